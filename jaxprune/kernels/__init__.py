@@ -1,0 +1,1 @@
+"""Array functions that run unchanged on NumPy and under `jax.jit`."""

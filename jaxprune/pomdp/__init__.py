@@ -1,0 +1,1 @@
+"""Models, backups, value iteration and the policies that come out of it."""

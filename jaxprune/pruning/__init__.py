@@ -1,0 +1,1 @@
+"""Pruning of vector sets. Nothing here knows about POMDPs."""
