@@ -1,0 +1,119 @@
+"""The container behind saved solutions and checkpoints.
+
+An archive is an uncompressed .npz file with one more member, `header.json`. Its zip comment ends with a SHA-256 of the
+whole file, because zip's own checksums leave out the directory and the member names.
+"""
+
+import hashlib
+import io
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from typing import IO, Any
+
+import numpy as np
+
+from jaxprune.atomic import atomic_write
+from jaxprune.errors import InputError
+
+_HEADER = "header.json"
+_SEAL = b"jaxprune sha256 "
+_BLANK = b"0" * 64  # stands in for the digest while the digest is computed
+_BLOCK = 1 << 20
+
+
+def write_archive(
+    path: str | os.PathLike[str], kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """Replace `path` atomically. `kind` names the content in messages, such as "solution"."""
+    text = json.dumps({"kind": kind, "version": version, "header": header}, default=lambda value: value.tolist())
+    with atomic_write(path, binary=True) as file:
+        stream = _HashingWriter(file)
+        with zipfile.ZipFile(stream, "w") as archive:
+            archive.comment = _SEAL + _BLANK
+            archive.writestr(zipfile.ZipInfo(_HEADER), text)
+            for name, array in arrays.items():
+                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+        file.seek(-len(_BLANK), os.SEEK_END)
+        file.write(stream.digest.hexdigest().encode())
+
+
+def read_archive(
+    path: str | os.PathLike[str], kind: str, newest_version: int
+) -> tuple[int, dict[str, Any], dict[str, np.ndarray]]:
+    """The version, header and arrays of an archive. A damaged, foreign or newer file raises `InputError`."""
+    try:
+        with open(path, "rb") as file:
+            _check_seal(file, f"{path}", kind)
+            with zipfile.ZipFile(file) as archive:
+                if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
+                    raise ValueError("a member is compressed")
+                stored = json.loads(archive.read(_HEADER))
+                if stored["kind"] != kind:
+                    raise InputError(f"{path} holds a {stored['kind']}, not a {kind}")
+                if stored["version"] > newest_version:
+                    raise InputError(
+                        f"{path} is a {kind} of format version {stored['version']}, and this jaxprune reads up to "
+                        f"version {newest_version}: upgrade jaxprune"
+                    )
+                return stored["version"], stored["header"], _read_arrays(archive)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot read the {kind} {path}: {error.strerror or error}") from None
+    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is not a valid jaxprune {kind}: {error}") from None
+
+
+def is_archive(path: str | os.PathLike[str]) -> bool:
+    """Whether the file starts as an archive does. It may still be damaged."""
+    try:
+        with open(path, "rb") as file:
+            return _starts_with_header(file)
+    except OSError:
+        return False
+
+
+def _starts_with_header(file: IO[bytes]) -> bool:
+    opening = file.read(64)
+    return opening.startswith(b"PK") and _HEADER.encode() in opening
+
+
+def _check_seal(file: IO[bytes], path: str, kind: str) -> None:
+    looks_ours = _starts_with_header(file)
+    size = file.seek(0, os.SEEK_END)
+    file.seek(max(0, size - len(_SEAL + _BLANK)))
+    comment = file.read()
+    if not comment.startswith(_SEAL):
+        if looks_ours:
+            raise InputError(f"the {kind} {path} is damaged: its end is missing or changed")
+        raise InputError(f"{path} is not a jaxprune {kind}, or is damaged" + ("" if size else ": the file is empty"))
+    file.seek(0)
+    digest, length = hashlib.sha256(), size - len(_BLANK)
+    for start in range(0, length, _BLOCK):
+        digest.update(file.read(min(_BLOCK, length - start)))
+    digest.update(_BLANK)
+    if comment != _SEAL + digest.hexdigest().encode():
+        raise InputError(f"the {kind} {path} is damaged: its checksum does not match")
+
+
+def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    arrays = {}
+    for name in archive.namelist():
+        if name != _HEADER:
+            with archive.open(name) as member:
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
+    return arrays
+
+
+class _HashingWriter(io.RawIOBase):
+    """Hashes what passes through. It cannot seek, so `zipfile` never goes back to change what was hashed."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.digest = file, hashlib.sha256()
+
+    def write(self, data: Any) -> int:
+        self.digest.update(data)
+        return self.file.write(data)

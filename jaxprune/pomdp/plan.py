@@ -1,0 +1,52 @@
+"""The one form in which the agent and the simulator see whatever they are asked to run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from jaxprune.arrays import Floats
+from jaxprune.errors import InputError
+from jaxprune.pomdp.model import POMDP
+from jaxprune.pomdp.policy import Policy, check_links, checked_policy
+from jaxprune.pomdp.solution import Solution
+
+Runnable = Solution | Policy | Sequence[Policy]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Checked stages, ordered as in `Solution.stages`."""
+
+    stages: tuple[Policy, ...]
+    horizon: int | None  # None: the one stage serves for ever
+    terminal_values: Floats | None = None  # [L, S]
+
+    def at(self, step: int) -> Policy:
+        """The stage that decides after `step` steps have been taken."""
+        return self.stages[-1 if self.horizon is None else -1 - step]
+
+
+def make_plan(model: POMDP, policy: Runnable, graph: bool) -> Plan:
+    """Check that `policy` fits `model`, and with `graph` that its links can be followed."""
+    if not isinstance(model, POMDP):
+        raise InputError(f"model must be a POMDP, such as read_model returns, but is a {type(model).__name__}")
+    terminal = None
+    if isinstance(policy, Solution):
+        stages, terminal = policy.stages, policy.terminal_values
+        horizon = None if policy.horizon is None else policy.iterations
+    elif isinstance(policy, Policy):
+        stages, horizon = (policy,), None
+    elif isinstance(policy, Sequence) and policy and all(isinstance(stage, Policy) for stage in policy):
+        stages, horizon = tuple(policy), len(policy)
+    else:
+        raise InputError(
+            "policy must be a Solution, a Policy such as read_policy returns, or a list of Policy stages, "
+            f"but is a {type(policy).__name__}"
+        )
+    names = [f"stage {number + 1}" for number in range(len(stages))] if len(stages) > 1 else ["the policy"]
+    stages = tuple(checked_policy(model, stage, name) for stage, name in zip(stages, names, strict=True))
+    if graph and horizon is None:
+        check_links(stages[0], len(stages[0].vectors))
+    elif graph:
+        for stage, following, name in zip(stages[1:], stages, names[1:], strict=False):
+            check_links(stage, len(following.vectors), name)
+    return Plan(stages, horizon, terminal)
