@@ -16,6 +16,10 @@ class Agent:
     successors instead. With a horizon it steps down through the stages until `steps_to_go` is 0.
     """
 
+    _belief: Floats
+    _steps: int
+    _node: int | None
+
     def __init__(self, model: POMDP, policy: Runnable, belief: Any = None, *, graph: bool = False) -> None:
         self._model, self._plan, self._graph = model, make_plan(model, policy, graph), graph
         self.reset(belief)
@@ -56,7 +60,7 @@ class Agent:
         self._steps += 1
         # The graph has links only for its own action, so after any other the belief picks the node.
         if self._graph and taken == chosen and stage.successors is not None and self.steps_to_go != 0:
-            self._node = int(stage.successors[self._node, observed])
+            self._node = int(stage.successors[self._node][observed])
         else:
             self._node = self._best_node()
 

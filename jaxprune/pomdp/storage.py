@@ -1,6 +1,5 @@
 """The stored form of a solution. docs/policies.md describes it, and every released version must keep opening."""
 
-import os
 from dataclasses import asdict
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from jaxprune.archive import read_archive, write_archive
 from jaxprune.arrays import as_floats
+from jaxprune.atomic import FilePath
 from jaxprune.errors import InputError
 from jaxprune.pomdp.model import POMDP
 from jaxprune.pomdp.policy import Policy, checked_policy
@@ -33,7 +33,7 @@ _MODEL_ARRAYS = ("observations", "rewards", "start")
 _CELL_PARTS = ("rows", "columns", "values")
 
 
-def write_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
+def write_solution(solution: Solution, path: FilePath) -> None:
     model = solution.model
     header = {name: getattr(solution, name) for name in _SCALARS} | {
         "model": {name: getattr(model, name) for name in _MODEL_SCALARS},
@@ -49,7 +49,7 @@ def write_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
     write_archive(path, _KIND, _VERSION, header, {name: array for name, array in arrays.items() if array is not None})
 
 
-def read_solution(path: str | os.PathLike[str]) -> Solution:
+def read_solution(path: FilePath) -> Solution:
     _, header, arrays = read_archive(path, _KIND, _VERSION)
     try:
         model = _model(header["model"], arrays)
@@ -74,11 +74,8 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> POMDP:
         Transitions(states, *(arrays[f"transitions.{action}.{part}"] for part in _CELL_PARTS))
         for action in range(actions)
     ]
-    return POMDP(
-        transitions,
-        **{name: arrays[name] for name in _MODEL_ARRAYS},
-        **{name: header[name] for name in _MODEL_SCALARS},
-    )
+    parts: dict[str, Any] = {**header, **arrays}
+    return POMDP(transitions, **{name: parts[name] for name in _MODEL_ARRAYS + _MODEL_SCALARS})
 
 
 def _stage(model: POMDP, number: int, arrays: dict[str, np.ndarray]) -> Policy:
