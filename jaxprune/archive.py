@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxprune.atomic import atomic_write
+from jaxprune.atomic import FilePath, as_path, atomic_write
 from jaxprune.errors import InputError
 
 _HEADER = "header.json"
@@ -24,7 +24,7 @@ _BLOCK = 1 << 20
 
 
 def write_archive(
-    path: str | os.PathLike[str], kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: FilePath, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
     """Replace `path` atomically. `kind` names the content in messages, such as "solution"."""
     text = json.dumps({"kind": kind, "version": version, "header": header}, default=lambda value: value.tolist())
@@ -36,17 +36,15 @@ def write_archive(
             for name, array in arrays.items():
                 with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-        file.seek(-len(_BLANK), os.SEEK_END)
-        file.write(stream.digest.hexdigest().encode())
+        stream.seal()
 
 
-def read_archive(
-    path: str | os.PathLike[str], kind: str, newest_version: int
-) -> tuple[int, dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: FilePath, kind: str, newest_version: int) -> tuple[int, dict[str, Any], dict[str, np.ndarray]]:
     """The version, header and arrays of an archive. A damaged, foreign or newer file raises `InputError`."""
+    path = as_path(path)
     try:
         with open(path, "rb") as file:
-            _check_seal(file, f"{path}", kind)
+            _check_seal(file, path, kind)
             with zipfile.ZipFile(file) as archive:
                 if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
                     raise ValueError("a member is compressed")
@@ -67,7 +65,7 @@ def read_archive(
         raise InputError(f"{path} is not a valid jaxprune {kind}: {error}") from None
 
 
-def is_archive(path: str | os.PathLike[str]) -> bool:
+def is_archive(path: FilePath) -> bool:
     """Whether the file starts as an archive does. It may still be damaged."""
     try:
         with open(path, "rb") as file:
@@ -112,8 +110,15 @@ class _HashingWriter(io.RawIOBase):
     """Hashes what passes through. It cannot seek, so `zipfile` never goes back to change what was hashed."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self.file, self.digest = file, hashlib.sha256()
+        self.file, self.digest, self.tail = file, hashlib.sha256(), b""
 
     def write(self, data: Any) -> int:
         self.digest.update(data)
-        return self.file.write(data)
+        waiting = self.tail + data
+        self.file.write(memoryview(waiting)[: -len(_BLANK)])
+        self.tail = waiting[-len(_BLANK) :]
+        return len(data)
+
+    def seal(self) -> None:
+        """Write the digest in place of the blank, which was held back."""
+        self.file.write(self.digest.hexdigest().encode())
