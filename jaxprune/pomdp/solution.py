@@ -1,6 +1,5 @@
 """The answer of a solve."""
 
-import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, as_count
+from jaxprune.atomic import FilePath
 from jaxprune.errors import InputError
 from jaxprune.pomdp.controller import start_value
 from jaxprune.pomdp.model import POMDP
@@ -103,7 +103,7 @@ class Solution:
 
         return Agent(self.model, self, belief, graph=graph)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the solution and its model to one file, which `load_solution` reads."""
         from jaxprune.pomdp.storage import write_solution
 
@@ -114,6 +114,11 @@ class Solution:
             f"Solution(status={self.status!r}, {'cost' if self.model.cost else 'value'}={self.value():.6g}, "
             f"error_bound={self.error_bound:.3g}, vectors={len(self.vectors)}, iterations={self.iterations})"
         )
+
+    def _repr_html_(self) -> str:
+        from jaxprune.report.summary import notebook_html
+
+        return notebook_html(self)
 
     def _stage(self, steps_to_go: int | None) -> int:
         if steps_to_go is None:
@@ -129,7 +134,7 @@ class Solution:
         return float(values[0]) if single else values
 
 
-def load_solution(path: str | os.PathLike[str]) -> Solution:
+def load_solution(path: FilePath) -> Solution:
     """Read a file written by `Solution.save`."""
     from jaxprune.pomdp.storage import read_solution
 

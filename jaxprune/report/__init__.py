@@ -1,0 +1,17 @@
+"""Plots of a solution, and the HTML page that gathers them. Matplotlib is imported only when something is drawn."""
+
+from jaxprune.report.controller import plot_controller
+from jaxprune.report.page import write_report
+from jaxprune.report.progress import plot_error, plot_time, plot_vector_counts
+from jaxprune.report.style import require_matplotlib
+from jaxprune.report.value_function import plot_value_function
+
+__all__ = [
+    "plot_controller",
+    "plot_error",
+    "plot_time",
+    "plot_value_function",
+    "plot_vector_counts",
+    "require_matplotlib",
+    "write_report",
+]
