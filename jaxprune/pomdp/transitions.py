@@ -26,6 +26,23 @@ class Transitions:
         rows, columns = np.nonzero(matrix)
         return cls(len(matrix), rows, columns, matrix[rows, columns])
 
+    @classmethod
+    def from_cells(cls, size: int, rows: Ints, columns: Ints, values: Floats) -> "Transitions":
+        """From cells [E] in any order. Repeated cells add up, and zeros are left out."""
+        keys = rows.astype(np.int64) * size + columns
+        if (keys[1:] <= keys[:-1]).any():
+            order = np.argsort(keys, kind="stable")
+            keys = keys[order]
+            firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+            keys, values = keys[firsts], np.add.reduceat(values[order], firsts)
+        present = values != 0
+        rows, columns = np.divmod(keys[present], size)
+        return cls(size, rows, columns, values[present])
+
+    def row_sums(self, weights: Floats | float = 1.0) -> Floats:
+        """The sum [S] of each row, with cells weighted by `weights` [E]."""
+        return np.bincount(self.rows, self.values * weights, self.size).astype(np.float64, copy=False)
+
     def toarray(self) -> Floats:
         """The dense matrix [S, S']."""
         matrix = np.zeros((self.size, self.size))

@@ -1,0 +1,124 @@
+"""Reading and writing policies, in whichever format the file has."""
+
+import os
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints, as_floats
+from jaxprune.atomic import FilePath, as_path
+from jaxprune.errors import InputError
+from jaxprune.formats import sizes
+from jaxprune.formats.alpha import alpha_blocks, parse_alpha
+from jaxprune.formats.files import read_bytes, reading, suffix, write_blocks
+from jaxprune.formats.graph import graph_blocks, parse_graph
+from jaxprune.formats.text import is_xml, plain_text
+from jaxprune.pomdp.model import POMDP
+from jaxprune.pomdp.policy import Policy
+
+POLICY_SUFFIXES = (".alpha", ".pg", ".policy")
+
+
+def read_policy(path: FilePath, *, model: POMDP | None = None) -> Policy:
+    """Read an `.alpha` file, a `.pg` file with the `.alpha` beside it, or SARSOP's XML `.policy`.
+
+    An `.alpha` file gets successors from the `.pg` beside it when that one fits. With `model`, the policy is checked
+    against it.
+    """
+    if suffix(path) == ".pg":
+        partner = _beside(path, ".alpha")
+        with reading(path):
+            if os.path.exists(path) and not os.path.exists(partner):
+                raise InputError(f"a .pg file holds no vectors, and {partner} is not beside it")
+            graph = parse_graph(plain_text(read_bytes(path, sizes.DATA_BYTES)))
+        policy = _read_nodes(partner, model)
+        with reading(path):
+            return _linked(policy, *graph, model)
+
+    policy = _read_nodes(path, model)
+    if suffix(path) != ".alpha" or not os.path.isfile(partner := _beside(path, ".pg")):
+        return policy
+    try:
+        actions, successors = parse_graph(plain_text(read_bytes(partner, sizes.DATA_BYTES)))
+        # Only a numbered stage is expected to point into another file.
+        is_stage = as_path(path).lower().removesuffix(".gz")[-1].isdigit()
+        return _linked(policy, actions, successors, model) if is_stage or successors.max() < len(actions) else policy
+    except InputError:  # left over from another run; reading the .pg itself gives the reason
+        return policy
+
+
+def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> None:
+    """Write a `Policy` or a `Solution` as `.alpha`, `.pg` or SARSOP's `.policy`, by the suffix of `path`."""
+    model = getattr(policy, "model", None) if model is None else model
+    policy = getattr(policy, "policy", policy)
+    if not isinstance(policy, Policy):
+        raise InputError(f"write_policy takes a policy and then a path, but was given a {type(policy).__name__} first")
+    vectors = as_floats(policy.vectors, "the policy's vectors", "vector state")
+    actions = _as_indices(policy.actions, "actions", len(vectors), 1)
+    _check_nodes(vectors, actions, model)
+    if suffix(path) == ".alpha":
+        write_blocks(path, alpha_blocks(actions, vectors))
+    elif suffix(path) == ".pg":
+        if policy.successors is None:
+            raise InputError(f"cannot write {path}: the policy has vectors and actions, but no graph of successors")
+        write_blocks(path, graph_blocks(actions, _as_indices(policy.successors, "successors", len(vectors), 2)))
+    elif suffix(path) == ".policy":
+        from jaxprune.formats.sarsop import sarsop_blocks
+
+        write_blocks(path, sarsop_blocks(actions, vectors, model))
+    else:
+        raise InputError(f"cannot write {path}: the name of a policy file must end in .alpha, .pg or .policy")
+
+
+def _read_nodes(path: FilePath, model: POMDP | None) -> Policy:
+    with reading(path):
+        data = read_bytes(path, sizes.DATA_BYTES)
+        if is_xml(data):
+            from jaxprune.formats.sarsop import parse_sarsop
+
+            actions, vectors = parse_sarsop(data, model)
+        else:
+            text = plain_text(data)
+            if "policyType" in text and "=>" in text:
+                raise InputError(
+                    "this is the obsolete text format of early SARSOP and ZMDP policies, which is not supported; "
+                    "expected SARSOP's XML .policy or an .alpha file"
+                )
+            actions, vectors = parse_alpha(text, model.num_states if model else None)
+        _check_nodes(vectors, actions, model)
+    return Policy(vectors, actions)
+
+
+def _check_nodes(vectors: Floats, actions: Ints, model: POMDP | None) -> None:
+    if not vectors.size:
+        raise InputError("the policy has no vectors")
+    if model and vectors.shape[1] != model.num_states:
+        raise InputError(f"the vectors have {vectors.shape[1]} entries, but the model has {model.num_states} states")
+    if (bad := (actions < 0) | (actions >= (model.num_actions if model else np.inf))).any():
+        known = f"the model's actions are 0 to {model.num_actions - 1}" if model else "actions are numbered from 0"
+        raise InputError(f"vector {bad.argmax()} has action {actions[bad.argmax()]}, but {known}")
+
+
+def _linked(policy: Policy, actions: Ints, successors: Ints, model: POMDP | None) -> Policy:
+    if len(actions) != len(policy.actions):
+        raise InputError(f"the graph has {len(actions)} nodes, but its .alpha file has {len(policy.actions)} vectors")
+    if (differs := actions != policy.actions).any():
+        node = differs.argmax()
+        raise InputError(f"node {node} has action {actions[node]} here, but {policy.actions[node]} in the .alpha file")
+    if model and successors.shape[1] != model.num_observations:
+        found = f"each node has {successors.shape[1]} successors"
+        raise InputError(f"{found}, but the model has {model.num_observations} observations")
+    return Policy(policy.vectors, policy.actions, successors)
+
+
+def _beside(path: FilePath, wanted: str) -> str:
+    """The name with `.alpha` or `.pg` replaced by `wanted`, keeping a stage's number and `.gz`."""
+    return re.sub(r"\.(?:alpha|pg)(?=[0-9]*(?:\.gz)?\Z)", wanted, as_path(path), flags=re.IGNORECASE)
+
+
+def _as_indices(value: Any, name: str, count: int, axes: int) -> Ints:
+    array = as_floats(value, f"the policy's {name}", "node" if axes == 1 else "node observation")
+    if len(array) != count or (array < 0).any() or (array >= 2**53).any() or (array % 1).any():
+        raise InputError(f"the policy's {name} must be whole numbers from 0, for each of its {count} vectors")
+    return array.astype(np.int64)

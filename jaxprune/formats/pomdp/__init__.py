@@ -1,0 +1,1 @@
+"""The `.POMDP` model format of pomdp-solve."""

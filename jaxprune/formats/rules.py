@@ -1,0 +1,105 @@
+"""Tables written as rules with wildcards, where a later rule overrides an earlier one and other cells are 0.
+
+Both model formats work this way. The rules are never expanded further than a question needs.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints
+from jaxprune.formats import sizes
+
+ANY = -1  # the wildcard
+
+
+class _Group(NamedTuple):
+    """The rules that have their wildcards in the same places."""
+
+    axes: list[int]  # those without a wildcard
+    keys: Ints  # [G] ascending: a cell's flat index, with 0 on the other axes
+    rules: Ints  # [G] the last rule for each key
+
+
+class Rules:
+    """`values[i]` fills the cells that match `patterns[:, i]`; patterns are [axes, n], in the order written."""
+
+    def __init__(self, shape: Sequence[int], patterns: Ints, values: Floats) -> None:
+        self.shape, self.patterns = tuple(shape), patterns
+        self._values = np.append(values, 0.0)  # rule -1 stands for "no rule"
+        self._strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        self._groups = list(self._group())
+
+    def depends_on(self, axis: int) -> bool:
+        """Whether any rule names a place on this axis."""
+        return any(axis in group.axes for group in self._groups)
+
+    def at(self, *cells: Ints | int) -> Floats:
+        """The values of the cells, given as one index array per axis; the arrays broadcast."""
+        latest = np.full(np.broadcast_shapes(*map(np.shape, cells)), -1)
+        for axes, keys, rules in self._groups:
+            wanted = sum(cells[axis] * self._strides[axis] for axis in axes)
+            found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+            np.maximum(latest, np.where(keys[found] == wanted, rules[found], -1), out=latest)
+        return self._values[latest]
+
+    def dense(self) -> Floats:
+        """The whole table."""
+        latest = np.full(self.shape, -1, np.int32)
+        for axes, _, rules in self._groups:
+            view = np.moveaxis(latest, axes, range(len(axes)))
+            cells = tuple(self.patterns[axis, rules] for axis in axes)
+            view[cells] = np.maximum(view[cells], rules.astype(np.int32).reshape(-1, *[1] * (view.ndim - len(axes))))
+        return self._values[latest]
+
+    def nonzero(self, what: str) -> tuple[Ints, Floats]:
+        """The ascending flat indices [E] of the non-zero cells, and their values [E]."""
+        filling = [(axes, keys[self._values[rules] != 0]) for axes, keys, rules in self._groups]
+        spans = [math.prod(n for axis, n in enumerate(self.shape) if axis not in axes) for axes, _ in filling]
+        total = sum(len(keys) * span for (_, keys), span in zip(filling, spans, strict=True))
+        sizes.check_size(total, sizes.TABLE_CELLS, f"non-zero {what}")
+        parts = [np.zeros(0, np.int64)]
+        for axes, keys in filling:
+            for axis, length in enumerate(self.shape):
+                if axis not in axes and len(keys):
+                    keys = (keys[:, None] + np.arange(length) * self._strides[axis]).ravel()
+            parts.append(keys)
+        flat = np.concatenate(parts)
+        del parts
+        flat.sort()
+        values = np.empty(len(flat))
+        for first in range(0, len(flat), 1 << 18):
+            block = slice(first, first + (1 << 18))
+            values[block] = self.at(*np.unravel_index(flat[block], self.shape))
+        keep = values != 0
+        keep[1:] &= flat[1:] != flat[:-1]
+        return flat[keep], values[keep]
+
+    def last_rule(self, prefix: Sequence[int]) -> int | None:
+        """The last rule that touches the cells whose index begins with `prefix`."""
+        leading = self.patterns[: len(prefix)]
+        matches = np.flatnonzero(((leading == np.array(prefix)[:, None]) | (leading == ANY)).all(axis=0))
+        return int(matches[-1]) if len(matches) else None
+
+    def _group(self) -> Iterator[_Group]:
+        named, keys = np.zeros((2, self.patterns.shape[1]), np.int64)
+        for axis, places in enumerate(self.patterns):
+            named |= (places != ANY).astype(np.int64) << axis
+            keys += np.maximum(places, 0) * self._strides[axis]
+        order = np.lexsort((keys, named))  # stable, so equal rules stay in the order written
+        named, keys = named[order], keys[order]
+        last = (np.diff(named, append=-1) != 0) | (np.diff(keys, append=-1) != 0)
+        named, keys, order = named[last], keys[last], order[last]
+        first = 0
+        for end in np.flatnonzero(np.diff(named, append=-1)) + 1:
+            axes = [axis for axis in range(len(self.shape)) if named[first] >> axis & 1]
+            yield _Group(axes, keys[first:end], order[first:end])
+            first = end
+
+
+def spread(counts: Ints) -> tuple[Ints, Ints]:
+    """For runs of the given lengths laid end to end: each item's run, and its position in that run."""
+    runs = np.repeat(np.arange(len(counts)), counts)
+    return runs, np.arange(len(runs)) - (np.cumsum(counts) - counts)[runs]
