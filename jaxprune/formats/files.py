@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxprune.atomic import FilePath, as_path, atomic_write
 from jaxprune.errors import InputError, JaxpruneWarning
+from jaxprune.formats import sizes
 
 _BLOCK = 1 << 20
 _GZIP = b"\x1f\x8b"
@@ -24,6 +25,8 @@ def reading(path: FilePath) -> Iterator[None]:
     except InputError as error:
         message = str(error)
         raise InputError(f"{name}{',' if message.startswith('line ') else ':'} {message}") from None
+    except MemoryError:
+        raise InputError(f"{name}: too large to read in the memory that is available") from None
 
 
 def at_line(line: int, message: object) -> InputError:
@@ -46,9 +49,11 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
     """The content of a file or pipe, unpacked if it is gzip, and at most `limit` bytes long."""
     try:
         with open(as_path(path), "rb") as file:
-            if os.fstat(file.fileno()).st_size > limit:
+            stored = os.fstat(file.fileno()).st_size  # 0 for a pipe
+            if stored > limit:
                 raise _too_long(limit)
-            data = b"".join(_blocks(file, limit))
+            limit = min(limit, sizes.UNPACKED_BYTES)
+            data = file.read() if stored else b"".join(_blocks(file, limit))
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}") from None
     return _gunzip(data, limit) if data.startswith(_GZIP) else data

@@ -33,7 +33,7 @@ def parse_row(words: Sequence[str], line: int) -> Floats:
     """The numbers on one line; any other word is refused."""
     values = parse_numbers(words)
     if np.isnan(values).any():
-        raise at_line(line, not_a_number(words[np.isnan(values).argmax()]))
+        raise at_line(line, not_a_number(words[int(np.isnan(values).argmax())]))
     return values
 
 

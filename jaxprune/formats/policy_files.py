@@ -66,7 +66,7 @@ def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> 
     elif suffix(path) == ".policy":
         from jaxprune.formats.sarsop import sarsop_blocks
 
-        write_blocks(path, sarsop_blocks(actions, vectors, model))
+        write_blocks(path, sarsop_blocks(actions, vectors))
     else:
         raise InputError(f"cannot write {path}: the name of a policy file must end in .alpha, .pg or .policy")
 

@@ -93,7 +93,7 @@ class Rules:
         last = (np.diff(named, append=-1) != 0) | (np.diff(keys, append=-1) != 0)
         named, keys, order = named[last], keys[last], order[last]
         first = 0
-        for end in np.flatnonzero(np.diff(named, append=-1)) + 1:
+        for end in (np.flatnonzero(np.diff(named, append=-1)) + 1).tolist():
             axes = [axis for axis in range(len(self.shape)) if named[first] >> axis & 1]
             yield _Group(axes, keys[first:end], order[first:end])
             first = end

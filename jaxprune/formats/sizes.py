@@ -3,9 +3,12 @@
 from jaxprune.errors import InputError
 
 MODEL_BYTES = 2**28  # of a model file, after gzip
-DATA_BYTES = 2**31  # of a policy or vector file, after gzip or zip
+DATA_BYTES = 2**34  # of a policy or vector file
+UNPACKED_BYTES = 2**30  # of anything that comes out of gzip, zip or a pipe
 DATA_NUMBERS = 2**28  # in the vectors of one file
+SETS = 1_000_000  # in one batch
 XML_ELEMENTS = 5_000_000
+VARIABLES = 60  # names that a POMDPX file declares, apart from rewards
 STATES = 2_000_000
 ACTIONS = 100_000
 OBSERVATIONS = 1_000_000

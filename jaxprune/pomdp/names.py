@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxprune.errors import InputError
 
-_LISTED = 8  # names in a message
+_LISTED = 10  # names in a message
 _COMPARED = 20_000  # names searched for a misspelling
 
 

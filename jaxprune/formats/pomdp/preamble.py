@@ -1,20 +1,18 @@
 """The statements of a `.POMDP` file that come once: discount, values, the three lists and the start belief."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
+from jaxprune.formats.axes import UNKNOWN, Axis
 from jaxprune.formats.numbers import not_a_number, parse_index, parse_number, parse_numbers
 from jaxprune.formats.pomdp.tokens import PREAMBLE, Statements, Tokens
 from jaxprune.formats.rules import ANY
 from jaxprune.pomdp.model import SUM_TOLERANCE
 from jaxprune.pomdp.names import first_repeat, quote, unknown
-
-UNKNOWN = -2  # neither a name, an index nor the wildcard
 
 _MISSING = {
     "values": "add 'values: reward' or 'values: cost'",
@@ -22,30 +20,6 @@ _MISSING = {
     "actions": "add their number or their names",
     "observations": "without it the file is an MDP, not a POMDP",
 }
-
-
-class Axis:
-    """The states, the actions or the observations."""
-
-    def __init__(self, kind: str, count: int, names: list[str] | None) -> None:
-        self.kind, self.count, self.names = kind, count, names
-
-    @cached_property
-    def declared(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.names or ())}
-
-    def resolve(self, words: list[str]) -> list[int]:
-        """The index, `ANY` or `UNKNOWN` for each word. A declared name beats an index."""
-        return [self.declared[word] if word in self.declared else self._undeclared(word) for word in words]
-
-    def unknown(self, word: str) -> str:
-        if self.names is None:
-            return f"unknown {self.kind} {quote(word)}; expected a number from 0 to {self.count - 1}"
-        return unknown(word, self.names, self.kind)
-
-    def _undeclared(self, word: str) -> int:
-        index = ANY if word == "*" else parse_index(word)
-        return index if index is not None and index < self.count else UNKNOWN
 
 
 class Preamble:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
+from jaxprune.formats.axes import UNKNOWN, Axis
 from jaxprune.formats.numbers import not_a_number
-from jaxprune.formats.pomdp.preamble import UNKNOWN, Axis
 from jaxprune.formats.pomdp.tokens import Statements, Tokens
 from jaxprune.formats.rules import ANY, Rules, spread
 from jaxprune.pomdp.names import quote, unknown

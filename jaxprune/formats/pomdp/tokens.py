@@ -106,7 +106,7 @@ class Tokens:
             raise self.error(0, f"expected a statement such as 'discount: 0.95', but found {quote(self.word(0))}")
         if (kinds < 0).any():
             head = heads[kinds.argmin()]
-            raise self.error(head, unknown(self.word(head), KEYWORDS[:6] + KEYWORDS[8:], "keyword"))
+            raise self.error(head, unknown(self.word(head), ("T", "O", "R", *PREAMBLE[:6]), "keyword"))
         columns = heads, np.append(firsts[1:], len(colon)), np.diff(opening, append=len(colons))
         return {
             keyword: Statements(*(column[kinds == kind] for column in columns)) for kind, keyword in enumerate(KEYWORDS)

@@ -1,0 +1,1 @@
+"""POMDPX, the factored XML model format of SARSOP."""
