@@ -1,0 +1,42 @@
+"""The files that several commands read."""
+
+from argparse import Namespace
+from typing import TYPE_CHECKING
+
+from jaxprune import formats
+from jaxprune.arrays import Floats
+from jaxprune.errors import InputError
+from jaxprune.pomdp.model import POMDP
+from jaxprune.pomdp.policy import Policy
+
+if TYPE_CHECKING:
+    from jaxprune.pomdp.solution import Solution
+
+
+def read_model(options: Namespace) -> POMDP:
+    return formats.read_model(options.model, normalize=options.normalize, discount=options.discount)
+
+
+def read_terminal_values(path: str | None, model: POMDP) -> Floats | None:
+    """Vectors [L, S] in reward sign, from an .alpha file or a table."""
+    return None if path is None else _fitting(formats.read_vectors(path), path, model)
+
+
+def read_policy_or_solution(path: str, model: POMDP) -> "Policy | Solution":
+    """A policy file of any solver, or a solution saved by `solve --save`."""
+    from jaxprune.archive import is_archive
+    from jaxprune.pomdp.solution import load_solution
+
+    if not is_archive(path):
+        return formats.read_policy(path, model=model)
+    solution = load_solution(path)
+    _fitting(solution.vectors, path, model)
+    return solution
+
+
+def _fitting(vectors: Floats, path: str, model: POMDP) -> Floats:
+    if vectors.shape[1] != model.num_states:
+        raise InputError(
+            f"{path} holds vectors of {vectors.shape[1]} entries, but the model has {model.num_states} states"
+        )
+    return vectors

@@ -1,0 +1,24 @@
+"""The `jaxprune` command."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from jaxprune.cli import process
+from jaxprune.cli.arguments import parse_arguments
+
+
+def main() -> int:
+    """The entry point: takes over the process, and returns its exit status."""
+    with process.owned():
+        return run(sys.argv[1:])
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Carry out one command line, and return its exit status."""
+
+    def command() -> int:
+        options = parse_arguments(arguments)
+        return import_module(f"jaxprune.cli.{options.command}").run(options)
+
+    return process.exit_status_of(command)

@@ -1,0 +1,128 @@
+"""What a command may do to its process and a library may not: signals, the environment, the exit status."""
+
+import gc
+import os
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+from jaxprune.cli import console
+from jaxprune.errors import InputError, JaxpruneError, JaxpruneWarning, Stopped
+
+FINISHED, FAILED, BAD_INPUT, LIMIT_REACHED, INTERRUPTED = 0, 1, 2, 3, 130
+_STOPS = {"time_limit": LIMIT_REACHED, "memory_limit": LIMIT_REACHED, "interrupted": INTERRUPTED}
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+# `timeout`, `make` and Slurm can deliver one request twice. The echo must not cut short the saving of results.
+_ECHO_SECONDS = 1.0
+
+
+def exit_status(status: str) -> int:
+    """The exit status for a `Solution.status`."""
+    return _STOPS.get(status, FINISHED)
+
+
+def exit_status_of(command: Callable[[], int]) -> int:
+    """Run `command`, with each warning and each foreseen error as one line on standard error."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxpruneWarning)
+        # The cache only saves time, so a full or read-only one is not the user's problem.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
+        try:
+            return command()
+        except InputError as error:
+            return _fail(str(error), BAD_INPUT)
+        except Stopped as error:
+            return _fail(str(error), exit_status(error.status))
+        except KeyboardInterrupt:
+            return _fail("interrupted", INTERRUPTED)
+        except MemoryError:
+            return _fail("ran out of memory", LIMIT_REACHED)
+        except (JaxpruneError, OSError) as error:
+            return _fail(str(error), FAILED)
+
+
+def _fail(message: str, status: int) -> int:
+    console.note(f"error: {message}")
+    return status
+
+
+@contextmanager
+def owned() -> Iterator[None]:
+    """Set the process up for one command, and for a quick exit after it."""
+    # Importing JAX makes a million objects that never die. Sweeping them, then and at exit, is wasted time.
+    gc.set_threshold(50_000)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    interrupt = _Interrupt()
+    for number in _SIGNALS:
+        signal.signal(number, interrupt)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ.setdefault("JAX_ENABLE_PREEMPTION_SERVICE", "false")  # it would swallow SIGTERM in a cluster
+    use_compilation_cache()
+    try:
+        yield
+    finally:
+        gc.freeze()
+
+
+class _Interrupt:
+    """A signal handler that raises KeyboardInterrupt once for each request to stop."""
+
+    def __init__(self) -> None:
+        self._last = -float("inf")
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        if time.monotonic() - self._last > _ECHO_SECONDS:
+            self._last = time.monotonic()
+            raise KeyboardInterrupt
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C and SIGTERM until a group of files that belong together has been written."""
+    received: list[int] = []
+    handlers: dict[int, Any] = {
+        number: signal.signal(number, lambda number, _: received.append(number)) for number in _SIGNALS
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if received:
+        signal.raise_signal(received[0])
+
+
+def use_compilation_cache() -> None:
+    """Point JAX at a per-user cache of compiled kernels. This has no effect once JAX has been imported."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = _private_cache_folder()
+        if folder is None:
+            return
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _private_cache_folder() -> str | None:
+    base = os.environ.get("XDG_CACHE_HOME", "")
+    if not os.path.isabs(base):
+        base = os.path.expanduser(os.path.join("~", ".cache"))
+    folder = os.path.join(base, "jaxprune")
+    if not os.path.isabs(folder):  # the user has no home
+        return None
+    try:
+        os.makedirs(folder, mode=0o700, exist_ok=True)
+        found = os.stat(folder)
+    except OSError:
+        return None
+    # Cached kernels are machine code, so whoever can write there can run code as this user.
+    is_shared = hasattr(os, "geteuid") and (found.st_uid != os.geteuid() or found.st_mode & 0o022)
+    return None if is_shared else folder
