@@ -1,15 +1,19 @@
 """The one form in which the agent and the simulator see whatever they are asked to run."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxprune.arrays import Floats
-from jaxprune.errors import InputError
+from jaxprune.errors import InputError, JaxpruneWarning
+from jaxprune.pomdp.controller import start_value
 from jaxprune.pomdp.model import POMDP
 from jaxprune.pomdp.policy import Policy, check_links, checked_policy
 from jaxprune.pomdp.solution import Solution
 
 Runnable = Solution | Policy | Sequence[Policy]
+
+_DOUBTFUL = 0.05  # of the range of the rewards
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,26 @@ def make_plan(model: POMDP, policy: Runnable, graph: bool) -> Plan:
     stages = tuple(checked_policy(model, stage, name) for stage, name in zip(stages, names, strict=True))
     if graph and horizon is None:
         check_links(stages[0], len(stages[0].vectors))
+        if isinstance(policy, Policy):
+            _warn_unless_closed(model, stages[0])
     elif graph:
         for stage, following, name in zip(stages[1:], stages, names[1:], strict=False):
             check_links(stage, len(following.vectors), name)
     return Plan(stages, horizon, terminal)
+
+
+def _warn_unless_closed(model: POMDP, policy: Policy) -> None:
+    """A .pg file does not say which vectors it numbers, but the wrong ones make a graph that misses its value."""
+    if model.discount < 1:
+        claimed, worth = float((policy.vectors @ model.start).max()), start_value(model, policy)
+        if abs(claimed - worth) <= _DOUBTFUL * (model.rewards.max() - model.rewards.min()) + 1e-6 * abs(claimed):
+            return
+        doubt = f"the graph is worth {model.sign * worth:.6g}, but its vectors claim {model.sign * claimed:.6g}"
+    else:
+        doubt = "at discount 1 a policy has a horizon"
+    warnings.warn(
+        f"{doubt}. If this is one stage of a finite horizon, its successors number the next stage and not itself: "
+        "give all the stages, or act on the vectors",
+        JaxpruneWarning,
+        stacklevel=4,
+    )
