@@ -94,7 +94,7 @@ def _value_function(solution: Solution, between: Any) -> str:
     else:
         note = f"The {kind} along one line through the beliefs over {count(states, 'state')}, by best action."
         if between is None:
-            note += " It joins two states that are worth much to tell apart."
+            note += " Its ends are two states that it pays to tell apart."
     plot = partial(value_function.plot_value_function, solution, between=between)
     return _note(note) + f'<figure class="wide">{inline_svg(plot, value_function.SIZE, "value", note)}</figure>'
 

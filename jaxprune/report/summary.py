@@ -82,7 +82,7 @@ def ending(solution: Solution) -> str:
 def figures(solution: Solution) -> list[tuple[str, str]]:
     """The headline numbers, with their names."""
     kind = "cost" if solution.model.cost else "value"
-    exact = [(f"Controller's exact {kind}", f"{solution.policy_value:.6g}")] if solution.horizon is None else []
+    exact = [(f"Controller's {kind}", f"{solution.policy_value:.6g}")] if solution.horizon is None else []
     return [
         (f"{kind.capitalize()} at the start", f"{solution.value():.6g}"),
         ("Proven error bound", bound(solution.error_bound)),
