@@ -93,7 +93,7 @@ def test_thousands_of_states_and_a_long_chain_of_nodes(tmp_path):
     chain = Policy(np.zeros((nodes, 3000)), np.ones(nodes, int), np.tile((np.arange(nodes)[:, None] + 1) % nodes, 3))
     page = Page(as_solution(ring(3000, 0.9), [chain]), tmp_path)
     assert "260 nodes can be reached" in page.text and "the 200 most visited nodes" in page.text
-    assert f"The 12 drawn here make about {1 - 0.9**12:.0%}" in page.text
+    assert "12 are drawn, and they make at least 71%" in page.text  # 1 - 0.9**12
     assert len(page.source) < 200_000
 
 

@@ -13,7 +13,7 @@ from jaxprune.pomdp.solution import Solution
 Key = tuple[int, int]  # a stage and a vector in it
 
 _MOST_STEPS = 2000
-_MOST_CELLS = 1e8  # shares only rank the nodes, so for a large controller the first steps must do
+_MOST_CELLS = 1e8  # a large controller is followed for its first steps only, which understates the shares
 _TRACE = 1e-100  # the least mass of anything that can happen, so that rare links are not lost to underflow
 
 
@@ -43,7 +43,7 @@ def busiest_nodes(solution: Solution, most: int) -> Graph:
     if solution.horizon is not None and solution.iterations == 0:
         return Graph((), 0)
     traffic = _endless_traffic(solution) if solution.horizon is None else _staged_traffic(solution)
-    total = sum(stage.sum() for stage in traffic)
+    total = 1 / (1 - solution.model.discount) if solution.horizon is None else len(traffic)
     start = len(traffic) - 1, start_node(solution.model, solution.policy)
     nodes: list[Node] = []
     queue, queued = [(0.0, start)], {start}

@@ -109,8 +109,9 @@ def _controller(solution: Solution) -> str:
         f"{count(graph.reachable, 'node')} can be reached from the start."
     )
     if graph.reachable > len(drawing.nodes):
-        share = sum(node.share for node in drawing.nodes)
-        note += f" The {len(drawing.nodes)} drawn here make about {share:.0%} of the decisions."
+        percent = int(100 * sum(node.share for node in drawing.nodes))
+        note += f" {len(drawing.nodes)} are drawn"
+        note += f", and they make at least {percent}% of the decisions." if percent else "."
     if any(drawing.hidden_links):
         note += " A dashed box marked +N has N more links, which the table lists."
     svg = inline_svg(partial(controller.draw, solution, drawing), drawing.inches, "graph", "The policy graph")
@@ -143,7 +144,7 @@ def _node_table(solution: Solution, graph: Graph) -> str:
         for node in graph.nodes
     ]
     which = "every reachable node" if len(rows) == graph.reachable else f"the {len(rows)} most visited nodes"
-    share = "Share of decisions" + (" (discounted)" if solution.horizon is None else "")
+    share = "Discounted share, at least" if solution.horizon is None else "Share of decisions"
     return f"<details><summary>Table of {which}</summary>{table(('Node', 'Action', share, 'Next'), rows)}</details>"
 
 

@@ -104,7 +104,12 @@ def action_table(solution: Solution) -> str:
     ]
     if len(ranked) > len(rows):
         rows.append((f"and {len(ranked) - len(rows):,} more", "", ""))
-    return table(("First action", "Cost" if model.cost else "Value", "Worse than the best by"), rows)
+    html = table(("First action", "Cost" if model.cost else "Value", "Worse than the best by"), rows)
+    if not math.isclose(values[ranked[0]], solution.value(), rel_tol=1e-4, abs_tol=1e-9 * abs(model.rewards).max()):
+        html += (
+            '<p class="note">The table looks one step ahead, so it can differ from a solution that is not exact.</p>'
+        )
+    return html
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
