@@ -1,7 +1,14 @@
 """The figures of the paper's Tables 1 and 2, and where the work was done."""
 
-from dataclasses import asdict, dataclass, field
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True)
@@ -47,3 +54,45 @@ class Stats:
             for name, value in stored.items()
         }
         return cls(**values)
+
+
+class Tally:
+    """Collects the counts of a running call."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()  # by the name of a whole-number field of Stats
+        self.settled_by: Counter[str] = Counter()
+        self.tests_per_device = np.zeros(1, np.int64)
+        self.device = "cpu"
+        self._spreads: dict[str, list[int]] = defaultdict(lambda: [0, 0, 0])  # count, sum, max
+        self._seconds: dict[str, float] = defaultdict(float)
+        self._nested_seconds = 0.0
+
+    def observe(self, **samples: ArrayLike) -> None:
+        """Add samples to the Spread fields of those names."""
+        for name, sample in samples.items():
+            values, spread = np.asarray(sample), self._spreads[name]
+            spread[:] = spread[0] + values.size, spread[1] + int(values.sum()), int(values.max(initial=spread[2]))
+
+    @contextmanager
+    def timing(self, kind: str) -> Iterator[None]:
+        """Charge the block's time to `kind`, less what blocks inside it charge."""
+        began, outer, self._nested_seconds = time.perf_counter(), self._nested_seconds, 0.0
+        try:
+            yield
+        finally:
+            elapsed = time.perf_counter() - began
+            self._seconds[kind] += elapsed - self._nested_seconds
+            self._nested_seconds = outer + elapsed
+
+    def stats(self) -> Stats:
+        spreads = {name: Spread(total / count, top) for name, (count, total, top) in self._spreads.items() if count}
+        values: dict[str, Any] = {f.name: self.counts[f.name] for f in fields(Stats) if f.type is int} | spreads
+        values["tests"], values["undecided"] = self.settled_by.total(), self.settled_by["undecided"]
+        return Stats(
+            **values,
+            tests_per_device=self.tests_per_device.tolist(),
+            settled_by=dict(+self.settled_by),
+            seconds_by=dict(self._seconds),
+            device=self.device,
+        )

@@ -1,0 +1,79 @@
+"""Cheap improvement between exact backups (after Zhang & Zhang, JAIR 2001).
+
+Every vector made here is the value of a real policy or lies below one, so the set stays a lower bound on the optimum.
+Axis letters: S states, Z observations, K vectors, B beliefs.
+"""
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints
+from jaxprune.pomdp.dynamics import Dynamics
+from jaxprune.pomdp.policy import Policy, best_vectors
+from jaxprune.pruning.batch import Task
+from jaxprune.pruning.scheduler import prune_tasks
+from jaxprune.pruning.work import Work
+
+_MOST_SWEEPS = 60
+_MOST_EVALUATIONS = 200
+_BELIEF_CELLS = 1 << 23  # beliefs times vectors in one block
+
+
+def blind_policy(dynamics: Dynamics, work: Work) -> Policy:
+    """One node for each action, which repeats it for ever. Its vectors approach those values from below."""
+    model, actions = dynamics.model, np.arange(dynamics.model.num_actions)
+    loops = np.repeat(actions[:, None], model.num_observations, axis=1)
+    vectors, staying = np.full(dynamics.gains.shape, dynamics.value_range()[0]), model.observations.sum(2)
+    for _ in range(min(2000, int(8 / (1 - dynamics.contraction)))):
+        future = [moves.expect(row[None])[0] for moves, row in zip(model.transitions, vectors * staying, strict=True)]
+        vectors = dynamics.gains + model.discount * np.array(future)
+        work.advance()
+    return Policy(vectors, actions, loops)
+
+
+def improve(dynamics: Dynamics, vectors: Floats, beliefs: Floats, settled: float, epsilon: float, work: Work) -> Floats:
+    """`vectors` [K, S], raised at `beliefs` [B, S] until a sweep gains less than `settled` anywhere, and pruned."""
+    work.limits.reserve(12 * (vectors.nbytes + beliefs.nbytes))
+    with work.tally.timing("point-based backups"):
+        own, values = best_vectors(vectors, beliefs)
+        # Each belief owns a vector. They come first, so that ties link to vectors that go on improving.
+        pool = np.concatenate([vectors[own], vectors])
+        for _ in range(_MOST_SWEEPS):
+            actions, successors = _greedy(dynamics, pool, beliefs, work)
+            gain = _raise_owned(dynamics, pool, actions, successors, beliefs, values)
+            if gain <= settled:
+                break
+            # Following the same links again costs no search, and gains most of what another sweep would.
+            for _ in range(_MOST_EVALUATIONS):
+                work.advance()
+                if _raise_owned(dynamics, pool, actions, successors, beliefs, values) <= max(settled, 0.03 * gain):
+                    break
+    return pool[prune_tasks([Task.plain(pool, (beliefs,))], epsilon, work)[0].pairs[:, 0]]
+
+
+def _raise_owned(
+    dynamics: Dynamics, pool: Floats, actions: Ints, successors: Ints, beliefs: Floats, values: Floats
+) -> float:
+    """Replace, in `pool` and `values`, each belief's vector by its backup if that is better there. Returns the top gain."""
+    backed = dynamics.follow(actions, successors, pool)
+    gains = np.einsum("bs,bs->b", backed, beliefs) - values
+    better = np.flatnonzero(gains >= 0)
+    pool[better] = backed[better]
+    values[better] += gains[better]
+    return float(gains.max())
+
+
+def _greedy(dynamics: Dynamics, pool: Floats, beliefs: Floats, work: Work) -> tuple[Ints, Ints]:
+    """Eq. 2 at each belief: the best action [B] and its successors [B, Z] in `pool`."""
+    values = beliefs @ dynamics.gains.T
+    successors = np.zeros((len(dynamics.branches), len(beliefs), dynamics.model.num_observations), np.int64)
+    step = max(1, _BELIEF_CELLS // len(pool))
+    for action, branches in enumerate(dynamics.branches):
+        for branch in branches:
+            after, seen = branch.advance(beliefs), pool[:, branch.targets]
+            for start in range(0, len(beliefs), step):
+                work.advance()
+                best, worth = best_vectors(seen, after[start : start + step])
+                successors[action, start : start + step, branch.observation] = best
+                values[start : start + step, action] += worth
+    actions = values.argmax(1)
+    return actions, successors[actions, np.arange(len(beliefs))]

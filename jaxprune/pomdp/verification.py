@@ -1,0 +1,61 @@
+"""An audit of any solver's value function, from one proven backup."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from jaxprune.arrays import Floats, as_nonnegative
+from jaxprune.limits import Limits
+from jaxprune.pomdp.backup import backup
+from jaxprune.pomdp.dynamics import Dynamics
+from jaxprune.pomdp.iteration import as_value_function, check_model
+from jaxprune.pomdp.model import POMDP
+from jaxprune.pruning.comparison import excess_over
+from jaxprune.pruning.work import Work
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    """Proven bounds that hold at every belief. For a cost model `above` and `below` speak of costs."""
+
+    error_bound: float  # on the distance from the infinite-horizon optimum; infinite at discount 1
+    above: float  # the most by which the value can exceed the optimum
+    below: float  # the most by which it can fall short of it
+    residual: float  # the most that an exact backup would change the value
+    belief: Floats  # [S] where it would change most
+    lost: float | None = None  # with `previous`: the most by which the value falls short of that one's exact backup
+    lost_belief: Floats | None = None  # [S] where
+
+
+def verify(
+    model: POMDP,
+    policy: Any,
+    *,
+    previous: Any = None,
+    epsilon: float = 0.0,
+    time_limit: float | None = None,
+    devices: Any = None,
+) -> Verification:
+    """Bound the error of `policy`: a `Solution`, a `Policy`, or vectors [K, S] in reward sign.
+
+    `previous` is the iteration before it. An `epsilon` makes the backup cheaper and the bounds looser, never wrong.
+    """
+    check_model(model)
+    vectors, epsilon = as_value_function(model, policy, "the policy"), as_nonnegative(epsilon, "epsilon")
+    earlier = None if previous is None else as_value_function(model, previous, "the previous iteration")
+    dynamics, lost, lost_belief = Dynamics(model), None, None
+    with Work("auto", devices, Limits(time_limit)) as work:
+        backed = backup(dynamics, vectors, epsilon, work)
+        rise = excess_over(backed.policy.vectors, vectors, work, backed.witnesses)
+        fall = excess_over(vectors, backed.policy.vectors, work)
+        if earlier is not None:
+            exact = backup(dynamics, earlier, epsilon, work)
+            shortfall = excess_over(exact.policy.vectors, vectors, work, exact.witnesses)
+            lost, lost_belief = shortfall.bound + exact.loss, shortfall.belief
+    # Pruning only lowers a backup, so its loss can hide a rise but not a fall.
+    up, down = rise.bound + backed.loss, fall.bound + dynamics.rounding(vectors)
+    bounded = model.discount < 1 and dynamics.contraction < 1
+    short, over = (change / (1 - dynamics.contraction) if bounded else math.inf for change in (up, down))
+    above, below = (short, over) if model.cost else (over, short)
+    belief = rise.belief if rise.bound >= fall.bound else fall.belief
+    return Verification(max(above, below), above, below, max(up, down), belief, lost, lost_belief)

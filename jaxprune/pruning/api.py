@@ -1,0 +1,124 @@
+"""The public pruning functions. Axis letters: N and M input rows, K kept rows, S states."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints, as_floats, as_nonnegative
+from jaxprune.errors import InputError
+from jaxprune.pruning.batch import Task
+from jaxprune.pruning.comparison import decide_dominance
+from jaxprune.pruning.results import CrossSumResult, DominanceResult, PruneResult
+from jaxprune.pruning.scheduler import Pruned, prune_tasks
+from jaxprune.pruning.stats import Stats
+from jaxprune.pruning.work import Work
+
+
+def prune(
+    vectors: Any, *, epsilon: float = 0.0, method: str = "auto", certificates: bool = False, devices: Any = None
+) -> PruneResult:
+    """The rows of `vectors` [N, S] that keep its upper envelope within `epsilon` (Algorithm 1)."""
+    rows = _as_set(vectors, "vectors")
+    return _prune_sets([rows], epsilon, Work(method, _home(devices, vectors)), certificates)[0]
+
+
+def prune_many(
+    sets: Iterable[Any], *, epsilon: float = 0.0, method: str = "auto", certificates: bool = False, devices: Any = None
+) -> list[PruneResult]:
+    """`prune` of each set, in shared kernel launches. The sets may differ in shape; `stats` covers them all."""
+    try:
+        given = list(np.asarray(sets) if hasattr(sets, "devices") else sets)
+    except TypeError:
+        raise InputError(f"sets must be a sequence of vector sets, but is a {type(sets).__name__}") from None
+    checked = [_as_set(vectors, f"set {number}") for number, vectors in enumerate(given)]
+    return _prune_sets(checked, epsilon, Work(method, _home(devices, sets, *given)), certificates)
+
+
+def cross_sum(
+    first: Any, second: Any, *, epsilon: float = 0.0, method: str = "auto", devices: Any = None
+) -> CrossSumResult:
+    """The pruned set of all sums of a row of `first` [N, S] and a row of `second` [M, S], which is never formed."""
+    task = Task(_as_set(first, "first"), _as_set(second, "second"))
+    _check_same_states(task.first, "first", task.second, "second")
+    epsilon = as_nonnegative(epsilon, "epsilon")
+    with Work(method, _home(devices, first, second)) as work:
+        if not task.size:
+            nothing = task.first[:0]
+            return CrossSumResult(np.zeros((0, 2), np.int64), nothing, nothing, 0.0, work.tally.stats())
+        with np.errstate(over="ignore"):
+            as_floats(
+                [task.first.max(0) + task.second.max(0), task.first.min(0) + task.second.min(0)],
+                "the sums",
+                "extreme column",
+            )
+        (pruned,) = prune_tasks([task], epsilon, work)
+    pairs = np.stack([_first_equal(task.first, pruned.pairs[:, 0]), _first_equal(task.second, pruned.pairs[:, 1])], 1)
+    order = np.lexsort(pairs.T[::-1])
+    pairs = pairs[order]
+    vectors = task.first[pairs[:, 0]] + task.second[pairs[:, 1]]
+    return CrossSumResult(pairs, vectors, pruned.witnesses[order], pruned.loss, work.tally.stats())
+
+
+def dominance(
+    vector: Any, rivals: Any, *, epsilon: float = 0.0, method: str = "auto", devices: Any = None
+) -> DominanceResult:
+    """Whether a mixture of `rivals` [N, S] covers `vector` [S] within `epsilon`, with the proof (Algorithms 2 to 6)."""
+    candidate, others = as_floats(vector, "vector", "column"), _as_set(rivals, "rivals")
+    _check_same_states(candidate, "vector", others, "rivals")
+    epsilon = as_nonnegative(epsilon, "epsilon")
+    with Work(method, _home(devices, vector, rivals)) as work:
+        if not len(others):
+            return DominanceResult(False, np.full(len(candidate), 1 / len(candidate)), None, work.tally.stats())
+        belief, combination = decide_dominance(candidate, others, epsilon, work)
+    return DominanceResult(combination is not None, belief, combination, work.tally.stats())
+
+
+def _prune_sets(sets: list[Floats], epsilon: float, work: Work, certificates: bool) -> list[PruneResult]:
+    epsilon = as_nonnegative(epsilon, "epsilon")
+    with work:
+        pruned = iter(prune_tasks([Task.plain(rows) for rows in sets if len(rows)], epsilon, work, bool(certificates)))
+    stats = work.tally.stats()
+    return [_result(rows, next(pruned) if len(rows) else _nothing(rows, certificates), stats) for rows in sets]
+
+
+def _result(rows: Floats, pruned: Pruned, stats: Stats) -> PruneResult:
+    indices = _first_equal(rows, pruned.pairs[:, 0])
+    order = np.argsort(indices)
+    proofs = None if pruned.certificates is None else pruned.certificates[:, order]
+    return PruneResult(indices[order], rows[indices[order]], pruned.witnesses[order], pruned.loss, stats, proofs)
+
+
+def _nothing(rows: Floats, certificates: bool) -> Pruned:
+    from scipy.sparse import csr_array
+
+    return Pruned(np.zeros((0, 2), np.int64), rows, 0.0, csr_array((0, 0)) if certificates else None)
+
+
+def _first_equal(rows: Floats, indices: Ints) -> Ints:
+    """For each of `indices`, the first row that equals it."""
+    # Only rows that share a kept row's middle entry need hashing. Adding zero turns -0.0 into 0.0.
+    probe = rows[:, rows.shape[1] // 2]
+    alike = np.flatnonzero(np.isin(probe, probe[indices]))
+    if len(alike) == len(set(indices.tolist())):
+        return indices
+    first = {(rows[at] + 0.0).tobytes(): at for at in alike[::-1].tolist()}
+    return np.array([first[(rows[at] + 0.0).tobytes()] for at in indices], np.int64)
+
+
+def _as_set(vectors: Any, name: str) -> Floats:
+    rows = as_floats(vectors, name, "row column")
+    if not rows.shape[1]:
+        raise InputError(f"{name} must have at least one column, but has shape {rows.shape}")
+    return rows
+
+
+def _check_same_states(left: Floats, left_name: str, right: Floats, right_name: str) -> None:
+    if left.shape[-1] != right.shape[-1]:
+        raise InputError(f"{left_name} has {left.shape[-1]} columns, but {right_name} has {right.shape[-1]}")
+
+
+def _home(devices: Any, *inputs: Any) -> Any:
+    """Unless the caller chose devices, JAX arrays are pruned where they are."""
+    placed = next((array for array in inputs if callable(getattr(array, "devices", None))), None)
+    return devices if devices is not None or placed is None else sorted(placed.devices(), key=lambda device: device.id)

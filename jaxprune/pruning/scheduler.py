@@ -1,0 +1,104 @@
+"""Algorithm 1 for many sets at once: test a cohort, drop what is proven covered, keep the best at each witness."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints
+from jaxprune.pruning.admission import Covering
+from jaxprune.pruning.batch import Batch, Task
+from jaxprune.pruning.certificates import certificate_matrices
+from jaxprune.pruning.frame import Frame
+from jaxprune.pruning.minimal import minimise
+from jaxprune.pruning.stages import Ladder
+from jaxprune.pruning.work import Work
+
+_PADDING_CELLS = 1 << 15  # padding that is cheaper than a batch of its own
+
+
+@dataclass(frozen=True, eq=False)
+class Pruned:
+    """What is left of a task."""
+
+    pairs: Ints  # [K, 2] ascending
+    witnesses: Floats  # [K, S]
+    loss: float  # proven: no belief lost more value
+    certificates: Any = None  # SciPy sparse [N * M, K]
+
+
+def prune_tasks(tasks: Sequence[Task], epsilon: float, work: Work, certificates: bool = False) -> list[Pruned]:
+    """An epsilon-covering of each task."""
+    results = dict(as_pruned(tasks, epsilon, work, certificates))
+    return [results[which] for which in range(len(tasks))]
+
+
+def as_pruned(
+    tasks: Sequence[Task], epsilon: float, work: Work, certificates: bool = False
+) -> Iterator[tuple[int, Pruned]]:
+    """Each task's number and covering, as it is finished. Similar tasks share a batch, and so their kernel launches."""
+    with work.tally.timing("preparation"):
+        work.limits.reserve(3 * max((task.first.nbytes + task.second.nbytes for task in tasks), default=0))
+        # The published methods keep every column, so that their statistics compare with the paper's.
+        frames = [Frame.fit(task.first, task.second, reduce=work.method == "auto") for task in tasks]
+    work.tally.observe(set_size=[task.size for task in tasks])
+    for group in _similar(tasks, frames):
+        members = [tasks[which] for which in group]
+        with work.tally.timing("preparation"):
+            results = _prune_batch(
+                Batch(members, [frames[which] for which in group], work), members, epsilon, certificates
+            )
+        yield from zip(group, results, strict=True)
+
+
+def _prune_batch(batch: Batch, tasks: list[Task], epsilon: float, certificates: bool) -> list[Pruned]:
+    # Any one candidate covers all others within 1, so a larger epsilon says no more.
+    epsilons = np.array([min(frame.to_units(epsilon), 1.5) for frame in batch.frames])
+    covering, ladder = Covering(batch, epsilons, batch.floors, certificates), Ladder(batch)
+    with batch.work.tally.timing("bootstrapping"):
+        covering.admit_corners()
+        if batch.work.method == "auto":
+            covering.admit_hints(tasks)
+    for tests in batch.cohorts(ladder.cohort_size):
+        ladder.settle(tests, covering)
+
+    removed, losses, removals = np.zeros(batch.witnesses.shape[:2], bool), np.maximum(covering.gaps, 0.0), []
+    if epsilon == 0:
+        removed, more, removals = minimise(batch, ladder)
+        losses += more
+    places = [
+        _in_order(batch, which, np.flatnonzero(~gone[:count]))
+        for which, (gone, count) in enumerate(zip(removed, batch.kept.counts, strict=True))
+    ]
+    matrices = certificate_matrices(batch, covering.proofs or [], removals, places) if certificates else None
+    return [
+        Pruned(
+            batch.kept_pairs[which, kept],
+            frame.to_states(batch.witnesses[which, kept]),
+            frame.from_units(float(losses[which]) + frame.noise) if len(kept) < batch.sizes[which] else 0.0,
+            matrices and matrices[which],
+        )
+        for which, (frame, kept) in enumerate(zip(batch.frames, places, strict=True))
+    ]
+
+
+def _in_order(batch: Batch, which: int, places: Ints) -> Ints:
+    return places[np.lexsort(batch.kept_pairs[which, places].T[::-1])]
+
+
+def _similar(tasks: Sequence[Task], frames: Sequence[Frame]) -> Iterator[list[int]]:
+    """Groups of task numbers that can be padded to one shape without much waste."""
+    shapes = [(len(task.first) + len(task.second), frame.width) for task, frame in zip(tasks, frames, strict=True)]
+    group: list[int] = []
+    rows = width = cells = 0
+    for which in sorted(range(len(tasks)), key=lambda which: -shapes[which][0] * shapes[which][1] ** 2):
+        own_rows, own_width = shapes[which]
+        padded = (len(group) + 1) * max(rows, own_rows) * max(width, own_width)
+        if group and (padded > 2 * (cells + own_rows * own_width) + _PADDING_CELLS or padded > 1 << 22):
+            yield group
+            group, rows, width, cells = [], 0, 0, 0
+        group.append(which)
+        rows, width, cells = max(rows, own_rows), max(width, own_width), cells + own_rows * own_width
+    if group:
+        yield group
