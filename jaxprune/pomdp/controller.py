@@ -23,7 +23,7 @@ _SWEEPS = 50  # between checks of the residual
 _ROUNDING = 1e-14
 
 
-def close_controller(model: POMDP, policy: Policy, previous_vectors: Floats, witnesses: Floats | None = None) -> Policy:
+def close_controller(model: POMDP, policy: Policy, previous_vectors: Floats) -> Policy:
     """Redirect successors that number previous_vectors [L, S] to the policy's own nodes.
 
     A link goes to the node that falls least short of its old target. If that shortfall is at most d on every link,
