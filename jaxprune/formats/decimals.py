@@ -25,9 +25,9 @@ def decimal_rows(vectors: Floats) -> Iterator[bytes]:
         block = vectors[first : first + step]
         characters, gaps = _characters(block.ravel())
         gaps = gaps.reshape(block.shape)
-        for row, (line, has_gaps) in enumerate(zip(characters.reshape(len(block), -1), gaps.any(axis=1), strict=True)):
+        for row, line in enumerate(characters.reshape(len(block), -1)):
             text = line.tobytes().translate(None, b"\0")
-            yield text % tuple(map(_decimal, block[row, gaps[row]].tolist())) if has_gaps else text
+            yield text % tuple(map(_decimal, block[row, gaps[row]].tolist())) if gaps[row].any() else text
 
 
 def _decimal(value: float) -> bytes:

@@ -5,6 +5,7 @@ import re
 from functools import cache
 
 from jaxprune.errors import InputError
+from jaxprune.formats.files import at_line
 
 _MARKS = [  # the UTF-32 marks come first because one begins like UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,7 +29,8 @@ _END_MARKS = "\x00\x04\x1a"
 
 def plain_text(data: bytes) -> str:
     """Decoded text with LF line ends, and with typographic characters replaced by the ASCII that they stand for."""
-    return tidy(decode(data))
+    text = tidy(decode(data))
+    return re.sub(r"(?m)^```[\w-]*[ \t]*$", "", text) if "```" in text else text  # copied from a Markdown page
 
 
 def decode(data: bytes, fallback: str | None = None) -> str:
@@ -45,7 +47,8 @@ def decode(data: bytes, fallback: str | None = None) -> str:
             text = _decode_as(data, fallback) if fallback else _decode_mixed(data)
     text = text.lstrip("\ufeff").rstrip(_END_MARKS + " \t\r\n")
     if "\x00" in text:
-        raise InputError("expected text, but the file holds binary data")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise at_line(line, "expected text, but found a zero byte; the file is binary or damaged")
     if not text.strip():
         raise InputError("the file is empty")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

@@ -31,7 +31,7 @@ def parse_pomdpx(data: bytes, normalize: bool, discount: float | None) -> tuple[
         assumptions.append("there is no <Discount>, so the discount is 1")
 
     start = _start(root, variables, normalize)
-    if start is not None and (possible := start.reshape(variables.num_observed, -1).any(axis=1).sum()) > 1:
+    if (possible := start.reshape(variables.num_observed, -1).any(axis=1).sum()) > 1:
         assumptions.append(
             f"the fully observed variables can start with {possible} different values, and a flat model reveals them "
             "only after the first action; the value at its start belief is that of an agent who is not told"
@@ -57,9 +57,9 @@ def _discount(element: Element) -> float:
     return discount
 
 
-def _start(root: Element, variables: Variables, normalize: bool) -> Floats | None:
+def _start(root: Element, variables: Variables, normalize: bool) -> Floats:
     if variables.num_observed == variables.num_states and root.optional("InitialStateBelief") is None:
-        return None
+        return np.full(variables.num_states, 1 / variables.num_states)
     cells, chances = multiply(root.one("InitialStateBelief"), variables, BEFORE, {}, normalize)
     return np.bincount(cells[BEFORE], chances, variables.num_states).astype(np.float64)
 

@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from jaxprune.errors import InputError
 from jaxprune.formats.files import at_line
@@ -16,6 +17,13 @@ _NO_VALUE = r"[-+]?(?:nan|inf|infinity)|n/?a|null|none|missing|#(?:n/a|div/0!|va
 _COMMENT = re.compile(rf"(?!{_NO_VALUE})#(?![,;]|[0-9]+[,;\t]|#+[,;\t])|//|%\s", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,' \u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
 _TWO_WAYS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}%?")  # thousands or decimals
+_DATE_OR_RANK = re.compile(r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{1,4}|#[0-9]|[0-9]+(?:st|nd|rd|th)\b")
+_MISTYPED = re.compile(r"[-+]?[.0-9]++[^ _]")  # such as 1.o or 3kg
+
+
+class Notation(NamedTuple):
+    decimal: str = "."  # the decimal mark
+    grouped: bool = False  # the other mark is known to group thousands
 
 
 def table_lines(text: str) -> tuple[list[tuple[int, str]], str]:
@@ -56,55 +64,55 @@ def is_number(cell: str) -> bool:
     return not math.isnan(parse_number(cell)) or bool(_GROUPED.fullmatch(cell) or _TWO_WAYS.fullmatch(cell))
 
 
+def is_no_value(cell: str) -> bool:
+    return bool(re.fullmatch(_NO_VALUE, cell, re.IGNORECASE))
+
+
 def is_text(cell: str) -> bool:
     """Whether the cell is clearly a word or a date, and so not a number that went wrong."""
-    if is_number(cell) or re.fullmatch(_NO_VALUE, cell, re.IGNORECASE):
+    if is_number(cell) or is_no_value(cell):
         return False
-    is_date = re.match(r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{1,4}|#[0-9]", cell)
-    return bool(is_date) or (
-        any(map(str.isalpha, cell)) and not re.match(r"[-+.0-9]+(?![-+.0-9]|st|nd|rd|th|[ _])", cell)
-    )
+    return bool(_DATE_OR_RANK.match(cell)) or (any(map(str.isalpha, cell)) and not _MISTYPED.match(cell))
 
 
-def has_decimal_commas(cells: Iterable[str], separator: str) -> bool:
-    """Whether the table as a whole shows that 1,234 is a little over 1."""
-    commas = False
+def notation_of(cells: Iterable[str], separator: str) -> Notation:
+    """What the table as a whole shows about commas and points, which settles what 1,234 and 1.234 mean."""
+    marks, expected = set(), "."
     for cell in cells:
-        mark = max(cell.rfind(","), cell.rfind("."))
-        if mark < 0 or mark == len(cell) - 1:
-            continue
         if _TWO_WAYS.fullmatch(cell):
-            commas |= separator == ";" and cell[mark] == ","
-        elif cell.count(cell[mark]) == 1:
-            if cell[mark] == ".":
-                return False
-            commas = True
-    return commas
+            expected = "," if separator == ";" and "," in cell else expected
+        elif last := re.search(r"([.,])[0-9]+(?:[eE][-+]?[0-9]+)?%?$", cell):
+            if "," in cell and "." in cell:
+                return Notation(last[1], grouped=True)
+            marks.add(last[1] if cell.count(last[1]) == 1 else "")
+    return Notation("." if "." in marks else "," if "," in marks else expected)
 
 
-def cell_number(cell: str, decimal_commas: bool) -> float:
+def cell_number(cell: str, notation: Notation) -> float:
     """The number in a cell, or NaN when there is none or it could be read in two ways."""
     if _TWO_WAYS.fullmatch(cell):
-        return parse_number(cell.replace(",", ".")) if ("," in cell) == decimal_commas else math.nan
+        if notation.decimal in cell:
+            return parse_number(cell.replace(",", "."))
+        return parse_number(re.sub("[.,]", "", cell)) if notation.grouped else math.nan
     if grouped := _GROUPED.fullmatch(cell):
         return parse_number(cell.replace(grouped[1], "").replace(",", "."))
     return parse_number(cell.replace(" %", "%"))
 
 
 def _separator(lines: list[tuple[int, str]]) -> str:
-    """The separator of the last lines, which are surely not titles."""
-    numeric = [line for line in lines if not re.search(r"[^\W\d_eE]", line[1])]
-    lines = lines[len(lines) // 2 :]
-    bare = [re.sub(r'"[^"]*"', "x", text).strip() for _, text in lines]
+    """The separator of the lines that are not titles: the later half, and those that begin with a number."""
+    lines = [line for at, line in enumerate(lines) if at >= len(lines) // 2 or re.match(r"[-+.0-9]+[,;\t]", line[1])]
+    unquoted = [re.sub(r'"[^"]*"', "x", text).strip() for _, text in lines]
     for separator in ";\t|":
-        if 2 * sum(separator in text for text in bare) >= len(bare):
+        if 2 * sum(separator in text for text in unquoted) >= len(lines):
             return separator
+    if not any("," in text for text in unquoted):
+        return SPACES
 
     def share_of_numbers(separator: str) -> float:
         cells = [cell for line in lines for cell in split(line, separator)[:20] if cell]
         return sum(map(is_number, cells)) / max(1, len(cells))
 
-    # Commas between spaces are decimal commas when that makes more of the cells numbers.
-    if any(re.search(r"[0-9] +[-+0-9]", text) for text in bare) and share_of_numbers(SPACES) > share_of_numbers(","):
-        return SPACES
-    return "," if any("," in re.sub(r'"[^"]*"', "x", text) for _, text in numeric + lines) else SPACES
+    # In `0,5 1,5` the commas are decimal commas.
+    spaced = any(re.search(r"[0-9] +[-+0-9]", text) for text in unquoted)
+    return SPACES if spaced and share_of_numbers(SPACES) > share_of_numbers(",") else ","

@@ -1,28 +1,33 @@
-"""Where the numbers are in a table: below any title and header, and beside any column of labels."""
+"""Where the numbers are in a table: below any title and header, and between any columns of labels."""
 
+import itertools
 import re
 from collections import Counter
 from typing import NamedTuple
 
 from jaxprune.errors import InputError
 from jaxprune.formats.files import at_line
-from jaxprune.formats.table.cells import SPACES, is_number, is_text, split
+from jaxprune.formats.table.cells import SPACES, is_no_value, is_number, is_text, split
+from jaxprune.pomdp.names import quote
 
 _SAMPLE = 60  # lines that decide the layout
-_LABEL_HEADINGS = {"", "#", "id", "idx", "index", "label", "name", "no", "no.", "nr", "row", "vector", "unnamed: 0"}
+_LABEL_HEADINGS = {"", "#", "id", "idx", "index", "label", "name", "no.", "nr", "row", "vector", "unnamed: 0"}
+
+Row = list[str]
+
+
+class Columns(NamedTuple):
+    """A row has `width` cells, and those from `begin` up to `end` are its vector."""
+
+    width: int
+    begin: int
+    end: int
 
 
 class Layout(NamedTuple):
     first: int  # the first line of vectors, as a position in the list of lines
-    width: int  # cells in each line
-    margin: int  # empty columns on the left
-    label: int | None  # the column of labels
-    any_label: bool  # the header marks that column, so numbers in it are labels too
-
-
-class _Shape(NamedTuple):
-    width: int
-    label: int | None
+    columns: Columns
+    marked: int | None = None  # a column that the header marks as labels, so that numbers in it are labels too
 
 
 def find_layout(lines: list[tuple[int, str]], separator: str) -> Layout:
@@ -30,87 +35,92 @@ def find_layout(lines: list[tuple[int, str]], separator: str) -> Layout:
     rows = [split(line, separator) for line in lines[:_SAMPLE]]
     numeric = [row for row in rows if any(map(is_number, row))]
     if not numeric:
-        cells = [cell for row in rows for cell in row if cell]
-        found = f"; it begins with {cells[0][:60]!r}" if cells else ""
-        raise InputError(f"expected a table of numbers, but found no number from line {lines[0][0]} on{found}")
-    margin = min(next(column for column, cell in enumerate(row) if cell) for row in numeric)
-    votes = Counter(_shape(row, margin, len(numeric)) for row in numeric)
-    shape = max(votes, key=lambda shape: (votes[shape], shape.label is None))
+        raise at_line(lines[-1][0], f"expected a row of numbers, but found {quote(lines[-1][1])}")
+    corner = min(next(column for column, cell in enumerate(row) if cell) for row in numeric)  # the first column in use
+    votes = Counter(_columns(row, corner, len(numeric)) for row in numeric)
+    columns = max(votes, key=lambda columns: (votes[columns], columns.end - columns.begin))
 
     first = 0
-    while first < len(rows) - 1 and _is_heading(rows, first, margin, shape):
+    while first < len(rows) - 1 and _is_heading(rows[first:], corner, columns):
         first += 1
-    layout = Layout(first, shape.width, margin, shape.label, False)
+    _refuse_ambiguous(rows[first:], columns, lines[first][0], separator, has_header=first > 0)
+    if first and _marks_labels(rows[first - 1], rows[first:], corner, columns, lines[first - 1][0]):
+        return Layout(first, columns._replace(begin=max(columns.begin, corner + 1)), corner)
     if first:
-        layout = _under_header(layout, rows, lines[first - 1][0], separator)
-    _refuse_ambiguous(layout, rows[first:], lines[first][0], separator)
-    return layout
+        _check_header(rows[first - 1], rows[first:], columns, lines[first - 1][0], separator)
+    return Layout(first, columns)
 
 
-def _shape(row: list[str], margin: int, rows: int) -> _Shape:
-    if is_text(row[margin]):
-        return _Shape(len(row), margin)
-    return _Shape(len(row), len(row) - 1 if rows > 1 and is_text(row[-1]) else None)
+def _columns(row: Row, corner: int, rows: int) -> Columns:
+    before, after = (len(list(itertools.takewhile(is_text, cells))) for cells in (row[corner:], reversed(row)))
+    # In a lone row, a word at the end is more likely a slip than a column of notes.
+    return Columns(len(row), corner + before, len(row) - (after if rows > 1 else 0))
 
 
-def _is_heading(rows: list[list[str]], position: int, margin: int, shape: _Shape) -> bool:
-    row = rows[position]
+def _is_heading(rows: list[Row], corner: int, columns: Columns) -> bool:
+    """Whether the first of the rows is a title or a header."""
+    row = rows[0]
     words = [cell for cell in row if cell]
-    if not words or _is_wording(words):
+    if _is_wording(words):
         return True
-    if len(row) == shape.width and row[margin].lower() in _LABEL_HEADINGS and _counts_up(row[margin + 1 :]):
-        # Numbered columns, as pandas writes them. With an empty corner, the rows must be labelled or numbered too.
-        return shape.label is not None or bool(row[margin]) or _counts_up(_column(rows[position + 1 :], margin))
-    # A title with a number in it: above a header, or with too many words to be a row that lost a cell.
+    if len(row) == columns.width and row[corner].lower() in _LABEL_HEADINGS and _counts_up(row[corner + 1 :]):
+        # Numbered columns, as pandas writes them. Under an empty corner, the rows must be labelled or numbered too.
+        return columns.begin > corner or bool(row[corner]) or _counts_up(_column(rows[1:], corner))
+    # A title with a number in it stands above a header, or has more words than a row that lost a cell would.
     if not is_text(words[0]):
         return False
-    if any(_is_wording(later) for later in rows[position + 1 : position + 3]):
-        return shape != _Shape(len(row), margin)
-    return len(row) != shape.width and sum(map(is_text, words)) > (shape.label is not None)
+    if any(map(_is_wording, rows[1:3])):
+        return _columns(row, corner, len(rows)) != columns
+    labels = columns.width - corner - (columns.end - columns.begin)
+    return len(row) != columns.width and sum(map(is_text, words)) > labels
 
 
-def _is_wording(row: list[str]) -> bool:
+def _is_wording(row: Row) -> bool:
     """Whether the row has words, or only rules and symbols, and no number."""
+    if len(row) > 1 and all(map(is_no_value, row[1:])):  # a label, and a vector that is missing
+        return False
     return not any(map(is_number, row)) and (any(map(is_text, row)) or not re.search(r"\w|\?", "".join(row)))
 
 
-def _under_header(layout: Layout, rows: list[list[str]], line: int, separator: str) -> Layout:
-    """Let the header mark a column of numbers as labels, and refuse one that does not fit the rows."""
-    header, body = rows[layout.first - 1], rows[layout.first :]
-    numbered = layout.width - layout.margin > 1 and layout.label in (None, layout.margin)
-    if numbered and len(header) == layout.width and header[layout.margin].lower() in _LABEL_HEADINGS:
-        return layout._replace(label=layout.margin, any_label=True)
-    if numbered and len(header) == layout.width - 1 and len(body) > 1 and _counts_up(_column(body, layout.margin)):
-        if len(header) == 1:
-            raise at_line(
-                line, "ambiguous: this is a title, or a header that leaves the row numbers unnamed; remove it"
-            )
-        return layout._replace(label=layout.margin, any_label=True)  # R and pandas give row numbers no heading
+def _marks_labels(header: Row, body: list[Row], corner: int, columns: Columns, line: int) -> bool:
+    """Whether the header shows that the first column holds labels, even where they are numbers."""
+    labels = _column(body, corner)
+    if columns.end - corner < 2:
+        return False
+    if len(header) == columns.width:
+        whole = not any(is_number(label) and not label.isdigit() for label in labels)
+        return header[corner].lower() in _LABEL_HEADINGS and (whole or header[corner].lower() == "label")
+    # R gives its row numbers no heading.
+    unnamed = len(header) == columns.width - 1 and len(body) > 1 and _counts_up(labels)
+    if unnamed and len(header) == 1:
+        raise at_line(line, "ambiguous: this is a title, or a header that leaves the row numbers unnamed; remove it")
+    return unnamed
+
+
+def _check_header(header: Row, body: list[Row], columns: Columns, line: int, separator: str) -> None:
+    mismatch = f"the header has {len(header)} cells, but the rows have {columns.width}"
+    if separator != SPACES and len(header) > columns.width > 1:
+        raise at_line(line, mismatch)
     # Decimal commas without quotes cut each number of a CSV file in two.
-    cut = separator == "," and layout.label is None and not any("." in cell for row in body for cell in row)
-    too_few = cut and len(header) < layout.width and (len(header) > 1 or layout.width == 2)
-    if (too_few and not any(" " in cell for cell in header)) or (
-        separator != SPACES and len(header) > layout.width > 1
-    ):
-        advice = "; if the commas are decimal commas, separate the cells with semicolons" if too_few else ""
-        raise at_line(line, f"the header has {len(header)} cells, but the rows have {layout.width}{advice}")
-    return layout
+    halved = separator == "," and columns.width - columns.begin == 2 * (len(header) - columns.begin)
+    if halved and not any("." in cell for row in body for cell in row) and not any(" " in cell for cell in header):
+        raise at_line(line, f"{mismatch}; if the commas are decimal commas, separate the cells with semicolons")
 
 
-def _refuse_ambiguous(layout: Layout, body: list[list[str]], line: int, separator: str) -> None:
-    if not layout.first and layout.width > 2 and len(body) > 1:
-        others = [cell for row in body[1:] for cell in row]
-        if body[0] == list(map(str, range(layout.width))) and all("." in cell for cell in others):
-            advice = "remove it if it is a header, or write 0.0 if it is a vector"
-            raise at_line(line, f"ambiguous: this line could be column numbers or a vector; {advice}")
-    if separator == "," and any(re.fullmatch(r"0[0-9]+", cell) for row in body for cell in row[layout.margin + 1 :]):
+def _refuse_ambiguous(body: list[Row], columns: Columns, line: int, separator: str, has_header: bool) -> None:
+    numbered = not has_header and columns.width > 2 and body[0] == list(map(str, range(columns.width)))
+    if numbered and len(body) > 1 and all("." in cell for row in body[1:] for cell in row):
+        advice = "remove it if it is a header, or write 0.0 if it is a vector"
+        raise at_line(line, f"ambiguous: this line could be column numbers or a vector; {advice}")
+    later = (cell for row in body for cell in row[columns.begin + 1 : columns.end])
+    if separator == "," and (cut := next((cell for cell in later if re.fullmatch(r"0[0-9]+", cell)), None)):
         advice = "separate the cells with semicolons, or use decimal points"
-        raise InputError(f"ambiguous: a cell begins with 0 after a comma, as if that were a decimal comma; {advice}")
+        raise InputError(f"ambiguous: the comma before {quote(cut)} may be a decimal comma; {advice}")
 
 
-def _column(rows: list[list[str]], column: int) -> list[str]:
+def _column(rows: list[Row], column: int) -> Row:
     return [row[column] if column < len(row) else "" for row in rows]
 
 
-def _counts_up(cells: list[str]) -> bool:
+def _counts_up(cells: Row) -> bool:
     return bool(cells) and any(cells == list(map(str, range(first, first + len(cells)))) for first in (0, 1))
