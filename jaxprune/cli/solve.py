@@ -23,6 +23,8 @@ _HEADLINES = {
 def run(options: Namespace) -> int:
     model = inputs.read_model(options)
     terminal_values = inputs.read_terminal_values(options.terminal_values, model)
+    if options.horizon and options.tolerance:
+        console.warn("--tolerance has no effect with --horizon, which runs all its backups")
     with joined(options) as reports:
         if reports:
             _check_outputs(options)

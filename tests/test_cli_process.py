@@ -1,0 +1,203 @@
+"""What the command does as a process: start-up, signals, pipes, terminals, the cache and clusters."""
+
+import os
+import signal
+import socket
+import stat
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from command_support import COMPATIBLE, JAXPRUNE, VINEYARD, finished, names, read_alpha, spawn, started
+from hypothesis import given
+from hypothesis import strategies as st
+from support import random_model, sample_beliefs, tree_value
+
+import jaxprune
+from jaxprune.cli import console, process
+from jaxprune.cli.progress import ProgressLine
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def exploding():
+    """A model whose exact backups soon take for ever."""
+    model = random_model(1, states=8, actions=4, observations=6)
+    jaxprune.write_model(model, "m.POMDP")
+    return model
+
+
+def imported_by(command):
+    outcome = spawn(command, env={"PYTHONPROFILEIMPORTTIME": "1"})
+    assert outcome.status == 0
+    return {line.rpartition("|")[2].strip() for line in outcome.err.splitlines()}
+
+
+@pytest.mark.parametrize("command", [[*JAXPRUNE, "--help"], [*JAXPRUNE, "solve", "--help"], [COMPATIBLE, "-h"]])
+def test_help_imports_no_array_library(command):
+    modules = imported_by(command)
+    assert "jaxprune.cli.process" in modules and not modules & {"numpy", "jax"}
+
+
+def test_small_solve_imports_nothing_slow():
+    modules = imported_by([*JAXPRUNE, "solve", VINEYARD, "--horizon", 10, "-o", "p"])
+    assert "numpy" in modules and not modules & {"jax", "scipy", "matplotlib"}
+
+
+def test_version():
+    assert spawn([*JAXPRUNE, "--version"]).out == f"jaxprune {jaxprune.__version__}\n"
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_signal_keeps_the_last_complete_iteration(number, exploding):
+    with started([*JAXPRUNE, "solve", "m.POMDP", "--horizon", 50, "--checkpoint", "c", "-o", "p", "--json"]) as solver:
+        while not os.path.exists("c") and solver.poll() is None:
+            time.sleep(0.02)
+        for _ in range(2):  # as `timeout` does
+            solver.send_signal(number)
+            time.sleep(0.002)
+        outcome = finished(solver)
+    result, beliefs = outcome.json(status=130), sample_beliefs(8, 5)
+    assert result["status"] == "interrupted" and "Traceback" not in outcome.err
+    values = (beliefs @ read_alpha("p.alpha")[1].T).max(1)
+    assert np.allclose(values, tree_value(exploding, beliefs, result["iterations"]))
+
+
+def test_signal_waits_for_files_that_belong_together():
+    written = []
+    with pytest.raises(KeyboardInterrupt), process.uninterrupted():
+        signal.raise_signal(signal.SIGINT)
+        written.append("p.pg")
+    assert written == ["p.pg"]
+
+
+@pytest.mark.parametrize("command", [[*JAXPRUNE, "solve", VINEYARD], [COMPATIBLE, "-horizon", 3, "-pomdp", VINEYARD]])
+def test_closed_pipe_is_quiet_and_loses_nothing(command):
+    reader, writer = os.pipe()
+    os.close(reader)
+    outcome = spawn([*command, "-o", "p"], stdout=writer, env={"PYTHONUNBUFFERED": ""})
+    os.close(writer)
+    assert (outcome.status, outcome.err, names()) == (0, "", ["p.alpha", "p.pg"])
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_full_standard_output_is_an_error():
+    with open("/dev/full", "w") as full:
+        outcome = spawn([*JAXPRUNE, "solve", VINEYARD, "--horizon", 1, "--json"], stdout=full)
+    assert outcome.status == 1 and outcome.err.count("\n") == 1 and "No space" in outcome.err
+
+
+def test_names_survive_an_ascii_terminal():
+    Path("m.POMDP").write_text(VINEYARD.read_text().replace("wait", "待つ"), encoding="utf-8")
+    outcome = spawn([*JAXPRUNE, "solve", "m.POMDP", "--horizon", 1], env={"PYTHONIOENCODING": "ascii"})
+    assert outcome.status == 0 and r"\u5f85\u3064" in outcome.out
+
+
+def report_progress(line, *moments):
+    for seconds, fraction, candidates in moments:
+        line(jaxprune.Progress(3, fraction, 1200, candidates, 0.25, seconds))
+    line.erase()
+
+
+def test_terminal_shows_a_bar_within_a_long_backup(monkeypatch):
+    screen, terminal = os.openpty()
+    with open(terminal, "w") as stream, monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", stream)
+        patch.setenv("TERM", "xterm")
+        report_progress(ProgressLine(horizon=6, epsilon=0.0), (0.2, 1.0, 0), (2.0, 0.5, 900))
+        shown = b""
+        while shown.count(b"\x1b[K") < 3:
+            shown += os.read(screen, 4096)
+    os.close(screen)
+    _, quick, long, erased = shown.decode().split("\r\x1b[K")
+    assert quick.startswith("iteration 3/6  1,200 vectors") and "[##########----------]" in long and erased == ""
+
+
+@pytest.mark.parametrize(("epsilon", "candidates", "lines"), [(0.0, 10**6, 1), (0.1, 10**6, 0), (0.0, 50, 0)])
+def test_log_gets_nothing_but_one_warning_of_an_explosion(epsilon, candidates, lines, capsys):
+    moments = [(seconds, 0.1, candidates) for seconds in range(1, 12)]
+    report_progress(ProgressLine(horizon=None, epsilon=epsilon), *moments)
+    logged = capsys.readouterr().err
+    assert logged.count("\n") == logged.count("--epsilon") == lines and "\r" not in logged
+
+
+@given(st.floats(1e-300, 1e300))
+def test_printed_bound_is_still_a_bound(value):
+    assert value <= float(console.bound(value)) <= value * 1.0101
+
+
+@pytest.fixture
+def environment(monkeypatch, tmp_path):
+    variables = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    monkeypatch.setattr(os, "environ", variables)
+    return variables
+
+
+def test_cache_is_private(environment, tmp_path):
+    process.use_compilation_cache()
+    assert environment["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "cache" / "jaxprune")
+    assert stat.S_IMODE(os.stat("cache/jaxprune").st_mode) == 0o700
+
+
+def test_users_own_cache_settings_stand(environment):
+    environment |= {"JAX_COMPILATION_CACHE_DIR": "mine", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "5"}
+    before = dict(environment)
+    process.use_compilation_cache()
+    assert environment == before and names() == []
+
+
+def test_cache_that_others_can_write_is_not_used(environment):
+    os.makedirs("cache/jaxprune")
+    os.chmod("cache/jaxprune", 0o777)
+    process.use_compilation_cache()
+    assert "JAX_COMPILATION_CACHE_DIR" not in environment
+
+
+def test_command_works_where_no_cache_can_be_made(tmp_path):
+    Path("file").touch()
+    outcome = spawn([*JAXPRUNE, "solve", VINEYARD, "--horizon", 2], env={"XDG_CACHE_HOME": str(tmp_path / "file")})
+    assert (outcome.status, outcome.err) == (0, "")
+
+
+COMPILE_UNDER_THE_COMMAND = """
+from jaxprune.cli import process
+def command():
+    import jax
+    print(jax.jit(lambda x: x + 1)(1))
+    for entry in __import__("pathlib").Path("cache/jaxprune").iterdir():
+        entry.write_bytes(b"cut short")
+    jax.clear_caches()
+    print(jax.jit(lambda x: x + 1)(1))
+    return 0
+with process.owned():
+    raise SystemExit(process.exit_status_of(command))
+"""
+
+
+def test_kernels_are_cached_and_a_damaged_entry_is_passed_over(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    outcome = spawn([sys.executable, "-c", COMPILE_UNDER_THE_COMMAND], env={"XDG_CACHE_HOME": str(tmp_path / "cache")})
+    assert (outcome.status, outcome.out, outcome.err) == (0, "2\n2\n", "") and names("cache/jaxprune")
+
+
+def test_only_the_first_of_two_processes_prints_or_writes():
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("Gloo listens on the host name's address, which is not loopback here")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [*JAXPRUNE, "solve", VINEYARD, "--horizon", 4, "--json", "--coordinator", address, "--processes", 2]
+    with (
+        started([*command, "--process-id", 0, "-o", "first"]) as first,
+        started([*command, "--process-id", 1, "-o", "second"]) as second,
+    ):
+        leader, follower = finished(first), finished(second)
+    model = jaxprune.read_model(VINEYARD)
+    assert leader.json()["value"] == pytest.approx(tree_value(model, model.start[None], 4)[0])
+    assert (follower.status, follower.out) == (0, "")
+    assert {name.partition(".")[0] for name in names()} == {"first"}

@@ -1,0 +1,263 @@
+"""`jaxprune-pomdp-solve`: by itself, beside the real pomdp-solve, and under pomdp-py."""
+
+import os
+import re
+import shutil
+import signal
+from pathlib import Path
+
+import command_support
+import numpy as np
+import pytest
+from command_support import (
+    COMPATIBLE,
+    VINEYARD,
+    backed_up,
+    finished,
+    names,
+    read_alpha,
+    read_successors,
+    spawn,
+    started,
+)
+from support import random_model, sample_beliefs, tree_value
+
+import jaxprune
+from jaxprune.cli import pomdp_solve as compatible
+from jaxprune.cli.pomdp_solve_flags import HONOURED, IGNORED
+
+TERMINAL = np.array([[30.0, -5, 2], [0, 0, 0], [1, 12, 9]])  # not sorted, and one is dominated
+
+
+def write_inputs():
+    shutil.copy(VINEYARD, "v.POMDP")
+    jaxprune.write_model(jaxprune.models.tiger(), "tiger.POMDP")
+    jaxprune.write_model(random_model(4, cost=True), "cost.POMDP")
+    Path("end.alpha").write_text("".join(f"0\n{a} {b} {c}\n\n" for a, b, c in TERMINAL))
+    Path("flags.cfg").write_text("# A comment\nhorizon = 9\nsave_all = true  # every epoch\no = configured\n")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_inputs()
+
+
+def run(line):
+    return command_support.run(*line.split(), command=compatible)
+
+
+def epochs(report):
+    """The number, vector count and err of each `Epoch:` line."""
+    pattern = r"^Epoch: (\d+)\.\.\.(\d+) vectors in \d+\.\d\d secs\. \(\d+\.\d\d total\) \(err=(\S+)\)$"
+    return [(int(number), int(count), float(error)) for number, count, error in re.findall(pattern, report, re.M)]
+
+
+def values(path):
+    vectors = read_alpha(path)[1]
+    return (sample_beliefs(vectors.shape[1]) @ vectors.T).max(1)
+
+
+@pytest.mark.parametrize("name", ["v.POMDP", "cost.POMDP"])
+def test_every_epoch_is_exact_sorted_and_links_into_the_one_before(name):
+    outcome = run(f"-pomdp {name} -horizon 4 -terminal_values end.alpha -save_all -save_penultimate true -o p")
+    model, following = jaxprune.read_model(name), TERMINAL
+    assert [number for number, _, _ in epochs(outcome.out)] == [1, 2, 3, 4]
+    for number, count, _ in epochs(outcome.out):
+        actions, vectors = read_alpha(f"p.alpha{number}")
+        assert len(vectors) == count and vectors.tolist() == sorted(vectors.tolist())
+        assert np.allclose(vectors, backed_up(model, actions, read_successors(f"p.pg{number}"), following))
+        assert np.allclose(values(f"p.alpha{number}"), tree_value(model, sample_beliefs(3), number, TERMINAL))
+        following = vectors
+    for copy, original in [("p.alpha", "p.alpha4"), ("p.pg", "p.pg4"), ("p.prev.alpha", "p.alpha3")]:
+        assert Path(copy).read_text() == Path(original).read_text()
+    assert "Solution found.  See file:\n\tp.alpha\n\tp.pg\n" in outcome.out and outcome.status == 0
+
+
+@pytest.mark.parametrize("criterion", ["weak", "bellman"])
+def test_run_stops_at_the_first_epoch_that_meets_the_rule(criterion):
+    outcome = run(f"-pomdp tiger.POMDP -discount 0.75 -horizon 500 -stop_criteria {criterion} -stop_delta 1e-3 -o p")
+    *_, before, last = (error for _, _, error in epochs(outcome.out))
+    assert last <= 1e-3 * 0.25 / 1.5 < before
+    # The last two epochs differ in size, so the graph earns the value only if its links were redirected.
+    assert epochs(outcome.out)[-2][1] != epochs(outcome.out)[-1][1]
+    model, (actions, vectors) = jaxprune.read_model("tiger.POMDP", discount=0.75), read_alpha("p.alpha")
+    successors, earned = read_successors("p.pg"), vectors
+    for _ in range(60):
+        earned = backed_up(model, actions, successors, earned)
+    assert (earned @ model.start).max() == pytest.approx((vectors @ model.start).max(), abs=1e-3)
+
+
+def test_exact_rule_ignores_stop_delta():
+    outcome = run("-pomdp v.POMDP -discount 0.3 -stop_criteria exact -stop_delta 10 -save_penultimate -o p")
+    assert [error for _, _, error in epochs(outcome.out)][-2:] == [np.inf, 0]
+    assert np.allclose(read_alpha("p.alpha")[1], read_alpha("p.prev.alpha")[1], rtol=0, atol=1e-9)
+
+
+def test_run_that_can_never_meet_the_rule_ends(monkeypatch):
+    monkeypatch.setattr("jaxprune.cli.pomdp_solve_epochs.epoch_error", lambda *_: np.inf)
+    outcome = run("-pomdp v.POMDP -discount 0.1 -o p")
+    assert (outcome.status, len(epochs(outcome.out))) == (0, 16) and "-stop_delta" in outcome.err
+
+
+def test_epsilon_is_honoured():
+    exact, rough = (run(f"-pomdp tiger.POMDP -horizon 8 -epsilon {e} -o p{e}") for e in ("1e-9", "0.5"))
+    assert epochs(rough.out)[-1][1] < epochs(exact.out)[-1][1]
+    assert 0 < (values("p1e-9.alpha") - values("p0.5.alpha")).max() <= 8 * 4 * 0.5
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        *(f"-method {method}" for method in ["incprune", "witness", "twopass", "enum", "linsup"]),
+        "-inc_prune generalized -dom_check -q_purge domonly -rand_seed 1:2:3 -verbose lp -lp_epsilon 1e-6",
+        "-vi_variation zlz -witness_points TRUE -time_limit 0 -memory_limit 0",
+    ],
+)
+def test_method_and_tuning_leave_the_answer_exact(flags):
+    assert run(f"-pomdp v.POMDP -horizon 3e0 {flags} -o p").status == 0
+    assert np.allclose(values("p.alpha"), tree_value(jaxprune.read_model("v.POMDP"), sample_beliefs(3), 3))
+
+
+def test_default_prefix():
+    os.mkdir("d")
+    for path, prefix in [("d/x.95.POMDP", f"d/x.95-{os.getpid()}"), ("model", "solution")]:
+        shutil.copy(VINEYARD, path)
+        run(f"-pomdp {path} -horizon 1")
+        assert os.path.exists(f"{prefix}.alpha") and os.path.exists(f"{prefix}.pg")
+
+
+def test_command_line_wins_over_the_file_of_flags():
+    outcome = run("-f flags.cfg -pomdp v.POMDP -horizon 2 -stdout log")
+    assert outcome.out == "" and len(epochs(Path("log").read_text())) == 2
+    assert [name for name in names() if name.startswith("configured.pg")] == [f"configured.pg{k}" for k in ("", 1, 2)]
+
+
+def test_shorter_run_leaves_no_stale_epochs():
+    for horizon in (3, 1):
+        run(f"-pomdp v.POMDP -horizon {horizon} -save_all -save_penultimate -o p")
+    assert [name for name in names() if name.startswith("p.")] == ["p.alpha", "p.alpha1", "p.pg", "p.pg1"]
+
+
+def test_run_continues_in_place():
+    run("-pomdp v.POMDP -horizon 2 -o p")
+    run("-pomdp v.POMDP -horizon 2 -o p -terminal_values p.alpha")
+    assert np.allclose(values("p.alpha"), tree_value(jaxprune.read_model("v.POMDP"), sample_beliefs(3), 4))
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("-method grid", "-method grid"),
+        ("-method mcgs", "mcgs"),
+        ("-method best", "best incprune"),
+        ("-vi_variation fixed_soln_size", "fixed_soln_size"),
+        ("--horizon 2", "--horizon mean"),
+        ("-horizn 2", "-horizn -horizon"),
+        ("-horizon 0", "-horizon"),
+        ("-horizon", "-horizon value"),
+        ("-horizon 2 -horizon 3", "-horizon twice"),
+        ("-horizon 2 3", "'3'"),
+        ("-epsilon -1e-3", "-epsilon negative"),
+        ("-save_all yes", "-save_all yes"),
+        ("-discount 1", "-horizon"),
+        ("-terminal_values missing.alpha", "missing.alpha"),
+        ("-o missing/p", "missing"),
+        ("-stdout v.POMDP", "-stdout model"),
+        ("-stdout end.alpha -terminal_values end.alpha", "-stdout -terminal_values"),
+        ("-stdout missing/log", "missing"),
+        ("-f missing.cfg", "missing.cfg"),
+        ("-f end.alpha", "end.alpha line"),
+    ],
+)
+def test_refusal_names_the_flag_and_writes_nothing(flags, words):
+    before = names()
+    run(f"-pomdp v.POMDP {flags}").assert_refused(*words.split())
+    assert names() == before
+
+
+def test_model_is_required():
+    run("-horizon 3").assert_refused("-pomdp")
+
+
+@pytest.fixture
+def exploding():
+    jaxprune.write_model(random_model(1, states=8, actions=4, observations=6), "m.POMDP")
+
+
+def test_time_limit_writes_the_last_complete_epoch(exploding):
+    outcome = run("-pomdp m.POMDP -time_limit 1 -o p")
+    assert outcome.status == 3 and len(read_alpha("p.alpha")[1]) == epochs(outcome.out)[-1][1]
+    assert read_successors("p.pg").max() < len(read_alpha("p.alpha")[1])
+
+
+def test_interrupt_writes_the_last_complete_epoch(exploding):
+    with started([COMPATIBLE, "-pomdp", "m.POMDP", "-horizon", 50, "-save_all", "-o", "p"]) as solver:
+        next(line for line in solver.stdout if line.startswith("Epoch: 1..."))
+        solver.send_signal(signal.SIGINT)
+        outcome = finished(solver)
+    last = re.search(r"the files hold epoch (\d+)", outcome.err)[1]
+    assert outcome.status == 130 and Path("p.alpha").read_text() == Path(f"p.alpha{last}").read_text()
+
+
+def test_real_program_has_the_same_flags(pomdp_solve):
+    usage = spawn([pomdp_solve, "-h"])
+    assert set(re.findall(r"^\t-(\w+)", usage.out + usage.err, re.M)) == {*HONOURED, *IGNORED}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "-pomdp tiger.POMDP -horizon 6",
+        "-pomdp v.POMDP -o p -stop_delta 1e-3 -save_all true",
+        "-pomdp tiger.POMDP -discount 0.75 -stop_criteria bellman -stop_delta 1e-2 -save_all -o p",
+        "-pomdp v.POMDP -discount 0.5 -horizon 200 -save_penultimate true -o p",
+        "-pomdp v.POMDP -discount 0.4 -stop_criteria exact -save_all -o p",
+        "-pomdp cost.POMDP -horizon 5 -method witness -save_all true -save_penultimate",
+        "-pomdp cost.POMDP -horizon 3 -method enum -terminal_values end.alpha -o p",
+        "-pomdp tiger.POMDP -discount 1 -horizon 7 -method twopass -o p -stdout log",
+        "-pomdp v.POMDP -horizon 12 -inc_prune generalized -dom_check true -epsilon 1e-7 -rand_seed 1:2:3 -o p",
+        "-pomdp v.POMDP -f flags.cfg -horizon 4",
+        "-pomdp v.POMDP -horizon 1 -save_penultimate -save_all -o p",
+        "-pomdp tiger.POMDP -discount 0 -o p",
+    ],
+)
+def test_real_program_leaves_the_same_files(line, pomdp_solve, tmp_path, monkeypatch):
+    results = []
+    for name, command in [("real", lambda: spawn([pomdp_solve, *line.split()])), ("ours", lambda: run(line))]:
+        (tmp_path / name).mkdir()
+        monkeypatch.chdir(tmp_path / name)
+        write_inputs()
+        outcome = command()
+        assert outcome.status == 0
+        files = {re.sub(r"-\d+\.", "-PID.", path): Path(path).resolve() for path in names()}
+        results.append((files, epochs(Path("log").read_text() if "log" in files else outcome.out)))
+    (real_files, real_epochs), (our_files, our_epochs) = results
+    assert our_files.keys() == real_files.keys() and len(our_epochs) == len(real_epochs) > 0
+    for name in our_files:
+        if ".alpha" in name:
+            # pomdp-solve can lose a little to its LPs, but it can never be the higher.
+            lead = values(our_files[name]) - values(real_files[name])
+            assert lead.min() > -1e-7 and lead.max() < 1e-6, name
+
+
+@pytest.mark.filterwarnings("ignore:invalid escape sequence")
+@pytest.mark.parametrize("as_graph", [False, True])
+def test_pomdp_py_solves_its_tiger_and_runs_the_policy(as_graph):
+    pomdp_py = pytest.importorskip("pomdp_py")
+    from pomdp_py.problems.tiger.tiger_problem import TigerObservation, TigerProblem
+
+    agent = TigerProblem.create("tiger-left", 0.5, 0.15).agent
+    policy = pomdp_py.vi_pruning(agent, COMPATIBLE, discount_factor=0.95, return_policy_graph=as_graph)
+    taken = []
+    for heard in ["left", "right", "left", "left", "left", "right", "right", "left"]:
+        action, observation = policy.plan(agent), TigerObservation(f"tiger-{heard}")
+        taken.append(action.name)
+        if as_graph:
+            policy.update(agent, action, observation)
+        else:
+            models = agent.observation_model, agent.transition_model
+            agent.set_belief(pomdp_py.update_histogram_belief(agent.belief, action, observation, *models))
+    # The known optimum opens a door once the other has been heard twice more often.
+    assert taken == ["listen"] * 4 + ["open-right", "listen", "listen", "open-left"]
+    assert (read_alpha("temp-pomdp.alpha")[1] @ [0.5, 0.5]).max() == pytest.approx(19.3714, abs=1e-4)
