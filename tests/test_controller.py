@@ -125,8 +125,12 @@ def test_a_solved_controller_is_worth_the_value_and_simulation_agrees(seed, cost
         "mini-hall2",
         "stand-tiger.95",
         "loadunload",
+        "marking",
+        "shuttle.95",
+        "network",
     ],
 )
 def test_public_models_close_without_losing_value(shared, name):
-    solution = jaxprune.solve(jaxprune.read_model(shared / "models" / f"{name}.POMDP"), tolerance=1e-4, time_limit=60)
+    tolerance = 0.01 if name in ("marking", "shuttle.95", "network") else 1e-4
+    solution = jaxprune.solve(jaxprune.read_model(shared / "models" / f"{name}.POMDP"), tolerance=tolerance)
     assert solution.policy_value == pytest.approx(solution.value(), abs=0.01)

@@ -167,3 +167,5 @@ def test_a_solve_keeps_its_terminal_values_and_every_stage(tmp_path):
     for steps in (1, 2, 3):
         least = np.min(list(solution.action_values(beliefs, steps_to_go=steps).values()), axis=0)
         np.testing.assert_allclose(least, -tree_value(model, beliefs, steps, TERMINAL), atol=1e-9)
+    run = jaxprune.simulate(model, solution, episodes=20_000, graph=True)
+    assert abs(run.mean - solution.value()) < 4 * run.standard_error < 0.3

@@ -14,6 +14,7 @@ from jaxprune.pomdp.policy import Policy, best_vectors, check_links
 _MATCHING_CELLS = 2e8
 _STEERING_PRODUCTS = 2e9
 _STEERING_ROUNDS = 100
+_STEERING_CALLS = 5000  # one for each action and observation in a round
 _BLOCK_CELLS = 1 << 17
 _SLACK = 1e-6  # of the largest reward: a difference per step that is not worth moving a link for
 
@@ -72,11 +73,11 @@ def _steer(model: POMDP, policy: Policy, successors: Ints, loose: Mask, slack: f
     # A node's step costs `cells` products against every vector, and about as much as 200 more in gathering.
     width = max(1, int(_STEERING_PRODUCTS / (_STEERING_ROUNDS * flow.cells * (len(vectors) + 200))))
     passed, waiting = np.zeros((2, *vectors.shape))
-    waiting[start_node(model, policy)] = model.start
+    weights, calls, start = np.zeros(len(vectors)), 0, start_node(model, policy)
+    waiting[start], weights[start] = model.start, 1.0
     for _ in range(_STEERING_ROUNDS):
-        weights = waiting.sum(1)
         nodes = np.argsort(-weights, kind="stable")[: min(width, np.count_nonzero(weights))]
-        mass, waiting[nodes] = waiting[nodes], 0.0
+        mass, waiting[nodes], weights[nodes] = waiting[nodes], 0.0, 0.0
         passed[nodes] += mass
         for sources, observation, states, beliefs in flow.forward(policy, nodes, passed[nodes]):
             movable = loose[sources, observation] & beliefs.any(1)
@@ -88,6 +89,10 @@ def _steer(model: POMDP, policy: Policy, successors: Ints, loose: Mask, slack: f
                 successors[sources[better], observation] = best[better]
         for sources, observation, states, moved in flow.forward(policy, nodes, model.discount * mass):
             np.add.at(waiting, cells(successors[sources, observation], states), moved)
+            np.add.at(weights, successors[sources, observation], moved.sum(1))
+            calls += 1
+        if calls > _STEERING_CALLS:
+            break
     return successors
 
 
