@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 NODES = 12
 _MOST_NODES = 32
-_ARROWS_PER_NODE = 2.25
+_ARROWS_PER_NODE = 1.7
 _LABEL_POINTS = 7.5
 
 
@@ -136,7 +136,7 @@ def _label(model: POMDP, node: Node, link: Link) -> str:
     names = [printable(model.observation_names[observation], 14) for observation in link.observations]
     if len(joined := ", ".join(names)) <= 14:
         return joined
-    return "\n".join(names if len(names) <= 2 else [names[0], f"or {len(names) - 1} more"])
+    return "\n".join(names if len(names) <= 2 else [names[0], f"and {len(names) - 1} others"])
 
 
 def _half_size(label: str) -> tuple[float, float]:

@@ -14,7 +14,7 @@ CELL = np.array([172.0, 104.0])
 BOX = np.array([46.0, 17.0])  # half the width and half the height
 
 _COLUMNS = 4
-_RESTARTS = 6
+_RESTARTS = 16
 _TRIALS = 12_000  # arrangements tried, after which no new search begins
 _BENDS = (0, 16, -16, 32, -32, 52, -52, 76, -76, 104, -104)
 _ALONG = np.linspace(0, 1, 81)[:, None]
@@ -54,7 +54,7 @@ def _clutter(points: Floats, pairs: Ints) -> float:
     blocked = (sides**2 < 0.15 * lengths[:, None]) & (along > 0) & (along < lengths[:, None])
     splits = sides[:, pairs[:, 0]] * sides[:, pairs[:, 1]] < 0
     shape = 0.6 * np.ptp(points[:, 1]) + 1.5 * points[0, 0]
-    return float(np.sqrt(lengths).sum() + 3 * blocked.sum() + (splits & splits.T).sum() + shape)
+    return float(np.sqrt(lengths).sum() + 3 * blocked.sum() + 2 * (splits & splits.T).sum() + shape)
 
 
 def route(centres: Floats, edges: Ints, label_sizes: Floats) -> list[tuple[Floats, Floats]]:
@@ -67,7 +67,8 @@ def route(centres: Floats, edges: Ints, label_sizes: Floats) -> list[tuple[Float
         for curve, spots, price in _shapes(centres[source], centres[target], size, (target, source) in joined):
             curve = curve[~_inside(curve, centres[[source, target]], BOX + 2).any(1)]
             inner = curve[3:-3:2]
-            price += 3 * _inside(inner, obstacles, sizes).sum() + _inside(inner, ink, np.full(2, 5.0)).any(1).sum()
+            touches = _inside(inner, ink, np.full(2, 4.0)).any(1).sum()
+            price += 4 * _inside(inner, obstacles, sizes).sum() + 2 * touches
             overlap = np.maximum(0, sizes + size - np.abs(spots[:, None] - obstacles)).min(2).sum(1)
             prices = price + 4 * overlap + 0.5 * _inside(ink, spots, size + 2).sum(0) + 0.2 * np.arange(len(spots))
             options.append((prices.min(), curve, spots[prices.argmin()]))

@@ -105,7 +105,7 @@ def _controller(solution: Solution) -> str:
         return _note("No backup finished, so there is no decision to draw.")
     drawing = controller.arrange(solution.model, graph.nodes[: controller.NODES])
     note = (
-        "Take the action in the box, then follow the arrow of what you observe. Thicker arrows are taken more often. "
+        "Take the action in the box, then follow the arrow of what you observe. Thicker arrows are busier. "
         f"{count(graph.reachable, 'node')} can be reached from the start."
     )
     if graph.reachable > len(drawing.nodes):
@@ -128,7 +128,7 @@ def _node_table(solution: Solution, graph: Graph) -> str:
     def describe(link: Link) -> str:
         names = [text(solution.model.observation_names[seen], 60) for seen in link.observations[:_LISTED_OBSERVATIONS]]
         if len(link.observations) > len(names):
-            names.append(f"or {len(link.observations) - len(names):,} more")
+            names.append(f"and {count(len(link.observations) - len(names), 'other')}")
         target = controller.node_name(solution, link.target)
         if link.target in listed:
             target = f'<a href="#{anchor(link.target)}">{target}</a>'
@@ -164,7 +164,7 @@ def _time(solution: Solution) -> str:
     note = f"{summary.duration(solution.seconds)} on {text(stats.device)}, with {count(stats.tests, 'dominance test')}."
     if stats.undecided:
         note += f" {stats.undecided:,} stayed undecided, and their vectors were kept."
-    size = 9.2, 1.0 + 0.3 * len(stats.seconds_by)
+    size = 9.2, 1.1 + 0.24 * len(stats.seconds_by)
     svg = inline_svg(partial(progress.plot_time, solution), size, "time", "Seconds by kind of work")
     return f'{_note(note)}<figure class="wide">{svg}</figure>'
 
