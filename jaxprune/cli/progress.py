@@ -12,9 +12,9 @@ _REDRAW_SECONDS = 0.1
 _BAR_AFTER_SECONDS = 0.5
 _BAR_WIDTH = 20
 
-# An exact backup is called exploding when it has run this long with this many candidates, or is very long anyhow.
-_EXPLOSION_SECONDS, _EXPLOSION_CANDIDATES = 5.0, 50_000
-_LONG_SECONDS = 30.0
+# An exact backup is called exploding once it has run this long, with this many candidates for each earlier vector.
+_EXPLOSION_SECONDS = 4.0
+_EXPLOSION_GROWTH = 20
 
 
 class ProgressLine:
@@ -30,7 +30,8 @@ class ProgressLine:
         if progress.fraction == 1:
             self._backup_began = progress.seconds
         in_backup = progress.seconds - self._backup_began
-        if self._may_warn and _is_exploding(progress, in_backup):
+        has_grown = progress.candidates >= _EXPLOSION_GROWTH * progress.vectors
+        if self._may_warn and has_grown and in_backup >= _EXPLOSION_SECONDS:
             self._may_warn = False
             console.warn(
                 f"exact backup {progress.iteration} is exploding ({console.count(progress.candidates, 'candidate')} "
@@ -39,7 +40,7 @@ class ProgressLine:
             )
         if self._visible and progress.seconds - self._drawn >= _REDRAW_SECONDS:
             self._drawn = progress.seconds
-            console.redraw(self._describe(progress, in_backup)[: _columns() - 1])
+            console.redraw(self._describe(progress, in_backup))
 
     def erase(self) -> None:
         if self._drawn:
@@ -50,15 +51,13 @@ class ProgressLine:
         if in_backup >= _BAR_AFTER_SECONDS:
             parts.append(f"[{'#' * int(progress.fraction * _BAR_WIDTH):-<{_BAR_WIDTH}}]")
         parts += [console.count(progress.vectors, "vector"), console.duration(progress.seconds)]
+        if in_backup >= _BAR_AFTER_SECONDS and progress.candidates:
+            parts.append(console.count(progress.candidates, "candidate"))
         if math.isfinite(progress.error_bound):
             parts.append(f"bound {console.bound(progress.error_bound)}")
-        if in_backup >= _BAR_AFTER_SECONDS:
-            parts.append(console.count(progress.candidates, "candidate"))
+        while len("  ".join(parts)) >= _columns():  # a line that wraps cannot be redrawn
+            parts.pop()
         return "  ".join(parts)
-
-
-def _is_exploding(progress: Progress, in_backup: float) -> bool:
-    return in_backup >= (_EXPLOSION_SECONDS if progress.candidates >= _EXPLOSION_CANDIDATES else _LONG_SECONDS)
 
 
 def _columns() -> int:

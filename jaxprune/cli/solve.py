@@ -88,7 +88,7 @@ def _write_policy(solution: Solution, prefix: str) -> list[str]:
     if stale := policy_files.remove_stages_after(prefix, len(stages)):
         console.note(f"removed {console.count(stale, 'stage')} that an earlier run had left under {prefix}")
     written = list(policy_files.pair(prefix))
-    return [*written, f"{prefix}.alphaK and .pgK for K = 1 to {len(stages)}"] if stages else written
+    return [*written, f"{prefix}.alphaK and .pgK for {console.count(len(stages), 'stage')}"] if stages else written
 
 
 def _print(solution: Solution, written: list[str], options: Namespace) -> None:
