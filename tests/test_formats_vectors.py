@@ -50,6 +50,9 @@ def test_tables_as_people_save_them(tmp_path, content):
     [
         ("5", [[5]]),
         ("1,2", [[1, 2]]),
+        ("Title\n\n1,2\n2,4", [[1, 2], [2, 4]]),
+        ("1 2\t3\n4\t\t5 6\n7 8\t9", [[1, 2, 3], [4, 5, 6], [7, 8, 9]]),
+        ("1\t\t2\n3\t\t4", [[1, 2], [3, 4]]),
         ("value\n1\n2.5", [[1], [2.5]]),
         ("0,1\n1,0", [[0, 1], [1, 0]]),
         ("0,1,2\n3,4,5", [[0, 1, 2], [3, 4, 5]]),
@@ -78,6 +81,7 @@ def test_small_tables(tmp_path, content, vectors):
         ("a,NA,NA\nb,1,2", "line 1: in column 2.*'NA'"),
         ("nan,1\nnan,2", "line 1: in column 1.*'nan'"),
         ("#N/A,2,3\n" + ROWS, "line 1: in column 1.*'#N/A'"),
+        ("1\t\t2\t3\n4\t5\t\t6", "line 1: column 2 is empty"),
         ("1.o\n2\n3", "line 1: .*'1.o'"),
         (ROWS + "1,,3", "line 3: column 2 is empty"),
         (ROWS + "a,b,c\n" + ROWS, "line 3: in column 1"),

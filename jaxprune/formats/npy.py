@@ -96,4 +96,4 @@ def _members(data: bytes) -> list[tuple[str, bytes]]:
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, OverflowError, RuntimeError, ValueError) as error:
-        raise InputError(f"the archive is damaged or cut short: {error}") from None
+        raise InputError(f"the archive is damaged or cut short: {str(error)[:100]}") from None

@@ -105,7 +105,7 @@ def _separator(lines: list[tuple[int, str]]) -> str:
     unquoted = [re.sub(r'"[^"]*"', "x", text).strip() for _, text in lines]
     for separator in ";\t|":
         if 2 * sum(separator in text for text in unquoted) >= len(lines):
-            return separator
+            return SPACES if separator == "\t" and _tabs_only_align(unquoted) else separator
     if not any("," in text for text in unquoted):
         return SPACES
 
@@ -116,3 +116,12 @@ def _separator(lines: list[tuple[int, str]]) -> str:
     # In `0,5 1,5` the commas are decimal commas.
     spaced = any(re.search(r"[0-9] +[-+0-9]", text) for text in unquoted)
     return SPACES if spaced and share_of_numbers(SPACES) > share_of_numbers(",") else ","
+
+
+def _tabs_only_align(lines: list[str]) -> bool:
+    """Whether tabs are mixed with spaces or repeated, between numbers, in a way that cannot hide an empty cell."""
+    words, cells = [line.split() for line in lines], [line.split("\t") for line in lines]
+    if all(is_number(cell.strip()) for row in cells for cell in row) or len(set(map(len, words))) > 1:
+        return False
+    holes_move = len(set(map(len, cells))) == 1 and len({tuple(map(bool, row)) for row in cells}) > 1
+    return not holes_move and all(is_number(word) for row in words for word in row)

@@ -44,10 +44,11 @@ def find_layout(lines: list[tuple[int, str]], separator: str) -> Layout:
     while first < len(rows) - 1 and _is_heading(rows[first:], corner, columns):
         first += 1
     _refuse_ambiguous(rows[first:], columns, lines[first][0], separator, has_header=first > 0)
-    if first and _marks_labels(rows[first - 1], rows[first:], corner, columns, lines[first - 1][0]):
+    if not first or (len(rows[first - 1]) == 1 and lines[first][0] > lines[first - 1][0] + 1):  # a title, set apart
+        return Layout(first, columns)
+    if _marks_labels(rows[first - 1], rows[first:], corner, columns, lines[first - 1][0]):
         return Layout(first, columns._replace(begin=max(columns.begin, corner + 1)), corner)
-    if first:
-        _check_header(rows[first - 1], rows[first:], columns, lines[first - 1][0], separator)
+    _check_header(rows[first - 1], rows[first:], columns, lines[first - 1][0], separator)
     return Layout(first, columns)
 
 
