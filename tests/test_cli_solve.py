@@ -181,6 +181,7 @@ def no_solve(monkeypatch):
         *((f"{flag} v.POMDP", f"{flag} model") for flag in ["--report", "--save", "--checkpoint"]),
         ("--report link", "--report model"),
         ("--report taken.pg", "folder"),
+        pytest.param(f"-o {'p' * 249} --horizon 2", "long", id="only the stages' names are too long"),
         ("-o taken", "taken.pg folder"),
         ("-o taken.pg/", "-o folder"),
         ("--save x --report ./x", "--save --report"),

@@ -166,6 +166,7 @@ def test_run_continues_in_place():
         ("-stdout v.POMDP", "-stdout model"),
         ("-stdout end.alpha -terminal_values end.alpha", "-stdout -terminal_values"),
         ("-stdout missing/log", "missing"),
+        ("-stdout .", "folder"),
         ("-f missing.cfg", "missing.cfg"),
         ("-f end.alpha", "end.alpha line"),
     ],

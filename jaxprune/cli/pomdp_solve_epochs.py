@@ -57,12 +57,10 @@ def _default_prefix(model_path: str) -> str:
 def _check_outputs(flags: Namespace, prefix: str) -> None:
     names = policy_files.names_at_risk(prefix, [flags.stdout], stages=flags.save_all)
     names += [f"{prefix}.prev.alpha"] if flags.save_penultimate else []
-    log = flags.stdout if flags.stdout and (os.path.isfile(flags.stdout) or not os.path.exists(flags.stdout)) else None
-    # The terminal values may be replaced: scripts continue a run in place with `-terminal_values x.alpha -o x`.
-    check_destinations(
-        [("-stdout", log), *(("-o", name) for name in names)], [("the model", flags.pomdp), ("the file of -f", flags.f)]
-    )
-    check_destinations([("-stdout", log)], [("the file of -terminal_values", flags.terminal_values)])
+    log, read = ("-stdout", flags.stdout), [("the model", flags.pomdp), ("the file of -f", flags.f)]
+    check_destinations([log, *(("-o", name) for name in names)], read)
+    # Only the policy may replace the terminal values: scripts continue a run with `-terminal_values x.alpha -o x`.
+    check_destinations([log], [("the file of -terminal_values", flags.terminal_values)])
 
 
 class _Run:

@@ -55,7 +55,8 @@ def _check_outputs(options: Namespace) -> None:
     read = [("the model", options.model), ("the file of --terminal-values", options.terminal_values)]
     written = [("--checkpoint", options.checkpoint), ("--save", options.save), ("--report", options.report)]
     if options.output:
-        written += [("-o", name) for name in policy_files.names_at_risk(options.output, dict(written).values())]
+        planned = [*dict(written).values(), *policy_files.pair(options.output, options.horizon)]
+        written += [("-o", name) for name in policy_files.names_at_risk(options.output, planned)]
     check_destinations(written, read)
     if options.report:
         from jaxprune.report import require_matplotlib
