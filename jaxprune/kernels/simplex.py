@@ -11,15 +11,15 @@ What a lane concludes is only a proposal; the scheduler checks it.
 Axis letters: L lanes, M slots of a basis, G sets, W columns.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 Array = Any  # a NumPy array or a JAX tracer
 
-RUNNING, COVERED, WITNESS, STUCK = range(4)
+RUNNING, COVERED, WITNESS, CRAMPED, STUCK = range(5)  # a cramped lane waits for more slots
 EMPTY = -1
 # Entries lie in [-1, 0]. This much infeasibility is traded for a larger, safer pivot.
 _SLACK = 5e-13
+_EPSILON_SLACK = 1e-5
 
 
 class Lanes(NamedTuple):
@@ -36,6 +36,25 @@ class Lanes(NamedTuple):
     inverse: Array  # [L, M + 1, M + 1]
 
 
+class KeptSet(Protocol):
+    """The kept vectors as some lanes see them. These are the steps whose cost grows with the problem."""
+
+    def entries(self, rows: Array, states: Array) -> Array:
+        """Single entries; `rows` and `states` broadcast to [L, n]."""
+
+    def best_rival(self, states: Array, weights: Array, bars: Array) -> Array:
+        """A row [L] whose value at `weights` on `states` [L, M] is above `bars` [L], if there is one.
+
+        Eq. 10 takes the highest. Dividing the lead by the squared distance from the candidate halves the pivots.
+        """
+
+    def mix(self, rows: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        """The sums [L, W] of `rows` [L, M] under two lots of weights [L, M]."""
+
+    def most_urgent(self, slack: Array, rate: Array, more_slack: Array, more_rate: Array, leeway: Array) -> Array:
+        """The ratio test. May overwrite its arguments."""
+
+
 def belief_weights(xp: Any, lanes: Lanes) -> Array:
     """The belief [L, M] on `lanes.states`, before negative weights are clipped."""
     return xp.where(lanes.states != EMPTY, lanes.inverse[:, 0, 1:], 0.0)
@@ -46,85 +65,79 @@ def mixture_weights(xp: Any, lanes: Lanes) -> Array:
     return xp.where(lanes.rows != EMPTY, lanes.inverse[:, 1:, 0], 0.0)
 
 
-def first_basis(xp: Any, lanes: Lanes, rival: Array, excess: Array) -> Lanes:
-    """Start each lane from one rival [L], tight where the candidate's `excess` [L, W] over it is largest."""
-    state = excess.argmax(1)
-    gap = excess[xp.arange(len(state)), state]
-    one, zero = xp.ones_like(gap), xp.zeros_like(gap)
+def first_basis(xp: Any, lanes: Lanes, fresh: Array, rival: Array, state: Array, gap: Array) -> Lanes:
+    """Start the `fresh` lanes from one `rival`, which the candidate exceeds most at `state`, by `gap`. All are [L]."""
+    slot = xp.arange(lanes.inverse.shape[1])
+    distance = slot[:, None] + slot
+    inverse = xp.where(distance == 0, gap[:, None, None], 1.0 * (distance == 1))
+    first = fresh[:, None] & (slot[1:] == 1)
     return lanes._replace(
-        status=xp.where(gap <= lanes.limits[:, 1], COVERED, RUNNING),
-        states=state[:, None],
-        rows=rival[:, None],
-        inverse=xp.stack([gap, one, one, zero], axis=1).reshape(-1, 2, 2),
+        status=xp.where(fresh & (gap <= lanes.limits[:, 1]), COVERED, lanes.status),
+        states=xp.where(first, state[:, None], lanes.states),
+        rows=xp.where(first, rival[:, None], lanes.rows),
+        inverse=xp.where(fresh[:, None, None], inverse, lanes.inverse),
     )
 
 
-def pivot(
-    xp: Any,
-    lanes: Lanes,
-    candidates: Array,  # [L, W]
-    kept: Array,  # [G, K, W]
-    best_rival: Callable[[Array, Array], Array],  # Eq. 10: states [L, M], weights [L, M] -> kept row [L]
-    mix: Callable[[Array, Array], Array],  # rows [L, M], weights [L, 2, M] -> two mixtures [L, 2, W]
-) -> Lanes:
-    """One pivot in every running lane."""
-    lane = xp.arange(len(lanes.sets))
-    slot = xp.arange(lanes.rows.shape[1])
+def pivot(xp: Any, lanes: Lanes, candidates: Array, kept: KeptSet) -> Lanes:
+    """One pivot in every running lane, whose candidates are [L, W]."""
+    lane, slot = xp.arange(len(lanes.sets)), xp.arange(lanes.rows.shape[1])
     has_state, has_row = lanes.states != EMPTY, lanes.rows != EMPTY
     states, rows = xp.maximum(lanes.states, 0), xp.maximum(lanes.rows, 0)
     inverse, excess = lanes.inverse, lanes.inverse[:, 0, 0]
 
-    # What enters: the best rival at the belief, or the slack of a state whose weight is negative.
+    # What enters: the slack of a state whose weight is negative, or else a rival that beats the candidate.
     weights = belief_weights(xp, lanes)
-    belief = xp.maximum(weights, 0.0)
-    rival = best_rival(states, belief)
-    rival_vector = kept[lanes.sets, rival]
-    at_states = candidates[lane[:, None], states]
-    column = xp.where(has_state, rival_vector[lane[:, None], states] - at_states, 0.0)
-    wins = _dot(xp, belief, column + lanes.limits[:, :1]) < 0
     loosest = weights.argmin(1)
     loosens = weights[lane, loosest] < -_SLACK
     loosened = loosens[:, None] & (slot == loosest[:, None])
-    entering = _prepend(xp, 1.0 - loosens, xp.where(loosens[:, None], -1.0 * loosened, column))
-    direction = xp.einsum("lij,lj->li", inverse, entering)
+    belief, own = xp.maximum(weights, 0.0), candidates[lane[:, None], states]
+    rival = kept.best_rival(states, belief, _dot(xp, belief, own - lanes.limits[:, :1]))
+    column = xp.where(has_state, kept.entries(rival[:, None], states) - own, 0.0)
+    wins = _dot(xp, belief, column + lanes.limits[:, :1]) < 0
+    enters = 1.0 - loosens  # how much of the rival does
+    direction = _apply(xp, inverse, _prepend(xp, enters, xp.where(loosens[:, None], -1.0 * loosened, column)))
 
     # What leaves: the vector whose weight reaches zero first, or the slack of the state that becomes tight first.
     mixture, mixture_rate = mixture_weights(xp, lanes), xp.where(has_row, direction[:, 1:], 0.0)
-    mixed = mix(rows, xp.stack([mixture, mixture_rate], axis=1))
-    slack = xp.maximum(mixed[:, 0] - candidates + excess[:, None], 0.0)
-    slack_rate = mixed[:, 1] + direction[:, :1] - entering[:, :1] * rival_vector
-    state_urgency = slack_rate / (slack + _SLACK)
-    row_urgency = mixture_rate / (xp.maximum(mixture, 0.0) + _SLACK)
-    state, row_slot = state_urgency.argmax(1), row_urgency.argmax(1)
-    tightens = state_urgency[lane, state] > row_urgency[lane, row_slot]
+    leeway = _SLACK + _EPSILON_SLACK * lanes.limits[:, 1:]
+    mixed, mixed_rate = kept.mix(
+        _prepend(xp, rival, rows), _prepend(xp, 0.0 * enters, mixture), _prepend(xp, -enters, mixture_rate)
+    )
+    state, state_urgency = kept.most_urgent(mixed - candidates, mixed_rate, excess[:, None], direction[:, :1], leeway)
+    row_urgency = mixture_rate / (xp.maximum(mixture, 0.0) + leeway)
+    row_slot = row_urgency.argmax(1)
+    tightens = state_urgency > row_urgency[lane, row_slot]
 
     # A state that becomes tight borders the basis with a row of its own.
     free_state, free_row = has_state.argmin(1), has_row.argmin(1)
     tightened = tightens[:, None] & (slot == free_state[:, None])
-    at_state = candidates[lane, state]
-    border = xp.where(has_row, kept[lanes.sets[:, None], rows, state[:, None]] - at_state[:, None], 0.0)
+    at_state = kept.entries(_prepend(xp, rival, rows), state[:, None]) - candidates[lane, state][:, None]
     target = slot == xp.where(tightens, free_row, row_slot)[:, None]
-    selector = _prepend(xp, 1.0 * tightens, xp.where(tightens[:, None], border, 1.0 * target))
-    pivot_row = xp.einsum("li,lij->lj", selector, inverse) - _prepend(xp, 0.0 * excess, 1.0 * tightened)
-    pivot_value = xp.where(tightens, slack_rate[lane, state], mixture_rate[lane, row_slot])
+    selector = _prepend(xp, 1.0 * tightens, xp.where(tightens[:, None], has_row * at_state[:, 1:], 1.0 * target))
+    pivot_row = _apply(xp, inverse.swapaxes(1, 2), selector) - _prepend(xp, 0.0 * enters, 1.0 * tightened)
+    pivot_value = _dot(xp, selector, direction) - tightens * enters * at_state[:, 0]
 
     running = lanes.status == RUNNING
     broken = ~(pivot_value > 0) | (tightens & (lanes.states == state[:, None]).any(1))
-    cramped = tightens & has_state[lane, free_state]  # the lane waits for the host to give it more slots
+    cramped = tightens & has_state[lane, free_state]
     moves = running & ~wins & ~broken & ~cramped
-    scaled_row = xp.where(moves[:, None], pivot_row / xp.where(moves, pivot_value, 1.0)[:, None], 0.0)
-    update = direction - _prepend(xp, 0.0 * excess, entering[:, :1] * target)
-    inverse = inverse - xp.einsum("li,lj->lij", update, scaled_row)
-    covered = inverse[:, 0, 0] <= lanes.limits[:, 1]
-    status = xp.where(wins, WITNESS, xp.where(broken, STUCK, xp.where(covered, COVERED, RUNNING)))
     moved = moves[:, None]
+    scaled_row = xp.where(moved, pivot_row / xp.where(moves, pivot_value, 1.0)[:, None], 0.0)
+    update = direction - _prepend(xp, 0.0 * enters, enters[:, None] * target)
+    inverse = inverse - update[:, :, None] * scaled_row[:, None, :]
+    status = xp.where(inverse[:, 0, 0] <= lanes.limits[:, 1], COVERED, xp.where(cramped, CRAMPED, RUNNING))
     return lanes._replace(
-        status=xp.where(running, status, lanes.status),
+        status=xp.where(running, xp.where(wins, WITNESS, xp.where(broken, STUCK, status)), lanes.status),
         pivots=lanes.pivots + moves,
         states=xp.where(moved & tightened, state[:, None], xp.where(moved & loosened, EMPTY, lanes.states)),
         rows=xp.where(moved & target, xp.where(loosens, EMPTY, rival)[:, None], lanes.rows),
         inverse=inverse,
     )
+
+
+def _apply(xp: Any, matrices: Array, vectors: Array) -> Array:
+    return xp.einsum("lij,lj->li", matrices, vectors)
 
 
 def _dot(xp: Any, left: Array, right: Array) -> Array:

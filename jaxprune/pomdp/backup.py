@@ -94,7 +94,7 @@ class Backup:
         keys = [(action, branch.observation) for action, branch in branches]
         with self.work.tally.timing("projection"):
             tasks = [
-                Task.plain(branch.project(source), self._hints(key))
+                Task.plain(branch.project(source), self._hints(key), rough=True)
                 for key, (_, branch) in zip(keys, branches, strict=True)
             ]
         for which, pruned in self._prune(tasks, keys):
@@ -113,7 +113,7 @@ class Backup:
         factors = [(self.state.parts[left], self.state.parts[right]) for left, right in merges]
         keys = [(left[0], -len(left[1] + right[1])) for left, right in merges]
         tasks = [
-            Task(first.vectors, second.vectors, (*self._hints(key), first.witnesses, second.witnesses))
+            Task(first.vectors, second.vectors, (*self._hints(key), first.witnesses, second.witnesses), rough=True)
             for key, (first, second) in zip(keys, factors, strict=True)
         ]
         for which, pruned in self._prune(tasks, keys):

@@ -34,6 +34,10 @@ class Covering(Ledger):
         winners = np.zeros((len(batch.sizes), batch.width, 2), np.int64)
         for side, factor in enumerate((batch.first, batch.second)):
             winners[:, :, side] = _column_winners(factor.rows)
+        # That one goes first: where epsilon leaves room for few vectors, it is the best on average.
+        interior = np.zeros((len(winners), batch.width))
+        interior[:, 0] = 1.0
+        batch.keep(np.arange(len(winners)), winners[:, 0], interior)
         sets, columns = np.nonzero(np.arange(batch.width) < np.array([[frame.width] for frame in batch.frames]))
         _, distinct = np.unique(batch.numbers(sets, winners[sets, columns]), return_index=True)
         step = max(1, _HINT_CELLS // batch.width)

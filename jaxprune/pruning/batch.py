@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.pruning.frame import Frame
+from jaxprune.pruning.kept import KeptStack
 from jaxprune.pruning.stack import Stack, grown, rank_in_set
 from jaxprune.pruning.work import Work
 
@@ -24,10 +25,11 @@ class Task:
     first: Floats
     second: Floats
     hints: tuple[Floats, ...] = ()  # beliefs [n, S] that are likely to be witnesses
+    rough: bool = False  # skip the columns whose whole range is within epsilon, and count that range as lost
 
     @classmethod
-    def plain(cls, vectors: Floats, hints: tuple[Floats, ...] = ()) -> "Task":
-        return cls(vectors, np.zeros((1, vectors.shape[1])), hints)
+    def plain(cls, vectors: Floats, hints: tuple[Floats, ...] = (), rough: bool = False) -> "Task":
+        return cls(vectors, np.zeros((1, vectors.shape[1])), hints, rough)
 
     @property
     def size(self) -> int:
@@ -43,6 +45,10 @@ class Tests(NamedTuple):
 
     def select(self, which: Mask | Ints | slice) -> "Tests":
         return Tests(self.sets[which], self.pairs[which], self.excluded[which])
+
+    @classmethod
+    def none(cls) -> "Tests":
+        return cls(np.zeros(0, np.int64), np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
 
     @classmethod
     def join(cls, parts: Sequence["Tests"]) -> "Tests":
@@ -64,7 +70,7 @@ class Batch:
         self.first = self._stack([task.first for task in tasks])
         self.second = self._stack([task.second for task in tasks])
         self.sizes = self.first.counts * self.second.counts  # [G]
-        self.kept = Stack(len(tasks), 8, self.width)
+        self.kept = KeptStack(len(tasks), self.width)
         self.kept_pairs = np.zeros((len(tasks), 8, 2), np.int64)  # [G, K, 2]
         self.witnesses = np.zeros((len(tasks), 8, self.width))  # [G, K, W]
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.pruning.batch import Tests
-from jaxprune.pruning.host import HostEngine, dense_beliefs
+from jaxprune.pruning.engine import Engine, dense_beliefs
 from jaxprune.pruning.ledger import Ledger
 from jaxprune.pruning.master import Master
 
@@ -58,7 +58,7 @@ class Benders:
         self.method, self.careful = method, careful
         self._masters: list[Master] = []
 
-    def __call__(self, tests: Tests, ledger: Ledger, engine: HostEngine) -> Tests:
+    def __call__(self, tests: Tests, ledger: Ledger, engine: Engine) -> Tests:
         """Settle what HiGHS can, and return the rest."""
         batch, unsettled = ledger.batch, [tests.select(slice(0))]
         while tests.size:
@@ -72,12 +72,12 @@ class Benders:
                 with batch.work.tally.timing("oracles"):
                     ended = self._run(running, ledger, engine)
                 with batch.work.tally.timing("checks"):
-                    running, failed = self._harvest(running, ended, ledger)
+                    running, failed = self._harvest(running, ended, ledger, engine)
                 unsettled.append(failed)
             unsettled.append(running)
         return Tests.join(unsettled)
 
-    def _run(self, tests: Tests, ledger: Ledger, engine: HostEngine) -> list[_Test]:
+    def _run(self, tests: Tests, ledger: Ledger, engine: Engine) -> list[_Test]:
         batch, kept = ledger.batch, ledger.batch.kept
         candidates, targets = batch.vectors(tests.sets, tests.pairs), ledger.targets(tests.sets)
         every = [
@@ -152,34 +152,32 @@ class Benders:
                 test.states.append(state)
         oracles.add_best_at_last_state([test for test in tests if not test.verdict])
 
-    def _harvest(self, tests: Tests, ended: list[_Test], ledger: Ledger) -> tuple[Tests, Tests]:
+    def _harvest(self, tests: Tests, ended: list[_Test], ledger: Ledger, engine: Engine) -> tuple[Tests, Tests]:
         """Returns the tests to run again, since another vector was kept at their witness, and those that failed."""
         settled, again = np.zeros((2, tests.size), bool)
         if group := [test for test in ended if test.verdict == "covered"]:
             at = [test.number for test in group]
-            settled[at] = ledger.check_mixtures(tests.select(np.array(at)), *_mixtures(group))
+            settled[at] = ledger.check_mixtures(tests.select(np.array(at)), *_mixtures(group), engine)
         if group := [test for test in ended if test.verdict == "witness"]:
             at = [test.number for test in group]
             beliefs = dense_beliefs(*_beliefs(group), ledger.batch.width)
             again[at], settled[at] = ledger.check_beliefs(tests.select(np.array(at)), beliefs)
         tally, solved = ledger.batch.work.tally, [test for test in ended if test.lps]
         decided = [test for test in ended if settled[test.number] or again[test.number]]
-        tally.settled_by["careful HiGHS" if self.careful else "HiGHS"] += sum(test.lps > 0 for test in decided)
-        tally.settled_by["filter"] += sum(test.lps == 0 for test in decided)
-        tally.observe(
-            lps=[test.lps for test in solved],
-            variables=[len(test.states) for test in solved],
-            constraints=[len(test.rows) for test in solved],
-            nonzero_variables=[np.count_nonzero(test.belief) for test in solved],
-            nonzero_constraints=[np.count_nonzero(test.mixture) for test in solved],
-        )
+        tally.settle("careful HiGHS" if self.careful else "HiGHS", sum(test.lps > 0 for test in decided))
+        tally.settle("filter", sum(test.lps == 0 for test in decided))
+        tally.observe([test.lps for test in solved], "lps")
+        tally.observe([len(test.states) for test in solved], "variables")
+        tally.observe([len(test.rows) for test in solved], "constraints")
+        tally.observe([np.count_nonzero(test.belief) for test in solved], "nonzero_variables")
+        tally.observe([np.count_nonzero(test.mixture) for test in solved], "nonzero_constraints")
         return tests.select(again & ~settled), tests.select(~again & ~settled)
 
 
 class _Oracles:
     """Puts the questions of many tests to the engine in one call."""
 
-    def __init__(self, tests: Tests, engine: HostEngine) -> None:
+    def __init__(self, tests: Tests, engine: Engine) -> None:
         self._tests, self._engine = tests, engine
         self.sets: list[int] = tests.sets.tolist()
 
@@ -203,7 +201,7 @@ class _Oracles:
 
     def _best_outside_master(self, tests: list[_Test], states: Ints, weights: Floats) -> list[tuple[_Test, int]]:
         excluded = _padded([[test.excluded, *test.rows] for test in tests], -1)
-        rows = self._engine.best_rivals(self._among(tests).sets, states, weights, excluded)
+        rows = self._engine.best_rivals(self._among(tests), states, weights, excluded)
         return list(zip(tests, rows.tolist(), strict=True))
 
     def _among(self, tests: list[_Test]) -> Tests:

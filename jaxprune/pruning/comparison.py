@@ -42,7 +42,9 @@ class _RisingBar(_Verdict):
     def record_undecided(self, tests: Tests) -> None:
         """Any single rival gives a bound, if a loose one."""
         candidates = self.batch.vectors(tests.sets, tests.pairs)
-        nearest = self.batch.kept.rows[0, self.batch.kept.nearest(tests.sets, candidates)]
+        nearest = self.batch.kept.rows[
+            0, self.batch.kept.nearest(tests.sets, self.batch.kept.points(candidates), tests.excluded)
+        ]
         self.gaps[0] = max(self.gaps[0], (candidates - nearest).max())
 
 
@@ -50,7 +52,7 @@ def decide_dominance(vector: Floats, rivals: Floats, epsilon: float, work: Work)
     """A belief [S] at which `vector` [S] wins by more than epsilon, or a mixture [N] of `rivals` that covers it."""
     batch, tests = _against(vector[None], rivals, work)
     ledger = _Verdict(batch, np.array([min(batch.frames[0].to_units(epsilon), 1.5)]), batch.floors, keep_proofs=True)
-    Ladder(batch, pointwise_first=False).settle(tests, ledger)
+    Ladder(batch, 1, pointwise_first=False).settle(tests, ledger)
     if not ledger.proofs:
         return ledger.belief, None
     return None, np.bincount(ledger.proofs[0].rows[0], ledger.proofs[0].weights[0], len(rivals)).astype(float)
@@ -59,7 +61,7 @@ def decide_dominance(vector: Floats, rivals: Floats, epsilon: float, work: Work)
 def excess_over(upper: Floats, lower: Floats, work: Work, hints: Floats | None = None) -> Excess:
     """The most by which the value of `upper` [K, S] exceeds that of `lower` [L, S]. `hints` [K, S] may be close."""
     batch, tests = _against(upper, lower, work)
-    frame, ladder = batch.frames[0], Ladder(batch)
+    frame, ladder = batch.frames[0], Ladder(batch, tests.size)
     ledger = _RisingBar(batch, np.zeros(1), batch.floors, keep_proofs=False)
     step = ladder.cohort_size()
     cohorts = [slice(start, start + step) for start in range(0, tests.size, step)]
@@ -68,7 +70,7 @@ def excess_over(upper: Floats, lower: Floats, work: Work, hints: Floats | None =
     for part in cohorts:
         ladder.settle(tests.select(part), ledger)
     belief = np.full(upper.shape[1], 1 / upper.shape[1]) if ledger.belief is None else ledger.belief
-    return Excess(frame.from_units(max(float(ledger.gaps[0]), 0.0) + frame.noise), belief)
+    return Excess(frame.from_units(max(float(ledger.gaps[0]), frame.ignored) + frame.noise), belief)
 
 
 def _against(vectors: Floats, rivals: Floats, work: Work) -> tuple[Batch, Tests]:

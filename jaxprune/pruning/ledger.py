@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.pruning.batch import Batch, Tests
+from jaxprune.pruning.engine import Engine
 
 
 class Proof(NamedTuple):
@@ -27,7 +28,7 @@ class Ledger:
     def __init__(self, batch: Batch, epsilons: Floats, floors: Floats, keep_proofs: bool) -> None:
         self.batch = batch
         self.epsilons, self.floors = epsilons, floors  # [G], in frame units
-        self.gaps = np.full(len(floors), -np.inf)  # [G] the largest gap of an accepted mixture
+        self.gaps = np.zeros(len(floors))  # [G] the largest gap of an accepted mixture
         self.proofs: list[Proof] | None = [] if keep_proofs else None
 
     # The two checks overlap by half a floor, so a candidate right at the threshold passes one of them.
@@ -41,13 +42,11 @@ class Ledger:
         """The two thresholds [L, 2] for a stage to aim at: inside those of the checks, to allow for its rounding."""
         return self.epsilons[sets, None] + np.array([0.7, 0.8]) * self.floors[sets, None]
 
-    def check_mixtures(self, tests: Tests, rows: Ints, weights: Floats) -> Mask:
+    def check_mixtures(self, tests: Tests, rows: Ints, weights: Floats, engine: Engine) -> Mask:
         """Eq. 20. Settles the tests whose mixture of kept `rows` [L, M] covers them, and says which."""
         real = (rows >= 0) & (rows < self.batch.kept.counts[tests.sets, None]) & (rows != tests.excluded[:, None])
         rows, (weights, usable) = np.where(real, rows, 0), _normalised(np.where(real, weights, 0.0))
-        excess = self.batch.vectors(tests.sets, tests.pairs)
-        excess -= self.batch.kept.mix(tests.sets, rows, weights[:, None])[:, 0]
-        gaps = excess.max(1)
+        _, gaps = engine.worst_states(tests, rows, weights)
         covered = usable & (gaps <= self.covers_up_to(tests.sets))
         np.maximum.at(self.gaps, tests.sets[covered], gaps[covered])
         if self.proofs is not None and covered.any():

@@ -5,7 +5,6 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.pruning.batch import Batch, Tests
 from jaxprune.pruning.ledger import Ledger, Proof
-from jaxprune.pruning.stack import PADDING
 from jaxprune.pruning.stages import Ladder
 
 _NEEDLESS = 0.2  # of the floor: a vector that wins by less than this may go
@@ -47,7 +46,7 @@ def minimise(batch: Batch, ladder: Ladder) -> tuple[Mask, Floats, list[Proof]]:
         gaps = np.zeros(len(losses))
         for proof in waves:
             np.maximum.at(gaps, proof.tests.sets, proof.gaps)
-            batch.kept.overwrite(proof.tests.sets, proof.tests.excluded, PADDING)
+            batch.kept.discard(proof.tests.sets, proof.tests.excluded)
         losses += gaps
         proofs += waves
     return removed, losses, proofs
@@ -56,10 +55,10 @@ def minimise(batch: Batch, ladder: Ladder) -> tuple[Mask, Floats, list[Proof]]:
 def _independent(proofs: list[Proof], removed: Mask, budgets: Floats, batch: Batch) -> tuple[list[Proof], Tests]:
     """Marks as `removed` the vectors of proofs that do not lean on each other. Returns those, and the tests to redo."""
     cited = np.zeros_like(removed)
-    wave, redo = [], [Tests(*np.zeros((1, 0), np.int64), np.zeros((0, 2), np.int64), np.zeros(0, np.int64))]
+    wave, redo = [], [Tests.none()]
     for proof in proofs:
         affordable = proof.gaps <= budgets[proof.tests.sets]
-        batch.work.tally.settled_by["undecided"] += int((~affordable).sum())
+        batch.work.tally.settle("undecided", int((~affordable).sum()))
         chosen = np.zeros(proof.tests.size, bool)
         for at in np.flatnonzero(affordable):
             which, place = proof.tests.sets[at], proof.tests.excluded[at]

@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.pruning.admission import Covering
-from jaxprune.pruning.batch import Batch, Task
+from jaxprune.pruning.batch import Batch, Task, Tests
 from jaxprune.pruning.certificates import certificate_matrices
 from jaxprune.pruning.frame import Frame
 from jaxprune.pruning.minimal import minimise
 from jaxprune.pruning.stages import Ladder
 from jaxprune.pruning.work import Work
 
+_ALONE_CELLS = 1 << 16  # a task this large fills its launches by itself
 _PADDING_CELLS = 1 << 15  # padding that is cheaper than a batch of its own
 
 
@@ -41,8 +42,8 @@ def as_pruned(
     with work.tally.timing("preparation"):
         work.limits.reserve(3 * max((task.first.nbytes + task.second.nbytes for task in tasks), default=0))
         # The published methods keep every column, so that their statistics compare with the paper's.
-        frames = [Frame.fit(task.first, task.second, reduce=work.method == "auto") for task in tasks]
-    work.tally.observe(set_size=[task.size for task in tasks])
+        frames = [Frame.fit(task.first, task.second, work.method == "auto", epsilon * task.rough) for task in tasks]
+    work.tally.observe([task.size for task in tasks], "set_size")
     for group in _similar(tasks, frames):
         members = [tasks[which] for which in group]
         with work.tally.timing("preparation"):
@@ -55,15 +56,16 @@ def as_pruned(
 def _prune_batch(batch: Batch, tasks: list[Task], epsilon: float, certificates: bool) -> list[Pruned]:
     # Any one candidate covers all others within 1, so a larger epsilon says no more.
     epsilons = np.array([min(frame.to_units(epsilon), 1.5) for frame in batch.frames])
-    covering, ladder = Covering(batch, epsilons, batch.floors, certificates), Ladder(batch)
+    covering, ladder = Covering(batch, epsilons, batch.floors, certificates), Ladder(batch, int(batch.sizes.sum()))
     with batch.work.tally.timing("bootstrapping"):
         covering.admit_corners()
         if batch.work.method == "auto":
             covering.admit_hints(tasks)
     for tests in batch.cohorts(ladder.cohort_size):
-        ladder.settle(tests, covering)
+        ladder.settle(tests, covering, last=False)
+    ladder.settle(Tests.none(), covering)
 
-    removed, losses, removals = np.zeros(batch.witnesses.shape[:2], bool), np.maximum(covering.gaps, 0.0), []
+    removed, losses, removals = np.zeros(batch.witnesses.shape[:2], bool), covering.gaps, []
     if epsilon == 0:
         removed, more, removals = minimise(batch, ladder)
         losses += more
@@ -76,7 +78,9 @@ def _prune_batch(batch: Batch, tasks: list[Task], epsilon: float, certificates: 
         Pruned(
             batch.kept_pairs[which, kept],
             frame.to_states(batch.witnesses[which, kept]),
-            frame.from_units(float(losses[which]) + frame.noise) if len(kept) < batch.sizes[which] else 0.0,
+            frame.from_units(max(float(losses[which]), frame.ignored) + frame.noise)
+            if len(kept) < batch.sizes[which]
+            else 0.0,
             matrices and matrices[which],
         )
         for which, (frame, kept) in enumerate(zip(batch.frames, places, strict=True))
@@ -95,6 +99,9 @@ def _similar(tasks: Sequence[Task], frames: Sequence[Frame]) -> Iterator[list[in
     for which in sorted(range(len(tasks)), key=lambda which: -shapes[which][0] * shapes[which][1] ** 2):
         own_rows, own_width = shapes[which]
         padded = (len(group) + 1) * max(rows, own_rows) * max(width, own_width)
+        if tasks[which].size * own_width > _ALONE_CELLS:
+            yield [which]
+            continue
         if group and (padded > 2 * (cells + own_rows * own_width) + _PADDING_CELLS or padded > 1 << 22):
             yield group
             group, rows, width, cells = [], 0, 0, 0

@@ -3,68 +3,89 @@
 import numpy as np
 
 from jaxprune.arrays import Ints, Mask
-from jaxprune.kernels.simplex import COVERED, EMPTY, RUNNING, STUCK, WITNESS, Lanes, belief_weights, mixture_weights
+from jaxprune.kernels.simplex import (
+    COVERED,
+    CRAMPED,
+    EMPTY,
+    RUNNING,
+    STUCK,
+    WITNESS,
+    Lanes,
+    belief_weights,
+    mixture_weights,
+)
 from jaxprune.pruning.batch import Tests
-from jaxprune.pruning.host import HostEngine, dense_beliefs
+from jaxprune.pruning.engine import MOST_SLOTS, Engine, dense_beliefs, select
 from jaxprune.pruning.ledger import Ledger
+from jaxprune.pruning.stack import slices
 
-_MOST_SLOTS = 64  # a larger basis is HiGHS's job
-_MOST_PIVOTS = 400
-_MOST_ROUNDS = 1000
+_MOST_PIVOTS = 600
+_MOST_ROUNDS = 2000
+_BELIEF_CELLS = 1 << 19
 
 
-def screen(tests: Tests, ledger: Ledger, engine: HostEngine) -> Tests:
-    """Settle what the simplex can, and return the rest."""
-    work, zeros = ledger.batch.work, np.zeros(tests.size, np.int64)
-    slots = np.zeros((tests.size, 0), np.int64)
-    lanes = Lanes(*tests, ledger.targets(tests.sets), zeros, zeros, slots, slots, np.zeros((tests.size, 0, 0)))
-    with work.tally.timing("filters"):
-        lanes = engine.start(lanes)
-    unsettled = []
-    for _ in range(_MOST_ROUNDS):
-        with work.tally.timing("checks"):
-            settled = _harvest(lanes, ledger)
+class Screen:
+    """Between calls it may hold the last few lanes of a cohort, which then share the next cohort's launches."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self._groups: list[Lanes] = []
+
+    def __call__(self, tests: Tests, ledger: Ledger, last: bool) -> Tests:
+        """Settle what the simplex can, and return the tests on which it failed."""
+        work, failures = ledger.batch.work, [Tests.none()]
+        groups, self._groups = [*self._groups, _fresh(tests, ledger)], []
+        for turn in range(_MOST_ROUNDS):
+            if not (groups := [lanes for lanes in groups if len(lanes.sets)]):
+                break
+            work.advance()
+            with work.tally.timing("screen"):
+                groups = self.engine.regroup(groups)
+                for lanes in groups:
+                    lanes.status[:] = RUNNING
+                if turn and not last and self.engine.can_wait(groups):
+                    groups, self._groups = [], groups
+                groups = [self.engine.advance(lanes) for lanes in groups]
+            with work.tally.timing("checks"):
+                groups = [self._harvest(lanes, ledger, failures) for lanes in groups]
+        return Tests.join(failures + [_tests(lanes, slice(None)) for lanes in groups])
+
+    def _harvest(self, lanes: Lanes, ledger: Ledger, failures: list[Tests]) -> Lanes:
+        """Check what the stopped lanes claim. Returns the lanes that go on, and adds the stuck ones to `failures`."""
+        settled, width = np.zeros(len(lanes.sets), bool), ledger.batch.width
+        if len(claims := np.flatnonzero(lanes.status == WITNESS)):
+            weights = belief_weights(np, lanes)
+            for part in slices(0, len(claims), _BELIEF_CELLS // width):
+                at = claims[part]
+                beliefs = dense_beliefs(lanes.states[at], weights[at], width)
+                wins, settled[at] = ledger.check_beliefs(_tests(lanes, at), beliefs)
+                lanes.status[at] = np.where(wins, RUNNING, STUCK)
+            lanes.limits[:] = ledger.targets(lanes.sets)  # a witness can move them
+            lanes.status[~settled & (lanes.inverse[:, 0, 0] <= lanes.limits[:, 1])] = COVERED
+        if len(claims := np.flatnonzero(lanes.status == COVERED)):
+            weights = mixture_weights(np, lanes)[claims]
+            settled[claims] = ledger.check_mixtures(_tests(lanes, claims), lanes.rows[claims], weights, self.engine)
+            lanes.status[claims] = STUCK
         _count(lanes, settled, ledger)
-        full = (lanes.rows != EMPTY).all(1) if lanes.rows.shape[1] >= _MOST_SLOTS else False
-        failed = ~settled & ((lanes.status == STUCK) | (lanes.pivots > _MOST_PIVOTS) | full)
-        unsettled.append(_tests(lanes, failed))
-        lanes = Lanes(*(field[~settled & ~failed] for field in lanes))
-        if not len(lanes.sets):
-            break
-        work.advance()
-        with work.tally.timing("screen"):
-            lanes = engine.advance(lanes, _MOST_SLOTS)
-    return Tests.join([*unsettled, _tests(lanes, slice(None))])
+        too_large = (lanes.status == CRAMPED) & (lanes.rows.shape[1] >= MOST_SLOTS)
+        failed = ~settled & ((lanes.status == STUCK) | (lanes.pivots > _MOST_PIVOTS) | too_large)
+        if failed.any():
+            failures.append(_tests(lanes, failed))
+        return select(lanes, np.flatnonzero(~settled & ~failed))
 
 
-def _harvest(lanes: Lanes, ledger: Ledger) -> Mask:
-    """Check what the stopped lanes claim. Returns which are settled; the others become RUNNING or STUCK."""
-    settled = np.zeros(len(lanes.sets), bool)
-    if len(claims := np.flatnonzero(lanes.status == WITNESS)):
-        beliefs = dense_beliefs(lanes.states[claims], belief_weights(np, lanes)[claims], ledger.batch.width)
-        wins, settled[claims] = ledger.check_beliefs(_tests(lanes, claims), beliefs)
-        lanes.status[claims] = np.where(wins, RUNNING, STUCK)
-        lanes.limits[:] = ledger.targets(lanes.sets)  # a witness can move them
-        lanes.status[~settled & (lanes.inverse[:, 0, 0] <= lanes.limits[:, 1])] = COVERED
-    if len(claims := np.flatnonzero(lanes.status == COVERED)):
-        weights = mixture_weights(np, lanes)[claims]
-        settled[claims] = ledger.check_mixtures(_tests(lanes, claims), lanes.rows[claims], weights)
-        lanes.status[claims] = STUCK
-    return settled
+def _fresh(tests: Tests, ledger: Ledger) -> Lanes:
+    (status, pivots), slots = np.zeros((2, tests.size), np.int64), np.zeros((tests.size, 0), np.int64)
+    return Lanes(*tests, ledger.targets(tests.sets), status, pivots, slots, slots, np.zeros((tests.size, 1, 1)))
 
 
 def _count(lanes: Lanes, settled: Mask, ledger: Ledger) -> None:
     tally, pivoted = ledger.batch.work.tally, settled & (lanes.pivots > 0)
     sizes = (lanes.rows[pivoted] != EMPTY).sum(1)
-    tally.settled_by["screen"] += len(sizes)
-    tally.settled_by["filter"] += int(settled.sum()) - len(sizes)
-    tally.observe(
-        lps=lanes.pivots[pivoted],
-        variables=sizes,
-        constraints=sizes,
-        nonzero_variables=sizes,
-        nonzero_constraints=sizes,
-    )
+    tally.settle("screen", len(sizes))
+    tally.settle("filter", int(settled.sum()) - len(sizes))
+    tally.observe(lanes.pivots[pivoted], "lps")
+    tally.observe(sizes, "variables", "constraints", "nonzero_variables", "nonzero_constraints")
 
 
 def _tests(lanes: Lanes, which: Mask | Ints | slice) -> Tests:

@@ -1,61 +1,94 @@
-"""The ladder that a test climbs until some stage's answer passes the check."""
+"""The ladder that a test climbs until some stage's answer passes the check.
 
-from collections.abc import Callable
+auto        screen on the device -> screen on the host -> HiGHS -> careful HiGHS -> kept as undecided
+published   pointwise filter -> the method on HiGHS -> careful HiGHS -> kept as undecided
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxprune.pruning.batch import Batch, Tests
+from jaxprune.pruning.engine import Engine
 from jaxprune.pruning.host import HostEngine
 from jaxprune.pruning.ledger import Ledger
-from jaxprune.pruning.screen import screen
+from jaxprune.pruning.screen import Screen
 
-Stage = Callable[[Tests, Ledger, HostEngine], Tests]
+if TYPE_CHECKING:
+    from jaxprune.pruning.benders import Benders
+    from jaxprune.pruning.device import DeviceEngine
 
 
 class Ladder:
     """The stages of the work's method, for one batch."""
 
-    def __init__(self, batch: Batch, pointwise_first: bool = True) -> None:
-        self.batch, self._engine = batch, HostEngine(batch)
-        method = batch.work.method
-        first: list[Stage] = [screen] if method == "auto" else [pointwise] if pointwise_first else []
-        self._stages = [*first, _on_highs("new" if method == "auto" else method), _on_highs("iws", careful=True)]
+    def __init__(self, batch: Batch, tests: int, pointwise_first: bool = True) -> None:
+        self.batch, self.work, self._pointwise_first = batch, batch.work, pointwise_first
+        self._tests_left = tests
+        self._host = HostEngine(batch)
+        self._host_screen = Screen(self._host)
+        self._device: tuple[DeviceEngine, Screen] | None = None
 
     def cohort_size(self) -> int:
         """Tests that run together chase the same missing vectors, so cohorts grow with the kept sets."""
-        if self.batch.work.method != "auto":
-            return int(np.clip(self.batch.kept.counts.sum(), 4, 128))
-        return int(np.clip(4 * self.batch.kept.counts.sum(), 512, max(512, min(8192, (1 << 19) // self.batch.width))))
+        kept = int(self.batch.kept.counts.sum())
+        self._choose_engine(0)
+        if self.work.method != "auto":
+            return min(max(4, kept), 128)
+        if self._device:
+            return max(4 * self._device[0].lanes, min(4 * kept, 8192), self._tests_left // 4096)
+        return max(64, min(max(512, 4 * kept, self._tests_left // 64), 8192, (1 << 17) // self.batch.width))
 
-    def settle(self, tests: Tests, ledger: Ledger) -> None:
-        tally = self.batch.work.tally
-        for stage in self._stages:
-            if tests.size:
-                tests = stage(tests, ledger, self._engine)
+    def settle(self, tests: Tests, ledger: Ledger, last: bool = True) -> None:
+        """Give each test its verdict. Unless this is the `last` cohort, a few verdicts may come with the next."""
+        self._choose_engine(tests.size)
+        engine: Engine = self._device[0] if self._device else self._host
+        if self.work.method != "auto":
+            tests = _pointwise(tests, ledger, engine) if tests.size and self._pointwise_first else tests
+        else:
+            if self._device:
+                count, tests = tests.size, self._device[1](tests, ledger, last)
+                self._device[0].note_failures(tests.size, count)
+            tests, engine = self._host_screen(tests, ledger, last), self._host
         if tests.size:
-            tally.settled_by["undecided"] += tests.size
+            tests = self._on_highs[0](tests, ledger, engine)
+        if tests.size:
+            tests = self._on_highs[1](tests, ledger, self._host)
+        if tests.size:
+            self.work.tally.settle("undecided", tests.size)
             ledger.record_undecided(tests)
 
+    def _choose_engine(self, starting: int) -> None:
+        if not self._device:
+            kept, width = float(self.batch.kept.counts.mean()), self.batch.width
+            cost = _host_seconds_per_test(kept, width)
+            if self.work.runtime.pays(cost * max(starting, self._tests_left), cost * starting, len(self.batch.sizes)):
+                from jaxprune.pruning.device import DeviceEngine
 
-def pointwise(tests: Tests, ledger: Ledger, engine: HostEngine) -> Tests:
-    """Line 4 of Algorithm 1."""
-    tally = ledger.batch.work.tally
-    with tally.timing("filters"):
-        rows = engine.dominators(tests, ledger.targets(tests.sets)[:, 1])
-        covered = ledger.check_mixtures(tests, rows[:, None], np.ones((tests.size, 1)))
-    tally.settled_by["filter"] += int(covered.sum())
-    return tests.select(~covered)
+                engine = DeviceEngine(self.batch)
+                self._device = engine, Screen(engine)
+        self._tests_left -= starting
 
-
-def _on_highs(method: str, careful: bool = False) -> Stage:
-    """Most batches never get this far, so HiGHS is imported on first use."""
-    made: list[Stage] = []
-
-    def stage(tests: Tests, ledger: Ledger, engine: HostEngine) -> Tests:
+    @cached_property
+    def _on_highs(self) -> "tuple[Benders, Benders]":
+        """Most batches never get this far, so HiGHS is imported on first use."""
         from jaxprune.pruning.benders import Benders
 
-        if not made:
-            made.append(Benders(method, careful))
-        return made[0](tests, ledger, engine)
+        return Benders("new" if self.work.method == "auto" else self.work.method), Benders("iws", careful=True)
 
-    return stage
+
+def _host_seconds_per_test(kept: float, width: int) -> float:
+    """Roughly what compiled kernels would save. It is a formula, not a timer, so that every run chooses alike."""
+    pivots = np.log2(1 + kept) * (0.4 + 0.1 * np.log2(width))
+    return 1e-6 * float(pivots) * (0.03 * width + kept * (width + 40) / 30_000)
+
+
+def _pointwise(tests: Tests, ledger: Ledger, engine: Engine) -> Tests:
+    """Line 4 of Algorithm 1."""
+    tally = ledger.batch.work.tally
+    with tally.timing("pointwise filter"):
+        rows = engine.dominators(tests, ledger.targets(tests.sets)[:, 1])
+        covered = ledger.check_mixtures(tests, rows[:, None], np.ones((tests.size, 1)), engine)
+    tally.settle("filter", int(covered.sum()))
+    return tests.select(~covered)

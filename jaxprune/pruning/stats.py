@@ -62,17 +62,25 @@ class Tally:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()  # by the name of a whole-number field of Stats
         self.settled_by: Counter[str] = Counter()
-        self.tests_per_device = np.zeros(1, np.int64)
+        self._tests_per_device = np.zeros(1, np.int64)
         self.device = "cpu"
         self._spreads: dict[str, list[int]] = defaultdict(lambda: [0, 0, 0])  # count, sum, max
         self._seconds: dict[str, float] = defaultdict(float)
         self._nested_seconds = 0.0
 
-    def observe(self, **samples: ArrayLike) -> None:
+    def settle(self, stage: str, tests: int) -> None:
+        self.settled_by[stage] += tests
+
+    def share_out(self, tests: ArrayLike) -> None:
+        """Count the tests that started on each device."""
+        self._tests_per_device = self._tests_per_device + np.asarray(tests)
+
+    def observe(self, samples: ArrayLike, *names: str) -> None:
         """Add samples to the Spread fields of those names."""
-        for name, sample in samples.items():
-            values, spread = np.asarray(sample), self._spreads[name]
-            spread[:] = spread[0] + values.size, spread[1] + int(values.sum()), int(values.max(initial=spread[2]))
+        values = np.asarray(samples)
+        total, top = int(values.sum()), int(values.max(initial=0))
+        for spread in (self._spreads[name] for name in names):
+            spread[:] = spread[0] + values.size, spread[1] + total, max(spread[2], top)
 
     @contextmanager
     def timing(self, kind: str) -> Iterator[None]:
@@ -89,9 +97,12 @@ class Tally:
         spreads = {name: Spread(total / count, top) for name, (count, total, top) in self._spreads.items() if count}
         values: dict[str, Any] = {f.name: self.counts[f.name] for f in fields(Stats) if f.type is int} | spreads
         values["tests"], values["undecided"] = self.settled_by.total(), self.settled_by["undecided"]
+        # Tests that never left the host count for the first device.
+        shares = self._tests_per_device.tolist()
+        shares[0] = values["tests"] - sum(shares[1:])
         return Stats(
             **values,
-            tests_per_device=self.tests_per_device.tolist(),
+            tests_per_device=shares,
             settled_by=dict(+self.settled_by),
             seconds_by=dict(self._seconds),
             device=self.device,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 from jaxprune.errors import InputError
 from jaxprune.limits import Limits
 from jaxprune.pruning.stats import Tally
+from jaxprune.runtime import Runtime
 
 if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +27,7 @@ class Work:
         self.method = method
         self.limits = limits or Limits()
         self.tally = Tally()
+        self.runtime = Runtime(devices, self.tally)
         self.on_advance: Callable[[int], None] = lambda candidates: None
         self.closing = False
         self._pool: ThreadPoolExecutor | None = None
