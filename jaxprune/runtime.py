@@ -27,14 +27,16 @@ class Runtime:
         self._devices = find_devices(devices) if self._always else devices
         self._host_seconds = 0.0
 
-    def pays(self, seconds_ahead: float, seconds_now: float, sets: int = 1) -> bool:
-        """Whether work that would take NumPy `seconds_ahead` goes to a device. If not, `seconds_now` are spent."""
+    def pays(self, seconds_ahead: float, seconds_now: float, gpu_only: bool = False) -> bool:
+        """Whether work that would take NumPy `seconds_ahead` goes to a device. If not, `seconds_now` are spent.
+
+        Work that is `gpu_only` runs no faster compiled on a CPU: dense products, and many small sets.
+        """
         if self._always:
             return True
         if self._host_seconds + seconds_ahead > _START_SECONDS and seconds_ahead > _BATCH_SECONDS:
             self._host_seconds = _START_SECONDS
-            # On a CPU, many small sets gain nothing from padding to one shape.
-            if sets == 1 or self.launcher.platform != "cpu":
+            if not gpu_only or (has_nvidia_driver() and self.launcher.platform != "cpu"):
                 return True
         self._host_seconds += seconds_now
         return False

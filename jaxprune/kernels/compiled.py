@@ -4,14 +4,14 @@ Beliefs and mixtures have few terms, so their products are unrolled gathers, whi
 Axis letters: L lanes, M slots, G sets, K kept rows, W columns, R sketch columns; K is cut into T tiles of C rows.
 """
 
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprune.kernels import oracles, simplex
+from jaxprune.kernels import oracles, pursuit, regret, simplex
 from jaxprune.kernels.simplex import RUNNING, Array, Lanes
 
 _STEPS = 6
@@ -59,21 +59,44 @@ def cross_sums(factors: Array, places: Array) -> Array:
 
 
 def advance(tables: Tables, candidates: Array, lanes: Lanes) -> Lanes:
-    """Start the lanes that have no basis yet, and pivot up to `_STEPS` times."""
-    kept = _Kept(
-        tables,
-        lanes.sets,
-        lanes.excluded,
-        oracles.sketch_points(jnp, jnp.dot(candidates, tables.basis, precision=_FULL)),
-    )
-    fresh = (lanes.rows == simplex.EMPTY).all(1) & (lanes.status == RUNNING)
-    excess = candidates - kept.row(kept.nearest)
-    lanes = simplex.first_basis(jnp, lanes, fresh, kept.nearest, *_argmax(excess))
+    """Start the lanes that have no basis yet, and pivot a few times."""
+    kept = _Priced(tables, lanes, candidates)
+    return _pivots(kept.started(lanes, candidates, kept.nearest), candidates, kept, _STEPS)
 
+
+def pursue(rivals: tuple[Tables, Array], candidates: Array, lanes: Lanes) -> Lanes:
+    """The same on a short list, chosen from the kept rows [K, W] in float32 that come with the tables."""
+    (tables, rows), row = rivals, jnp.arange(len(rivals[1]))
+    kept, real = _Kept(tables, lanes), rows[:, 0] > -2
+    centre = jnp.dot(real / real.sum(), rows, precision=_FULL)
+    left = pursuit.residuals(jnp, lanes, candidates, kept, centre).astype(rows.dtype)
+    scores = jnp.where(real & (row != lanes.excluded[:, None]), jnp.dot(left, rows.T, precision=_FULL), -jnp.inf)
+    best = lax.top_k(scores, pursuit.SHORTLIST)[1].astype(jnp.int64)
+    lanes = kept.started(lanes, candidates, best[:, 0])
+    listed = jnp.concatenate([best, jnp.where(lanes.rows == simplex.EMPTY, best[:, :1], lanes.rows)], axis=1)
+    return _pivots(lanes, candidates, pursuit.Shortlist(jnp, kept, listed), pursuit.STEPS)
+
+
+def play(rivals: tuple[Tables, Array], candidates: Array, game: regret.Game, steps: Array) -> regret.Outcome:
+    """`regret.play` for `steps` [L], which are all alike."""
+    rows, product = rivals[1], partial(jnp.dot, precision=_FULL)
+
+    def repeat(times: Array, step: Callable[[Any], Any], state: Any) -> Any:
+        return lax.fori_loop(0, times, lambda _, state: step(state), state)
+
+    return regret.play(jnp, game, candidates.astype(rows.dtype), rows, rows[:, 0] > -2, steps[0], product, repeat)
+
+
+def chosen_rows(padding: float, tables: Tables, rows: Array) -> Array:
+    """The only set's `rows` [n] in float32, with `padding` for EMPTY."""
+    return jnp.where(rows[:, None] == simplex.EMPTY, padding, tables.rows[0, rows]).astype(jnp.float32)
+
+
+def _pivots(lanes: Lanes, candidates: Array, kept: simplex.KeptSet, steps: int) -> Lanes:
     def step(state: tuple[Array, Lanes]) -> tuple[Array, Lanes]:
         return state[0] + 1, simplex.pivot(jnp, state[1], candidates, kept)
 
-    return lax.while_loop(lambda state: (state[0] < _STEPS) & (state[1].status == RUNNING).any(), step, (0, lanes))[1]
+    return lax.while_loop(lambda state: (state[0] < steps) & (state[1].status == RUNNING).any(), step, (0, lanes))[1]
 
 
 def worst_states(tables: Tables, candidates: Array, sets: Array, rows: Array, weights: Array) -> tuple[Array, Array]:
@@ -113,13 +136,40 @@ def dominators(tables: Tables, candidates: Array, sets: Array, excluded: Array, 
 
 
 class _Kept:
-    """`simplex.KeptSet` on a device."""
+    """`simplex.KeptSet` on a device, but for the pricing."""
 
-    def __init__(self, tables: Tables, sets: Array, excluded: Array, points: Array) -> None:
-        self.tables, self.sets, self.excluded = tables, sets, excluded
+    def __init__(self, tables: Tables, lanes: Lanes) -> None:
+        self.tables, self.sets, self.capacity = tables, lanes.sets, tables.rows.shape[1]
+        self._rows = tables.rows.reshape(-1, tables.rows.shape[2])
+
+    def started(self, lanes: Lanes, candidates: Array, rival: Array) -> Lanes:
+        excess = candidates - _take(self._rows, self.sets * self.capacity + rival)
+        return simplex.first_basis(jnp, lanes, rival, *_argmax(excess))
+
+    def entries(self, rows: Array, states: Array) -> Array:
+        return self.tables.rows[self.sets[:, None], rows, states]
+
+    def best_rival(self, states: Array, weights: Array, bars: Array) -> Array:
+        raise NotImplementedError
+
+    def mix(self, rows: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        terms = _gathers(self._rows, self.sets[:, None] * self.capacity + rows)
+        return _weighted(terms, first), _weighted(terms, second)
+
+    def most_urgent(self, slack: Array, rate: Array, more_slack: Array, more_rate: Array, leeway: Array) -> Array:
+        urgency = (rate + more_rate) / (jnp.maximum(slack + more_slack, 0.0) + leeway)
+        keys = _fold(_keys(urgency, jnp.arange(urgency.shape[1]), urgency.shape[1]))
+        return _index(keys, urgency.shape[1]), lax.bitcast_convert_type(jnp.maximum(keys, 0), urgency.dtype)
+
+
+class _Priced(_Kept):
+    """Prices every kept vector, one tile at a time."""
+
+    def __init__(self, tables: Tables, lanes: Lanes, candidates: Array) -> None:
+        super().__init__(tables, lanes)
+        self.excluded, self.dtype, sets = lanes.excluded, tables.by_state.dtype, lanes.sets
         tiles, _, _, self.tile = tables.by_state.shape
-        self.dtype, self.capacity = tables.by_state.dtype, tiles * self.tile
-        points = points.astype(self.dtype)
+        points = oracles.sketch_points(jnp, jnp.dot(candidates, tables.basis, precision=_FULL)).astype(self.dtype)
 
         def measure(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             if tables.sketches.shape[1] == 1:
@@ -133,12 +183,6 @@ class _Kept:
         self.closeness, keys = lax.fori_loop(0, tables.tiles, measure, begin)  # [T, L, C]
         self.nearest = _index(_fold(keys), self.capacity)
 
-    def entries(self, rows: Array, states: Array) -> Array:
-        return self.tables.rows[self.sets[:, None], rows, states]
-
-    def row(self, rows: Array) -> Array:
-        return _take(self.tables.rows.reshape(-1, self.tables.rows.shape[2]), self.sets * self.capacity + rows)
-
     def best_rival(self, states: Array, weights: Array, bars: Array) -> Array:
         _, sets, width, _ = self.tables.by_state.shape
         table, places = self.tables.by_state.reshape(-1, self.tile), self.sets[:, None] * width + states
@@ -151,16 +195,6 @@ class _Kept:
             )
 
         return _index(_fold(lax.fori_loop(0, self.tables.tiles, price, self._nothing())), self.capacity)
-
-    def mix(self, rows: Array, first: Array, second: Array) -> tuple[Array, Array]:
-        table = self.tables.rows.reshape(-1, self.tables.rows.shape[2])
-        terms = _gathers(table, self.sets[:, None] * self.capacity + rows)
-        return _weighted(terms, first), _weighted(terms, second)
-
-    def most_urgent(self, slack: Array, rate: Array, more_slack: Array, more_rate: Array, leeway: Array) -> Array:
-        urgency = (rate + more_rate) / (jnp.maximum(slack + more_slack, 0.0) + leeway)
-        keys = _fold(_keys(urgency, jnp.arange(urgency.shape[1]), urgency.shape[1]))
-        return _index(keys, urgency.shape[1]), lax.bitcast_convert_type(jnp.maximum(keys, 0), urgency.dtype)
 
     def _nothing(self) -> Array:
         whole = _whole(self.dtype)

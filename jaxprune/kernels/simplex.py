@@ -65,9 +65,9 @@ def mixture_weights(xp: Any, lanes: Lanes) -> Array:
     return xp.where(lanes.rows != EMPTY, lanes.inverse[:, 1:, 0], 0.0)
 
 
-def first_basis(xp: Any, lanes: Lanes, fresh: Array, rival: Array, state: Array, gap: Array) -> Lanes:
-    """Start the `fresh` lanes from one `rival`, which the candidate exceeds most at `state`, by `gap`. All are [L]."""
-    slot = xp.arange(lanes.inverse.shape[1])
+def first_basis(xp: Any, lanes: Lanes, rival: Array, state: Array, gap: Array) -> Lanes:
+    """Start the lanes without a basis from one `rival`, which the candidate exceeds most at `state`, by `gap`. All are [L]."""
+    fresh, slot = (lanes.rows == EMPTY).all(1), xp.arange(lanes.inverse.shape[1])
     distance = slot[:, None] + slot
     inverse = xp.where(distance == 0, gap[:, None, None], 1.0 * (distance == 1))
     first = fresh[:, None] & (slot[1:] == 1)

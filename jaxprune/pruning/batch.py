@@ -124,12 +124,14 @@ class Batch:
         asked = self.numbers(tests.sets, tests.pairs)
         return kept[np.minimum(np.searchsorted(kept, asked), len(kept) - 1)] == asked
 
-    def cohorts(self, size: Callable[[], int]) -> Iterator[Tests]:
+    def cohorts(self, size: Callable[[], int], best_first: bool) -> Iterator[Tests]:
         """All candidates that are not kept, about `size()` at a time.
 
         Each set is walked in golden-ratio strides: neighbouring pairs are alike, and would find the same witnesses.
+        With `best_first`, for one set without near neighbours, the rows of its first factor go by their average.
         """
-        strides = np.array([_coprime_stride(count) for count in self.sizes.tolist()])
+        ranking = np.argsort(-self.first.rows[0, :, 0], kind="stable") if best_first else None
+        strides = np.array([1 if best_first else _coprime_stride(count) for count in self.sizes.tolist()])
         left, position = self.sizes.copy(), np.zeros_like(self.sizes)
         while left.any():
             taken = np.minimum(left, np.ceil(size() * left / left.sum()).astype(np.int64))
@@ -137,6 +139,8 @@ class Batch:
             numbers = (position[sets] + rank_in_set(sets) * strides[sets]) % self.sizes[sets]
             left, position = left - taken, (position + taken * strides) % self.sizes
             pairs = np.stack(np.divmod(numbers, self.second.counts[sets]), axis=1)
+            if ranking is not None:
+                pairs[:, 0] = ranking[pairs[:, 0]]
             tests = Tests(sets, pairs, np.full(len(sets), -1))
             yield tests.select(~self.is_kept(tests))
             self.work.advance(len(sets))

@@ -14,9 +14,10 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints
 from jaxprune.kernels import compiled
 from jaxprune.kernels.launcher import is_out_of_memory
+from jaxprune.kernels.regret import Game, Outcome
 from jaxprune.kernels.simplex import CRAMPED, EMPTY, Lanes
 from jaxprune.pruning.batch import Batch, Tests
-from jaxprune.pruning.engine import MOST_SLOTS, joined, select
+from jaxprune.pruning.engine import MOST_SLOTS, joined, select, widened
 from jaxprune.pruning.stack import PADDING, slices
 
 _FEWEST_SLOTS = 8
@@ -71,6 +72,22 @@ class DeviceEngine:
     def advance(self, lanes: Lanes) -> Lanes:
         return self._run(compiled.advance, lanes.sets, lanes.pairs, lanes, counted=(lanes.rows == EMPTY).all(1))
 
+    def pursue(self, lanes: Lanes) -> Lanes:
+        return self._run(compiled.pursue, lanes.sets, lanes.pairs, lanes, dense=np.arange(self.batch.kept.counts[0]))
+
+    def play(self, tests: Tests, game: Game, rows: Ints, steps: int) -> Outcome:
+        width, count = game.state_regrets.shape[1], game.row_regrets.shape[1]
+        padded = game._replace(
+            state_regrets=widened(game.state_regrets, 0.0, self.width),
+            row_regrets=widened(game.row_regrets, 0.0, _dense_count(count)),
+        )
+        arrays = padded, np.full(tests.size, steps)
+        game, status, beliefs, mixtures = self._run(
+            compiled.play, *tests[:2], *arrays, counted=game.played == 0, dense=rows
+        )
+        game = game._replace(state_regrets=game.state_regrets[:, :width], row_regrets=game.row_regrets[:, :count])
+        return Outcome(game, status, beliefs[:, :width], mixtures[:, :count])
+
     def best_rivals(self, tests: Tests, states: Ints, weights: Floats, excluded: Ints) -> Ints:
         arrays = _widened(states, 0, 64), _widened(weights, 0.0, 64), _widened(excluded, EMPTY, 64)
         return self._run(compiled.best_rivals, tests.sets, tests.pairs, tests.sets, *arrays)
@@ -83,11 +100,19 @@ class DeviceEngine:
         arrays = tests.sets, tests.excluded, self.batch.kept.counts[tests.sets], limits
         return self._run(compiled.dominators, tests.sets, tests.pairs, *arrays, counted=np.ones(tests.size, bool))
 
-    def _run(self, kernel: Callable[..., Any], sets: Ints, pairs: Ints, *arrays: Any, counted: Any = None) -> Any:
+    def _run(
+        self,
+        kernel: Callable[..., Any],
+        sets: Ints,
+        pairs: Ints,
+        *arrays: Any,
+        counted: Any = None,
+        dense: Ints | None = None,
+    ) -> Any:
         """`kernel(tables, candidates, *arrays)` for any number of tests. Fewer go at once if memory runs out."""
         while True:
             try:
-                return self._launch_all(kernel, self._starts[sets] + pairs, arrays, counted)
+                return self._launch_all(kernel, self._starts[sets] + pairs, arrays, counted, dense)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
@@ -96,13 +121,19 @@ class DeviceEngine:
                 self.launcher.halvings += 1
                 self._tables = None
 
-    def _launch_all(self, kernel: Callable[..., Any], places: Ints, arrays: Any, counted: Any) -> Any:
+    def _launch_all(
+        self, kernel: Callable[..., Any], places: Ints, arrays: Any, counted: Any, dense: Ints | None
+    ) -> Any:
         tables, launcher, devices = self._current_tables(), self.launcher, len(self.launcher.devices)
+        lanes = self.lanes
+        if dense is not None:
+            rows = widened(dense[None], EMPTY, _dense_count(len(dense)))[0]
+            tables = tables, launcher.create(compiled.chosen_rows, PADDING, tables, rows)
         results, orders = [], []
-        for part in slices(0, len(places), self.lanes):
+        for part in slices(0, len(places), lanes):
             # Tests are dealt to the devices in turn, and spare lanes repeat the last.
-            dealt = np.arange(self.lanes).reshape(-1, devices).T.ravel()
-            whole = devices == 1 and part.stop - part.start == self.lanes
+            dealt = np.arange(lanes).reshape(-1, devices).T.ravel()
+            whole = devices == 1 and part.stop - part.start == lanes
             at = part if whole else np.minimum(part.start + dealt, part.stop - 1)
             candidates = launcher.launch(compiled.cross_sums, self._factors, places[at])
             results.append(
@@ -163,8 +194,12 @@ def _bucket(size: int, least: int, factor: int) -> int:
     return least
 
 
+def _dense_count(rows: int) -> int:
+    """`rows` rounded up to one of two steps to an octave."""
+    count = _bucket(rows, 128, 2)
+    return count * 3 // 4 if count * 3 // 4 >= rows > 512 else count
+
+
 def _widened(array: np.ndarray, fill: float, least: int) -> np.ndarray:
     """`array` [n, m] with its columns padded to a bucket."""
-    wide = np.full((len(array), _bucket(array.shape[1], least, 2)), fill, array.dtype)
-    wide[:, : array.shape[1]] = array
-    return wide
+    return widened(array, fill, _bucket(array.shape[1], least, 2))

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.kernels.regret import Game, Outcome
 from jaxprune.kernels.simplex import EMPTY, Lanes
 from jaxprune.pruning.batch import Tests
 
@@ -23,6 +24,12 @@ class Engine(Protocol):
     def advance(self, lanes: Lanes) -> Lanes:
         """Start the lanes that have no basis yet, and pivot a few times."""
 
+    def pursue(self, lanes: Lanes) -> Lanes:
+        """Like `advance`, on a short list of correlated rivals. For a batch of one set."""
+
+    def play(self, tests: Tests, game: Game, rows: Ints, steps: int) -> Outcome:
+        """Regret matching against some kept `rows`. For a batch of one set."""
+
     def best_rivals(self, tests: Tests, states: Ints, weights: Floats, excluded: Ints) -> Ints:
         """Eq. 10: the best kept row [L] at `weights` on `states` [L, M], other than `excluded` [L, n]."""
 
@@ -37,6 +44,20 @@ def dense_beliefs(states: Ints, weights: Floats, width: int) -> Floats:
     """Beliefs [L, W] from `weights` on `states` [L, M]."""
     cells = np.arange(0, len(states) * width, width)[:, None] + np.clip(states, 0, width - 1)
     return np.bincount(cells.ravel(), weights.ravel(), len(states) * width).reshape(-1, width)
+
+
+def fresh_lanes(tests: Tests, limits: Floats) -> Lanes:
+    (status, pivots), slots = np.zeros((2, tests.size), np.int64), np.zeros((tests.size, 0), np.int64)
+    return Lanes(*tests, limits, status, pivots, slots, slots, np.zeros((tests.size, 1, 1)))
+
+
+def widened(array: np.ndarray, fill: float, columns: int) -> np.ndarray:
+    """`array` [n, m] with `fill` added up to that many columns."""
+    if array.shape[1] == columns:
+        return array
+    wide = np.full((len(array), columns), fill, array.dtype)
+    wide[:, : array.shape[1]] = array
+    return wide
 
 
 def select(lanes: Lanes, which: np.ndarray | slice) -> Lanes:

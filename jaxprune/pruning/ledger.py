@@ -47,6 +47,17 @@ class Ledger:
         real = (rows >= 0) & (rows < self.batch.kept.counts[tests.sets, None]) & (rows != tests.excluded[:, None])
         rows, (weights, usable) = np.where(real, rows, 0), _normalised(np.where(real, weights, 0.0))
         _, gaps = engine.worst_states(tests, rows, weights)
+        return self._accept(Proof(tests, rows, weights, gaps), usable)
+
+    def check_shared_mixtures(self, tests: Tests, used: Ints, weights: Floats) -> Mask:
+        """The same for long mixtures [L, n] of the same `used` rows [n], in a batch of one set."""
+        rows = np.broadcast_to(used, weights.shape)
+        weights, usable = _normalised(np.where(rows != tests.excluded[:, None], weights.astype(float), 0.0))
+        excess = self.batch.vectors(tests.sets, tests.pairs) - weights @ self.batch.kept.rows[0, used]
+        return self._accept(Proof(tests, rows, weights, excess.max(1)), usable)
+
+    def _accept(self, proof: Proof, usable: Mask) -> Mask:
+        tests, rows, weights, gaps = proof
         covered = usable & (gaps <= self.covers_up_to(tests.sets))
         np.maximum.at(self.gaps, tests.sets[covered], gaps[covered])
         if self.proofs is not None and covered.any():

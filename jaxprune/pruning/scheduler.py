@@ -61,7 +61,7 @@ def _prune_batch(batch: Batch, tasks: list[Task], epsilon: float, certificates: 
         covering.admit_corners()
         if batch.work.method == "auto":
             covering.admit_hints(tasks)
-    for tests in batch.cohorts(ladder.cohort_size):
+    for tests in batch.cohorts(ladder.cohort_size, best_first=ladder.diffuse):
         ladder.settle(tests, covering, last=False)
     ladder.settle(Tests.none(), covering)
 

@@ -15,7 +15,7 @@ from jaxprune.kernels.simplex import (
     mixture_weights,
 )
 from jaxprune.pruning.batch import Tests
-from jaxprune.pruning.engine import MOST_SLOTS, Engine, dense_beliefs, select
+from jaxprune.pruning.engine import MOST_SLOTS, Engine, dense_beliefs, fresh_lanes, select
 from jaxprune.pruning.ledger import Ledger
 from jaxprune.pruning.stack import slices
 
@@ -34,7 +34,7 @@ class Screen:
     def __call__(self, tests: Tests, ledger: Ledger, last: bool) -> Tests:
         """Settle what the simplex can, and return the tests on which it failed."""
         work, failures = ledger.batch.work, [Tests.none()]
-        groups, self._groups = [*self._groups, _fresh(tests, ledger)], []
+        groups, self._groups = [*self._groups, fresh_lanes(tests, ledger.targets(tests.sets))], []
         for turn in range(_MOST_ROUNDS):
             if not (groups := [lanes for lanes in groups if len(lanes.sets)]):
                 break
@@ -72,11 +72,6 @@ class Screen:
         if failed.any():
             failures.append(_tests(lanes, failed))
         return select(lanes, np.flatnonzero(~settled & ~failed))
-
-
-def _fresh(tests: Tests, ledger: Ledger) -> Lanes:
-    (status, pivots), slots = np.zeros((2, tests.size), np.int64), np.zeros((tests.size, 0), np.int64)
-    return Lanes(*tests, ledger.targets(tests.sets), status, pivots, slots, slots, np.zeros((tests.size, 1, 1)))
 
 
 def _count(lanes: Lanes, settled: Mask, ledger: Ledger) -> None:

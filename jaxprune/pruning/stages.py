@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxprune.pruning.batch import Batch, Tests
+from jaxprune.pruning.diffuse import DiffuseStage, is_diffuse
 from jaxprune.pruning.engine import Engine
 from jaxprune.pruning.host import HostEngine
 from jaxprune.pruning.ledger import Ledger
@@ -26,8 +27,10 @@ class Ladder:
     def __init__(self, batch: Batch, tests: int, pointwise_first: bool = True) -> None:
         self.batch, self.work, self._pointwise_first = batch, batch.work, pointwise_first
         self._tests_left = tests
+        self.diffuse = self.work.method == "auto" and is_diffuse(batch)
         self._host = HostEngine(batch)
         self._host_screen = Screen(self._host)
+        self._diffuse_stage = DiffuseStage()
         self._device: tuple[DeviceEngine, Screen] | None = None
 
     def cohort_size(self) -> int:
@@ -36,6 +39,8 @@ class Ladder:
         self._choose_engine(0)
         if self.work.method != "auto":
             return min(max(4, kept), 128)
+        if self.diffuse:
+            return max(128, min(kept, 1024, (1 << 22) // (kept + self.batch.width)))
         if self._device:
             return max(4 * self._device[0].lanes, min(4 * kept, 8192), self._tests_left // 4096)
         return max(64, min(max(512, 4 * kept, self._tests_left // 64), 8192, (1 << 17) // self.batch.width))
@@ -47,6 +52,8 @@ class Ladder:
         if self.work.method != "auto":
             tests = _pointwise(tests, ledger, engine) if tests.size and self._pointwise_first else tests
         else:
+            if self.diffuse:
+                tests = self._diffuse_stage(tests, ledger, engine, last)
             if self._device:
                 count, tests = tests.size, self._device[1](tests, ledger, last)
                 self._device[0].note_failures(tests.size, count)
@@ -63,7 +70,9 @@ class Ladder:
         if not self._device:
             kept, width = float(self.batch.kept.counts.mean()), self.batch.width
             cost = _host_seconds_per_test(kept, width)
-            if self.work.runtime.pays(cost * max(starting, self._tests_left), cost * starting, len(self.batch.sizes)):
+            if self.work.runtime.pays(
+                cost * max(starting, self._tests_left), cost * starting, len(self.batch.sizes) > 1 or self.diffuse
+            ):
                 from jaxprune.pruning.device import DeviceEngine
 
                 engine = DeviceEngine(self.batch)
