@@ -26,10 +26,10 @@ class Launcher:
         tally.device = (kind if len(devices) == 1 else f"{len(devices)} x {kind}") + " (compiled)"
 
     def padded_width(self, width: int) -> int:
-        """A width already compiled for, if one is close; else the next of four steps to an octave."""
+        """A width already compiled for, if one is close; else the next of eight steps to an octave."""
         fitting = [known for known in self._widths if width <= known <= 2 * width + 16]
         if not fitting:
-            step = max(16, 1 << max(0, (width - 1).bit_length() - 3))
+            step = max(16, 1 << max(0, (width - 1).bit_length() - 4))
             self._widths.append(-(-width // step) * step)
         return min(fitting) if fitting else self._widths[-1]
 

@@ -19,6 +19,7 @@ from jaxprune.pruning.work import Work
 
 _PROJECTED_CELLS = 1 << 22  # held at once
 
+PartKey = tuple[int, tuple[int, ...]]  # an action, and the observations that the part covers
 Hints = dict[tuple[int, ...], Floats]  # by pruning step, its witnesses in the last backup
 
 
@@ -37,8 +38,7 @@ class Unfinished:
 
     source: Floats  # [K, S] the vectors being backed up
     epsilon: float
-    # By action and the observations that each covers.
-    parts: dict[tuple[int, tuple[int, ...]], Part] = field(default_factory=dict)
+    parts: dict[PartKey, Part] = field(default_factory=dict)
 
 
 class Backed(NamedTuple):
@@ -121,32 +121,38 @@ class Backup:
             self.on_step()
         return bool(merges)
 
-    def _next_merge(self, action: int) -> tuple[tuple[int, tuple[int, ...]], tuple[int, tuple[int, ...]]] | None:
-        """The two parts to sum next. A part of one vector only shifts the other, so it is added without pruning."""
-        while True:
-            parts = self.state.parts
-            keys = sorted((key for key in parts if key[0] == action), key=lambda key: (len(parts[key].vectors), key))
-            if len(keys) < 2:
-                return None
-            total = max(keys, key=lambda key: len(key[1]))
-            keys.remove(total)
-            first, second = sorted((total, keys[0]), key=lambda key: -len(parts[key].vectors))
-            if len(parts[second].vectors) > 1:
-                return first, second
-            rows = np.arange(len(parts[first].vectors))
-            self._merge(first, second, Pruned(np.stack([rows, 0 * rows], axis=1), parts[first].witnesses, 0.0))
-
-    def _merge(self, left: tuple[int, tuple[int, ...]], right: tuple[int, tuple[int, ...]], pruned: Pruned) -> None:
-        parts = dict(self.state.parts)
-        first, second, (i, j) = parts.pop(left), parts.pop(right), pruned.pairs.T
-        self.work.limits.reserve(3 * pruned.witnesses.nbytes)
-        parts[left[0], tuple(sorted(left[1] + right[1]))] = Part(
-            first.vectors[i] + second.vectors[j],
-            first.choices[i] + second.choices[j],
-            pruned.witnesses,
-            first.loss + second.loss + pruned.loss,
+    def _next_merge(self, action: int) -> tuple[PartKey, PartKey] | None:
+        """The running sum and the part to add to it next, or None when one part is left."""
+        sizes = {key: len(part.vectors) for key, part in self.state.parts.items() if key[0] == action}
+        # Exact sums grow most slowly from the small parts up. Under an epsilon, small parts that come last add little.
+        direction = -1 if self.state.epsilon else 1
+        keys = sorted(sizes, key=lambda key: (sizes[key] == 1, -len(key[1]), direction * sizes[key], key))
+        if len(keys) < 2:
+            return None
+        if sizes[keys[1]] > 1:
+            return keys[0], keys[1]
+        # The parts of one vector only shift the sum, so they are added without pruning.
+        total, *shifts = (self.state.parts[key] for key in keys)
+        shift = Part(*(sum(field) for field in zip(*shifts, strict=True)))
+        self._replace(
+            keys,
+            Part(
+                total.vectors + shift.vectors, total.choices + shift.choices, total.witnesses, total.loss + shift.loss
+            ),
         )
-        self.state.parts = parts  # one assignment, so that Ctrl-C cannot leave the state half changed
+        return None
+
+    def _merge(self, left: PartKey, right: PartKey, pruned: Pruned) -> None:
+        first, second, (i, j) = self.state.parts[left], self.state.parts[right], pruned.pairs.T
+        self.work.limits.reserve(3 * pruned.witnesses.nbytes)
+        vectors, choices = first.vectors[i] + second.vectors[j], first.choices[i] + second.choices[j]
+        self._replace([left, right], Part(vectors, choices, pruned.witnesses, first.loss + second.loss + pruned.loss))
+
+    def _replace(self, keys: list[PartKey], total: Part) -> None:
+        """One assignment, so that Ctrl-C cannot leave the state half changed."""
+        observations = tuple(sorted(z for _, covered in keys for z in covered))
+        others = {key: part for key, part in self.state.parts.items() if key not in keys}
+        self.state.parts = {**others, (keys[0][0], observations): total}
 
     def _union(self) -> Backed:
         """Eq. 7."""

@@ -33,7 +33,10 @@ class DeviceEngine:
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.launcher = batch, batch.work.runtime.launcher
-        self.width, self.sets = self.launcher.padded_width(batch.width), _bucket(len(batch.sizes), 1, 4)
+        # Related sets keep more or fewer of the same states. Room for all saves compiling for each.
+        states = 1 + max(len(frame.multiple) for frame in batch.frames)
+        self.width = self.launcher.padded_width(states if states < 2 * batch.width else batch.width)
+        self.sets = _bucket(len(batch.sizes), 1, 4)
         self._starts, self._factors = self._copy_factors()
         self._tables: compiled.Tables | None = None
         self._written = 0  # how much of the kept set's log the tables hold
@@ -64,7 +67,14 @@ class DeviceEngine:
             for needed, part in parts:
                 if len(part.sets):
                     by_slots.setdefault(_bucket(needed, _FEWEST_SLOTS, 2), []).append(part)
-        return [joined(parts, slots) for slots, parts in sorted(by_slots.items())]
+        regrouped: list[Lanes] = []
+        for slots, parts in sorted(by_slots.items(), reverse=True):
+            lanes = joined(parts, slots)
+            # What would not fill a launch rides in the spare lanes of a group with more slots.
+            if regrouped and len(lanes.sets) <= -len(regrouped[-1].sets) % self.lanes:
+                lanes = joined([regrouped[-1], lanes], regrouped.pop().rows.shape[1])
+            regrouped.append(lanes)
+        return regrouped
 
     def can_wait(self, groups: list[Lanes]) -> bool:
         return all(len(lanes.sets) < self.lanes for lanes in groups)

@@ -29,6 +29,7 @@ class Ledger:
         self.batch = batch
         self.epsilons, self.floors = epsilons, floors  # [G], in frame units
         self.gaps = np.zeros(len(floors))  # [G] the largest gap of an accepted mixture
+        self.changes = 0  # how often witnesses have changed the kept set or the thresholds
         self.proofs: list[Proof] | None = [] if keep_proofs else None
 
     # The two checks overlap by half a floor, so a candidate right at the threshold passes one of them.
@@ -72,6 +73,7 @@ class Ledger:
         wins = usable & (margins > self.wins_above(tests.sets))
         settled = np.zeros(tests.size, bool)
         if wins.any():
+            self.changes += 1
             settled[wins] = self.record_witnesses(tests.select(wins), beliefs[wins], rival_values[wins], margins[wins])
         return wins, settled
 

@@ -47,10 +47,11 @@ class Screen:
                     groups, self._groups = [], groups
                 groups = [self.engine.advance(lanes) for lanes in groups]
             with work.tally.timing("checks"):
-                groups = [self._harvest(lanes, ledger, failures) for lanes in groups]
+                changes = ledger.changes
+                groups = [self._harvest(lanes, ledger, changes, failures) for lanes in groups]
         return Tests.join(failures + [_tests(lanes, slice(None)) for lanes in groups])
 
-    def _harvest(self, lanes: Lanes, ledger: Ledger, failures: list[Tests]) -> Lanes:
+    def _harvest(self, lanes: Lanes, ledger: Ledger, changes: int, failures: list[Tests]) -> Lanes:
         """Check what the stopped lanes claim. Returns the lanes that go on, and adds the stuck ones to `failures`."""
         settled, width = np.zeros(len(lanes.sets), bool), ledger.batch.width
         if len(claims := np.flatnonzero(lanes.status == WITNESS)):
@@ -58,8 +59,9 @@ class Screen:
             for part in slices(0, len(claims), _BELIEF_CELLS // width):
                 at = claims[part]
                 beliefs = dense_beliefs(lanes.states[at], weights[at], width)
+                outdated = ledger.changes > changes  # then a belief may have lost through no fault of its lane
                 wins, settled[at] = ledger.check_beliefs(_tests(lanes, at), beliefs)
-                lanes.status[at] = np.where(wins, RUNNING, STUCK)
+                lanes.status[at] = np.where(wins | outdated, RUNNING, STUCK)
             lanes.limits[:] = ledger.targets(lanes.sets)  # a witness can move them
             lanes.status[~settled & (lanes.inverse[:, 0, 0] <= lanes.limits[:, 1])] = COVERED
         if len(claims := np.flatnonzero(lanes.status == COVERED)):
