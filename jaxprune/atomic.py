@@ -24,7 +24,7 @@ def as_path(path: Any) -> str:
 def check_writable(path: FilePath) -> None:
     """Raise `InputError` unless `atomic_write(path)` could begin now. Leaves nothing behind."""
     name = as_path(path)
-    if not _is_stream(_existing_mode(name)):
+    if not _is_stream(name, _existing_mode(name)):
         descriptor, temporary = _create_beside(name)
         os.close(descriptor)
         os.unlink(temporary)
@@ -35,10 +35,11 @@ def atomic_write(path: FilePath, binary: bool = False) -> Iterator[IO[Any]]:
     """Yield a file that replaces `path` when the block ends without an error. Text is UTF-8 with LF line ends."""
     name = as_path(path)
     mode = _existing_mode(name)
-    options: dict[str, Any] = {"mode": "wb"} if binary else {"mode": "w", "encoding": "utf-8", "newline": "\n"}
-    if _is_stream(mode):  # a rename would replace the pipe or device itself
+    suffix = "b" if binary else ""
+    options: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": "\n"}
+    if _is_stream(name, mode):  # a rename would replace the pipe, the device, or the file that the shell opened
         try:
-            with open(name, **options) as file:
+            with open(name, "a" + suffix, **options) as file:
                 yield file
         except OSError as error:
             raise JaxpruneError(f"cannot write {name}: {error.strerror or error}") from error
@@ -46,7 +47,7 @@ def atomic_write(path: FilePath, binary: bool = False) -> Iterator[IO[Any]]:
 
     descriptor, temporary = _create_beside(name)
     try:
-        with open(descriptor, **options) as file:
+        with open(descriptor, "w" + suffix, **options) as file:
             yield file
             file.flush()
             os.fsync(descriptor)
@@ -78,8 +79,9 @@ def _existing_mode(name: str) -> int | None:
     return mode
 
 
-def _is_stream(mode: int | None) -> bool:
-    return mode is not None and not stat.S_ISREG(mode)
+def _is_stream(name: str, mode: int | None) -> bool:
+    is_descriptor = os.path.abspath(name).startswith(("/dev/std", "/dev/fd/", "/proc/self/fd/"))
+    return mode is not None and (is_descriptor or not stat.S_ISREG(mode))
 
 
 def _create_beside(name: str) -> tuple[int, str]:

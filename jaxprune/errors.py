@@ -19,3 +19,13 @@ class Stopped(JaxpruneError):
     def __init__(self, status: str) -> None:
         super().__init__(f"stopped early: {status.replace('_', ' ')}")
         self.status = status
+
+
+def stop_status(error: BaseException) -> str | None:
+    """The status of a solve that `error` ends cleanly, or None for a real fault."""
+    if isinstance(error, Stopped):
+        return error.status
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted"
+    # XLA reports a full device with an error of its own.
+    return "memory_limit" if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error) else None

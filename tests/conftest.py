@@ -31,3 +31,13 @@ def shared(request):
 @pytest.fixture(scope="session")
 def pomdp_solve(request):
     return _path_option(request, "--pomdp-solve")
+
+
+@pytest.fixture(params=["numpy", "compiled"])
+def devices(request):
+    """Naming the devices sends even the smallest work through the jitted kernels."""
+    if request.param == "numpy":
+        return None
+    import jax
+
+    return jax.devices()[:1]

@@ -18,6 +18,7 @@ from support import random_model, sample_beliefs, tree_value
 import jaxprune
 from jaxprune.cli import console, process
 from jaxprune.cli.progress import ProgressLine
+from jaxprune.signals import uninterrupted
 
 
 @pytest.fixture(autouse=True)
@@ -71,7 +72,7 @@ def test_signal_keeps_the_last_complete_iteration(number, exploding):
 
 def test_signal_waits_for_files_that_belong_together():
     written = []
-    with pytest.raises(KeyboardInterrupt), process.uninterrupted():
+    with pytest.raises(KeyboardInterrupt), uninterrupted():
         signal.raise_signal(signal.SIGINT)
         written.append("p.pg")
     assert written == ["p.pg"]

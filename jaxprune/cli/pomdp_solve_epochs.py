@@ -22,6 +22,7 @@ from jaxprune.pomdp.controller import close_controller
 from jaxprune.pomdp.iteration import value_iteration
 from jaxprune.pomdp.model import POMDP
 from jaxprune.pomdp.policy import Policy
+from jaxprune.signals import uninterrupted
 
 _EXACT_UP_TO = 1e-9  # pomdp-solve's default -epsilon, which its users mean as exact
 _RULE = "+" * 40
@@ -90,7 +91,7 @@ class _Run:
         except (Stopped, KeyboardInterrupt) as stop:
             status = stop.status if isinstance(stop, Stopped) else "interrupted"
             self._print("")
-        with process.uninterrupted():
+        with uninterrupted():
             self._finish(status)
         return process.exit_status(status)
 
@@ -99,7 +100,7 @@ class _Run:
         flags, discount, began = self._flags, self._model.discount, time.perf_counter()
         console.write(f"Epoch: {self._epoch.number + 1}...", self._report)
         epoch = _following(self._epoch, next(self._stages))
-        with process.uninterrupted():
+        with uninterrupted():
             self._epoch = epoch
             if flags.save_all:
                 policy_files.write_pair(epoch.policy, self._model, self._prefix, epoch.number)

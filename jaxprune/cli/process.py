@@ -9,14 +9,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any
 
 from jaxprune.cli import console
 from jaxprune.errors import InputError, JaxpruneError, JaxpruneWarning, Stopped
+from jaxprune.signals import SIGNALS
 
 FINISHED, FAILED, BAD_INPUT, LIMIT_REACHED, INTERRUPTED = 0, 1, 2, 3, 130
 _STOPS = {"time_limit": LIMIT_REACHED, "memory_limit": LIMIT_REACHED, "interrupted": INTERRUPTED}
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 # `timeout`, `make` and Slurm can deliver one request twice. The echo must not cut short the saving of results.
 _ECHO_SECONDS = 1.0
@@ -62,10 +61,12 @@ def owned() -> Iterator[None]:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     interrupt = _Interrupt()
-    for number in _SIGNALS:
+    for number in SIGNALS:
         signal.signal(number, interrupt)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("JAX_ENABLE_PREEMPTION_SERVICE", "false")  # it would swallow SIGTERM in a cluster
+    # OpenBLAS's idle threads spin for a long time after each product, on the cores that XLA and HiGHS need.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     use_compilation_cache()
     try:
         yield
@@ -83,22 +84,6 @@ class _Interrupt:
         if time.monotonic() - self._last > _ECHO_SECONDS:
             self._last = time.monotonic()
             raise KeyboardInterrupt
-
-
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C and SIGTERM until a group of files that belong together has been written."""
-    received: list[int] = []
-    handlers: dict[int, Any] = {
-        number: signal.signal(number, lambda number, _: received.append(number)) for number in _SIGNALS
-    }
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-    if received:
-        signal.raise_signal(received[0])
 
 
 def use_compilation_cache() -> None:

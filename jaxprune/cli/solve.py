@@ -9,6 +9,7 @@ from jaxprune.cli.destinations import check_destinations
 from jaxprune.cli.progress import ProgressLine
 from jaxprune.pomdp.iteration import solve
 from jaxprune.pomdp.solution import Solution
+from jaxprune.signals import uninterrupted
 
 _HEADLINES = {
     "horizon": "Reached the horizon",
@@ -67,7 +68,7 @@ def _check_outputs(options: Namespace) -> None:
 def _write(solution: Solution, options: Namespace) -> list[str]:
     """Write what was asked for, the policy first, and say what that was."""
     written = []
-    with process.uninterrupted():
+    with uninterrupted():
         if options.output:
             written += _write_policy(solution, options.output)
         if options.save:

@@ -7,7 +7,7 @@ Axis letters: L lanes, M slots, K kept vectors, W columns.
 
 from typing import Any
 
-from jaxprune.kernels.simplex import Array, KeptSet, Lanes, mixture_weights
+from jaxprune.kernels.simplex import EMPTY, Array, KeptSet, Lanes, Pricing, mixture_weights
 
 SHORTLIST = 8  # rivals added in one round
 STEPS = 12
@@ -21,15 +21,17 @@ def residuals(xp: Any, lanes: Lanes, candidates: Array, kept: KeptSet, centre: A
     return left - left.mean(1, keepdims=True)
 
 
-class Shortlist:
-    """A `KeptSet` whose rivals are only `rows` [L, n]. A lane that beats them all claims a witness."""
+def shortlist(xp: Any, lanes: Lanes, best: Array) -> Array:
+    """The `best` rows [L, n], and those of the mixtures, which may leave a basis and return."""
+    return xp.concatenate([best, xp.where(lanes.rows == EMPTY, best[:, :1], lanes.rows)], axis=1)
 
-    def __init__(self, xp: Any, kept: KeptSet, rows: Array) -> None:
-        self.xp, self.rows = xp, rows
-        self.entries, self.mix, self.most_urgent = kept.entries, kept.mix, kept.most_urgent
 
-    def best_rival(self, states: Array, weights: Array, bars: Array) -> Array:
+def among(xp: Any, kept: KeptSet, rows: Array) -> Pricing:
+    """Prices only `rows` [L, n]. A lane that beats them all claims a witness, which here means no more than that."""
+
+    def best_rival(states: Array, weights: Array, bars: Array) -> Array:
         lanes, slots = states.shape
-        pairs = self.xp.repeat(self.rows, slots, axis=1), self.xp.tile(states, self.rows.shape[1])
-        values = (self.entries(*pairs).reshape(lanes, -1, slots) * weights[:, None]).sum(2)
-        return self.rows[self.xp.arange(lanes), values.argmax(1)]
+        entries = kept.entries(xp.repeat(rows, slots, axis=1), xp.tile(states, rows.shape[1]))
+        return rows[xp.arange(lanes), (entries.reshape(lanes, -1, slots) * weights[:, None]).sum(2).argmax(1)]
+
+    return best_rival

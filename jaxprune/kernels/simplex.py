@@ -11,13 +11,14 @@ What a lane concludes is only a proposal; the scheduler checks it.
 Axis letters: L lanes, M slots of a basis, G sets, W columns.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 Array = Any  # a NumPy array or a JAX tracer
 
 RUNNING, COVERED, WITNESS, CRAMPED, STUCK = range(5)  # a cramped lane waits for more slots
 EMPTY = -1
-# Entries lie in [-1, 0]. This much infeasibility is traded for a larger, safer pivot.
+# Entries lie in [-1, 0]. This much infeasibility, and this share of epsilon, is traded for a larger, safer pivot.
 _SLACK = 5e-13
 _EPSILON_SLACK = 1e-5
 
@@ -36,23 +37,22 @@ class Lanes(NamedTuple):
     inverse: Array  # [L, M + 1, M + 1]
 
 
+# From `states` and `weights` [L, M] and `bars` [L]: a kept row [L] whose value there is above the bar, if any is.
+# Eq. 10 takes the highest. Dividing each lead by the squared distance from the candidate halves the pivots.
+Pricing = Callable[[Array, Array, Array], Array]
+
+
 class KeptSet(Protocol):
     """The kept vectors as some lanes see them. These are the steps whose cost grows with the problem."""
 
     def entries(self, rows: Array, states: Array) -> Array:
         """Single entries; `rows` and `states` broadcast to [L, n]."""
 
-    def best_rival(self, states: Array, weights: Array, bars: Array) -> Array:
-        """A row [L] whose value at `weights` on `states` [L, M] is above `bars` [L], if there is one.
-
-        Eq. 10 takes the highest. Dividing the lead by the squared distance from the candidate halves the pivots.
-        """
-
     def mix(self, rows: Array, first: Array, second: Array) -> tuple[Array, Array]:
         """The sums [L, W] of `rows` [L, M] under two lots of weights [L, M]."""
 
     def most_urgent(self, slack: Array, rate: Array, more_slack: Array, more_rate: Array, leeway: Array) -> Array:
-        """The ratio test. May overwrite its arguments."""
+        """The column [L] with the highest (rate + more_rate) / (slack + more_slack + leeway), and that ratio."""
 
 
 def belief_weights(xp: Any, lanes: Lanes) -> Array:
@@ -66,7 +66,7 @@ def mixture_weights(xp: Any, lanes: Lanes) -> Array:
 
 
 def first_basis(xp: Any, lanes: Lanes, rival: Array, state: Array, gap: Array) -> Lanes:
-    """Start the lanes without a basis from one `rival`, which the candidate exceeds most at `state`, by `gap`. All are [L]."""
+    """Start the lanes without a basis from one `rival` [L], exceeded most at `state` [L], by `gap` [L]."""
     fresh, slot = (lanes.rows == EMPTY).all(1), xp.arange(lanes.inverse.shape[1])
     distance = slot[:, None] + slot
     inverse = xp.where(distance == 0, gap[:, None, None], 1.0 * (distance == 1))
@@ -79,7 +79,7 @@ def first_basis(xp: Any, lanes: Lanes, rival: Array, state: Array, gap: Array) -
     )
 
 
-def pivot(xp: Any, lanes: Lanes, candidates: Array, kept: KeptSet) -> Lanes:
+def pivot(xp: Any, lanes: Lanes, candidates: Array, kept: KeptSet, best_rival: Pricing) -> Lanes:
     """One pivot in every running lane, whose candidates are [L, W]."""
     lane, slot = xp.arange(len(lanes.sets)), xp.arange(lanes.rows.shape[1])
     has_state, has_row = lanes.states != EMPTY, lanes.rows != EMPTY
@@ -92,7 +92,7 @@ def pivot(xp: Any, lanes: Lanes, candidates: Array, kept: KeptSet) -> Lanes:
     loosens = weights[lane, loosest] < -_SLACK
     loosened = loosens[:, None] & (slot == loosest[:, None])
     belief, own = xp.maximum(weights, 0.0), candidates[lane[:, None], states]
-    rival = kept.best_rival(states, belief, _dot(xp, belief, own - lanes.limits[:, :1]))
+    rival = best_rival(states, belief, _dot(xp, belief, own - lanes.limits[:, :1]))
     column = xp.where(has_state, kept.entries(rival[:, None], states) - own, 0.0)
     wins = _dot(xp, belief, column + lanes.limits[:, :1]) < 0
     enters = 1.0 - loosens  # how much of the rival does

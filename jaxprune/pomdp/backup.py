@@ -4,7 +4,7 @@ The actions advance side by side, so their independent pruning steps share batch
 Axis letters: S states, Z observations, K vectors.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.pomdp.dynamics import Branch, Dynamics
+from jaxprune.pomdp.offload import project
 from jaxprune.pomdp.policy import Policy
 from jaxprune.pruning.batch import Task
 from jaxprune.pruning.scheduler import Pruned, as_pruned
@@ -94,7 +95,7 @@ class Backup:
         keys = [(action, branch.observation) for action, branch in branches]
         with self.work.tally.timing("projection"):
             tasks = [
-                Task.plain(branch.project(source), self._hints(key), rough=True)
+                Task.plain(project(branch, source, self.work), self._hints(key), rough=True)
                 for key, (_, branch) in zip(keys, branches, strict=True)
             ]
         for which, pruned in self._prune(tasks, keys):
@@ -133,13 +134,9 @@ class Backup:
             return keys[0], keys[1]
         # The parts of one vector only shift the sum, so they are added without pruning.
         total, *shifts = (self.state.parts[key] for key in keys)
-        shift = Part(*(sum(field) for field in zip(*shifts, strict=True)))
-        self._replace(
-            keys,
-            Part(
-                total.vectors + shift.vectors, total.choices + shift.choices, total.witnesses, total.loss + shift.loss
-            ),
-        )
+        vectors = total.vectors + sum(shift.vectors for shift in shifts)
+        choices = total.choices + sum(shift.choices for shift in shifts)
+        self._replace(keys, Part(vectors, choices, total.witnesses, total.loss + sum(shift.loss for shift in shifts)))
         return None
 
     def _merge(self, left: PartKey, right: PartKey, pruned: Pruned) -> None:
@@ -173,7 +170,7 @@ class Backup:
     def _hints(self, key: tuple[int, ...]) -> tuple[Floats, ...]:
         return (self.hints[key],) if key in self.hints else ()
 
-    def _prune(self, tasks: list[Task], keys: list[tuple[int, ...]]) -> Iterator[tuple[int, Pruned]]:
+    def _prune(self, tasks: list[Task], keys: Sequence[tuple[int, ...]]) -> Iterator[tuple[int, Pruned]]:
         self.candidates, self._steps_running, self._settled = sum(task.size for task in tasks), len(tasks), 0
         self._steps_before = sum(2 * len(observations) - 1 for _, observations in self.state.parts)
         for which, pruned in as_pruned(tasks, self.state.epsilon, self.work):

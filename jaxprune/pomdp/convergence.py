@@ -16,12 +16,13 @@ _COARSE_SHARE = 0.05  # of the last residual, which an early backup may lose
 
 
 class Convergence:
-    """With V' the pruned backup of V, the error of V' is at most (contraction * |V' - V| + loss) / (1 - contraction)."""
+    """The pruned backup V' of V has an error of at most (contraction * |V' - V| + loss) / (1 - contraction)."""
 
     def __init__(self, request: Request, dynamics: Dynamics, work: Work) -> None:
         assert request.tolerance is not None
         self.request, self.dynamics, self.work, self.tolerance = request, dynamics, work, request.tolerance
         self.budget = self.tolerance * (1 - dynamics.contraction)  # for the residual and the loss together
+        self._finest_epsilon = max(request.epsilon, self.budget / 2 / dynamics.steps)
         # From below, the optimum is above every iterate, and only a rise can show distance from it.
         self.from_below = request.accelerate and request.terminal_values is None
 
@@ -57,13 +58,12 @@ class Convergence:
             return None
         if run.error_bound <= self.tolerance:
             return "converged"
-        if run.pruning_epsilon > max(
-            self.request.epsilon, self.budget / (2 * self.dynamics.steps or 1)
-        ) and not self._stalled(run, 4 * _PATIENCE):
-            return None  # finer pruning is still to come
+        if run.pruning_epsilon > self._finest_epsilon:
+            return "epsilon_limit" if self._stalled(run, 4 * _PATIENCE) else None
+        # More backups can shrink the residual, but not what pruning loses in each.
         loss = run.history[-1].loss
-        loss_alone_fails = loss > self.budget and self.dynamics.contraction * run.residual <= loss
-        return "epsilon_limit" if loss_alone_fails or self._stalled(run, _PATIENCE) else None
+        spent = loss > self.budget and run.residual <= _COARSE_SHARE * min(loss, run.pruning_epsilon)
+        return "epsilon_limit" if spent or self._stalled(run, _PATIENCE) else None
 
     def _stalled(self, run: Run, patience: int) -> bool:
         bounds = [iteration.error_bound for iteration in run.history]
@@ -75,4 +75,4 @@ class Convergence:
         """Half the budget goes to pruning. Far from convergence more may, since only the last backup's loss counts."""
         residual = run.residual if run.history else (1 - self.dynamics.contraction) * run.error_bound
         share = _COARSE_SHARE if self.request.accelerate else 0.0
-        return max(self.request.epsilon, max(self.budget / 2, share * residual) / (self.dynamics.steps or 1))
+        return max(self._finest_epsilon, share * residual / self.dynamics.steps)

@@ -43,7 +43,7 @@ class Dynamics:
         # Rows are used as written, so they may sum to a little more or less than 1.
         self.contraction = model.discount * float(np.max(sums))
         self.least_contraction = model.discount * float(np.min(sums))
-        self.steps = 2 * max(map(len, self.branches))  # the most pruning steps between a vector and its backup
+        self.steps = 2 * max(1, *map(len, self.branches))  # the most pruning steps between a vector and its backup
         self._terms = self.steps + 4 + max(int(np.bincount(moves.rows).max()) for moves in model.transitions)
 
     def rounding(self, vectors: Floats) -> float:
@@ -61,7 +61,11 @@ class Dynamics:
         for action in np.flatnonzero(np.bincount(actions)):
             nodes = np.flatnonzero(actions == action)
             likelihoods = self.model.observations[action].T
-            following = sum(vectors[links] * seen for links, seen in zip(successors[nodes].T, likelihoods, strict=True))
+            following = np.zeros((len(nodes), vectors.shape[1]))
+            for branch in self.branches[action]:
+                following += (
+                    vectors.take(successors[nodes, branch.observation], axis=0) * likelihoods[branch.observation]
+                )
             values[nodes] += self.model.discount * self.model.transitions[action].expect(following)
         return values
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.pomdp.dynamics import Dynamics
+from jaxprune.pomdp.offload import best_at
 from jaxprune.pomdp.policy import Policy, best_vectors
 from jaxprune.pruning.batch import Task
 from jaxprune.pruning.scheduler import prune_tasks
@@ -15,7 +16,7 @@ from jaxprune.pruning.work import Work
 
 _MOST_SWEEPS = 60
 _MOST_EVALUATIONS = 200
-_BELIEF_CELLS = 1 << 23  # beliefs times vectors in one block
+_BELIEF_CELLS = 1 << 25  # beliefs times vectors in one block
 
 
 def blind_policy(dynamics: Dynamics, work: Work) -> Policy:
@@ -53,7 +54,7 @@ def improve(dynamics: Dynamics, vectors: Floats, beliefs: Floats, settled: float
 def _raise_owned(
     dynamics: Dynamics, pool: Floats, actions: Ints, successors: Ints, beliefs: Floats, values: Floats
 ) -> float:
-    """Replace, in `pool` and `values`, each belief's vector by its backup if that is better there. Returns the top gain."""
+    """Put each belief's backed-up vector in `pool` and `values` if it is better there. Returns the top gain."""
     backed = dynamics.follow(actions, successors, pool)
     gains = np.einsum("bs,bs->b", backed, beliefs) - values
     better = np.flatnonzero(gains >= 0)
@@ -72,7 +73,7 @@ def _greedy(dynamics: Dynamics, pool: Floats, beliefs: Floats, work: Work) -> tu
             after, seen = branch.advance(beliefs), pool[:, branch.targets]
             for start in range(0, len(beliefs), step):
                 work.advance()
-                best, worth = best_vectors(seen, after[start : start + step])
+                best, worth = best_at(seen, after[start : start + step], work)
                 successors[action, start : start + step, branch.observation] = best
                 values[start : start + step, action] += worth
     actions = values.argmax(1)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxprune.errors import Stopped
+from jaxprune.errors import stop_status
 from jaxprune.pomdp.backup import Backup, Hints, Unfinished
 from jaxprune.pomdp.convergence import Convergence
 from jaxprune.pomdp.dynamics import Dynamics
@@ -44,6 +44,10 @@ class Solver:
         self._reported_at = self._saved_at = 0.0
         if checkpoint and (stored := checkpoint.load()):
             self._resume(*stored)
+        if work.runtime.team:  # all must have read the checkpoint before process 0 may replace it
+            steps_done = len(self._unfinished.parts) if self._unfinished else -1
+            work.runtime.team.gather([], [dynamics.gains, self.run.stages[-1].vectors, [steps_done]])
+            self.checkpoint = checkpoint if work.runtime.team.rank == 0 else None
         work.on_advance = self._report
 
     def finish(self) -> str:
@@ -54,12 +58,10 @@ class Solver:
             while not (status := self._status()):
                 self.step()
             return status
-        except Stopped as stop:
-            status = stop.status
-        except KeyboardInterrupt:
-            status = "interrupted"
-        except MemoryError:
-            status = "memory_limit"
+        except (Exception, KeyboardInterrupt) as error:
+            if not (status := stop_status(error)):
+                raise
+        self.work.runtime.leave(status)
         if (
             self._unfinished
             and sum(2 * part.vectors.nbytes for part in self._unfinished.parts.values()) < _QUICK_SAVE_BYTES

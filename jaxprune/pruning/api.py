@@ -47,11 +47,9 @@ def cross_sum(
             nothing = task.first[:0]
             return CrossSumResult(np.zeros((0, 2), np.int64), nothing, nothing, 0.0, work.tally.stats())
         with np.errstate(over="ignore"):
-            as_floats(
-                [task.first.max(0) + task.second.max(0), task.first.min(0) + task.second.min(0)],
-                "the sums",
-                "extreme column",
-            )
+            extremes = np.abs([task.first.max(0) + task.second.max(0), task.first.min(0) + task.second.min(0)]).max(0)
+        if np.isinf(extremes).any():
+            raise InputError(f"the sums overflow in column {extremes.argmax()}: scale both sets down")
         (pruned,) = prune_tasks([task], epsilon, work)
     pairs = np.stack([_first_equal(task.first, pruned.pairs[:, 0]), _first_equal(task.second, pruned.pairs[:, 1])], 1)
     order = np.lexsort(pairs.T[::-1])

@@ -102,7 +102,7 @@ class _Games:
 
 
 def _leading_rows(regrets: Floats, minor_share: float) -> Ints:
-    """The fewest rows that carry all but a `minor_share` of the weight of the mixtures that go with `regrets` [L, K]."""
+    """The fewest rows that carry all but a `minor_share` of the mixtures that go with `regrets` [L, K]."""
     weights = (1 / (regrets.sum(1) + 1e-30)) @ regrets
     order = np.argsort(weights, kind="stable")
     return np.sort(order[np.cumsum(weights[order]) > minor_share * weights.sum()])

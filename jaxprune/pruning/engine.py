@@ -43,7 +43,7 @@ class Engine(Protocol):
 def dense_beliefs(states: Ints, weights: Floats, width: int) -> Floats:
     """Beliefs [L, W] from `weights` on `states` [L, M]."""
     cells = np.arange(0, len(states) * width, width)[:, None] + np.clip(states, 0, width - 1)
-    return np.bincount(cells.ravel(), weights.ravel(), len(states) * width).reshape(-1, width)
+    return np.asarray(np.bincount(cells.ravel(), weights.ravel(), len(states) * width), float).reshape(-1, width)
 
 
 def fresh_lanes(tests: Tests, limits: Floats) -> Lanes:

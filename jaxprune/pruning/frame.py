@@ -51,7 +51,7 @@ class Frame:
             leader, multiple, deviation = _find_copies(factors, ranges, flat, allowed)
             ignored = float(ranges[flat].max(initial=0.0)) / span
         columns = np.flatnonzero(leader == states)
-        noise = (deviation + _ROUNDING * largest) / span + _ROUNDING
+        noise = (deviation + _ROUNDING * (largest + float(ranges.max()))) / span
         return cls(shrink, span, floor, noise, ignored, columns, np.searchsorted(columns, leader), multiple)
 
     @property

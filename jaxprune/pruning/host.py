@@ -45,7 +45,7 @@ class HostEngine:
                 break
             if lanes.rows.shape[1] < MOST_SLOTS and (lanes.rows != EMPTY).all(1).any():
                 lanes = resized(lanes, lanes.rows.shape[1] + 1)
-            lanes = _pivot(lanes, candidates, kept)
+            lanes = _pivot(lanes, candidates, kept, kept.best_rival)
         return lanes
 
     def pursue(self, lanes: Lanes) -> Lanes:
@@ -59,14 +59,15 @@ class HostEngine:
             column[:] = scores.argmax(1)
             scores[lane, column] = np.finfo(np.float32).min
         lanes = self._started(lanes, candidates, rows[:, 0])
-        rows = np.concatenate([rows, np.where(lanes.rows == EMPTY, rows[:, :1], lanes.rows)], axis=1)
+        rows = pursuit.shortlist(np, lanes, rows)
         for _ in range(pursuit.STEPS):
             if not len(at := np.flatnonzero(lanes.status == RUNNING)):
                 break
             running = select(lanes, at)
             vectors = candidates[at]
-            shortlist = pursuit.Shortlist(np, _Kept(self.batch, running, vectors), rows[at])
-            for field, values in zip(lanes, _pivot(running, vectors, shortlist), strict=True):
+            kept = _Kept(self.batch, running, vectors)
+            pivoted = _pivot(running, vectors, kept, pursuit.among(np, kept, rows[at]))
+            for field, values in zip(lanes, pivoted, strict=True):
                 field[at] = values
         return lanes
 
@@ -115,9 +116,9 @@ class HostEngine:
         return found
 
 
-def _pivot(lanes: Lanes, candidates: Floats, kept: simplex.KeptSet) -> Lanes:
+def _pivot(lanes: Lanes, candidates: Floats, kept: simplex.KeptSet, price: simplex.Pricing) -> Lanes:
     with np.errstate(all="ignore"):  # a lane that breaks down is caught by its status or by the check
-        return simplex.pivot(np, lanes, candidates, kept)
+        return simplex.pivot(np, lanes, candidates, kept, price)
 
 
 def _repeat(times: int, step: Callable[[Any], Any], state: Any) -> Any:
@@ -127,7 +128,7 @@ def _repeat(times: int, step: Callable[[Any], Any], state: Any) -> Any:
 
 
 class _Kept:
-    """`simplex.KeptSet` on the host."""
+    """`simplex.KeptSet` on the host, with its pricing."""
 
     def __init__(self, batch: Batch, lanes: Lanes, candidates: Floats) -> None:
         self.stack, self.sets, self.excluded = batch.kept, lanes.sets, lanes.excluded

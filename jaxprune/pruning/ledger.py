@@ -21,6 +21,9 @@ class Proof(NamedTuple):
     weights: Floats  # [L, M] non-negative, summing to 1
     gaps: Floats  # [L] the most by which the candidate exceeds its mixture
 
+    def select(self, which: Mask) -> "Proof":
+        return Proof(self.tests.select(which), self.rows[which], self.weights[which], self.gaps[which])
+
 
 class Ledger:
     """Records verdicts against a fixed kept set. Subclasses decide what a witness leads to."""
@@ -58,11 +61,11 @@ class Ledger:
         return self._accept(Proof(tests, rows, weights, excess.max(1)), usable)
 
     def _accept(self, proof: Proof, usable: Mask) -> Mask:
-        tests, rows, weights, gaps = proof
+        tests, gaps = proof.tests, proof.gaps
         covered = usable & (gaps <= self.covers_up_to(tests.sets))
         np.maximum.at(self.gaps, tests.sets[covered], gaps[covered])
         if self.proofs is not None and covered.any():
-            self.proofs.append(Proof(tests.select(covered), rows[covered], weights[covered], gaps[covered]))
+            self.proofs.append(proof.select(covered))
         return covered
 
     def check_beliefs(self, tests: Tests, beliefs: Floats) -> tuple[Mask, Mask]:

@@ -9,7 +9,7 @@ from jaxprune.arrays import Floats
 
 _INFINITY = highspy.kHighsInf
 _SCALE = 1e3  # HiGHS's tolerances stop at 1e-10, which on this scale is well under the rounding floor
-_OPTIONS = {
+_OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "presolve": "off",
     "threads": 1,
@@ -27,7 +27,7 @@ class Master:
     def __init__(self) -> None:
         self._highs = highspy.Highs()
         for name, value in _OPTIONS.items():
-            self._highs.setOptionValue(name, value)  # type: ignore[call-overload]
+            self._highs.setOptionValue(name, value)
         self._shape = (0, 0)
 
     def reset(self) -> None:

@@ -1,5 +1,7 @@
 """The last pass of an exact prune: remove kept vectors that later arrivals have made unnecessary."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
@@ -23,13 +25,19 @@ class _Doubts(Ledger):
         """They stay."""
 
 
-def minimise(batch: Batch, ladder: Ladder) -> tuple[Mask, Floats, list[Proof]]:
-    """Returns which kept vectors [G, K] are removed, the value [G] that this may lose, and the proofs in order.
+class Removals(NamedTuple):
+    removed: Mask  # [G, K]
+    losses: Floats  # [G] the value that this may lose
+    proofs: list[Proof]  # in the order of removal
 
-    Vectors go in waves. No proof cites a vector of its own wave, but it may cite one of a later wave,
-    so the largest gaps of the waves add up.
-    """
-    removed, losses, proofs = np.zeros(batch.witnesses.shape[:2], bool), np.zeros(len(batch.sizes)), []
+    @classmethod
+    def none(cls, batch: Batch) -> "Removals":
+        return cls(np.zeros(batch.witnesses.shape[:2], bool), np.zeros(len(batch.sizes)), [])
+
+
+def minimise(batch: Batch, ladder: Ladder) -> Removals:
+    """Vectors go in waves. A proof may cite a vector of a later wave, never of its own, so the waves' gaps add up."""
+    removed, losses, proofs = Removals.none(batch)
     sets, places = batch.kept_places()
     doubtful = Tests(sets, batch.kept_pairs[sets, places], places)
     while doubtful.size:
@@ -49,7 +57,7 @@ def minimise(batch: Batch, ladder: Ladder) -> tuple[Mask, Floats, list[Proof]]:
             batch.kept.discard(proof.tests.sets, proof.tests.excluded)
         losses += gaps
         proofs += waves
-    return removed, losses, proofs
+    return Removals(removed, losses, proofs)
 
 
 def _independent(proofs: list[Proof], removed: Mask, budgets: Floats, batch: Batch) -> tuple[list[Proof], Tests]:
@@ -65,6 +73,6 @@ def _independent(proofs: list[Proof], removed: Mask, budgets: Floats, batch: Bat
             support: Ints = proof.rows[at, proof.weights[at] > 0]
             if not cited[which, place] and not removed[which, support].any():
                 chosen[at] = removed[which, place] = cited[which, support] = True
-        wave.append(Proof(proof.tests.select(chosen), *(part[chosen] for part in proof[1:])))
+        wave.append(proof.select(chosen))
         redo.append(proof.tests.select(affordable & ~chosen))
     return wave, Tests.join(redo)

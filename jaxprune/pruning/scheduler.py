@@ -11,7 +11,7 @@ from jaxprune.pruning.admission import Covering
 from jaxprune.pruning.batch import Batch, Task, Tests
 from jaxprune.pruning.certificates import certificate_matrices
 from jaxprune.pruning.frame import Frame
-from jaxprune.pruning.minimal import minimise
+from jaxprune.pruning.minimal import Removals, minimise
 from jaxprune.pruning.stages import Ladder
 from jaxprune.pruning.work import Work
 
@@ -65,10 +65,8 @@ def _prune_batch(batch: Batch, tasks: list[Task], epsilon: float, certificates: 
         ladder.settle(tests, covering, last=False)
     ladder.settle(Tests.none(), covering)
 
-    removed, losses, removals = np.zeros(batch.witnesses.shape[:2], bool), covering.gaps, []
-    if epsilon == 0:
-        removed, more, removals = minimise(batch, ladder)
-        losses += more
+    removed, losses, removals = minimise(batch, ladder) if epsilon == 0 else Removals.none(batch)
+    losses += covering.gaps
     places = [
         _in_order(batch, which, np.flatnonzero(~gone[:count]))
         for which, (gone, count) in enumerate(zip(removed, batch.kept.counts, strict=True))

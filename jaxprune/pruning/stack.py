@@ -5,6 +5,7 @@ Axis letters: G sets, K rows of a set, W columns, L queries. Queries come sorted
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class Stack:
         if len(edges) > _FEW_SETS and self.counts.max() * len(sets) < CACHE_CELLS // 16 * len(edges):
             yield slice(0, len(sets)), self._padded_product(sets, np.array(edges))
             return
-        for start, stop in zip(edges[:-1], edges[1:], strict=True):
+        for start, stop in pairwise(edges):
             count = max(1, int(self.counts[sets[start]]))
             # Each block reads the whole set, so wide sets need tall blocks.
             size = min(max(2 * self.rows.shape[2], CACHE_CELLS // count), 32 * CACHE_CELLS // count)

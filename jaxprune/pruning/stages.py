@@ -54,7 +54,8 @@ class Ladder:
         else:
             if self.diffuse:
                 tests = self._diffuse_stage(tests, ledger, engine, last)
-            if self._device:
+            # What a diffuse set leaves are a few close calls, which would only fill launches with spare lanes.
+            if self._device and not self.diffuse:
                 count, tests = tests.size, self._device[1](tests, ledger, last)
                 self._device[0].note_failures(tests.size, count)
             tests, engine = self._host_screen(tests, ledger, last), self._host

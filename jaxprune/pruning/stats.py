@@ -62,7 +62,7 @@ class Tally:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()  # by the name of a whole-number field of Stats
         self.settled_by: Counter[str] = Counter()
-        self._tests_per_device = np.zeros(1, np.int64)
+        self._started_on = np.zeros(1, np.int64)
         self.device = "cpu"
         self._spreads: dict[str, list[int]] = defaultdict(lambda: [0, 0, 0])  # count, sum, max
         self._seconds: dict[str, float] = defaultdict(float)
@@ -71,9 +71,13 @@ class Tally:
     def settle(self, stage: str, tests: int) -> None:
         self.settled_by[stage] += tests
 
+    def use_devices(self, kind: str, count: int) -> None:
+        self.device = kind if count == 1 else f"{count} x {kind}"
+        self._started_on = np.zeros(count, np.int64)
+
     def share_out(self, tests: ArrayLike) -> None:
         """Count the tests that started on each device."""
-        self._tests_per_device = self._tests_per_device + np.asarray(tests)
+        self._started_on += np.asarray(tests)
 
     def observe(self, samples: ArrayLike, *names: str) -> None:
         """Add samples to the Spread fields of those names."""
@@ -97,8 +101,9 @@ class Tally:
         spreads = {name: Spread(total / count, top) for name, (count, total, top) in self._spreads.items() if count}
         values: dict[str, Any] = {f.name: self.counts[f.name] for f in fields(Stats) if f.type is int} | spreads
         values["tests"], values["undecided"] = self.settled_by.total(), self.settled_by["undecided"]
-        # Tests that never left the host count for the first device.
-        shares = self._tests_per_device.tolist()
+        # A test may start in several stages, or in none on a device: those count for the first device.
+        started = int(self._started_on.sum())
+        shares = (self._started_on * min(started, values["tests"]) // max(1, started)).tolist()
         shares[0] = values["tests"] - sum(shares[1:])
         return Stats(
             **values,

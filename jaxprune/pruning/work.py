@@ -4,10 +4,10 @@ import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from jaxprune.errors import InputError
+from jaxprune.errors import InputError, stop_status
 from jaxprune.limits import Limits
+from jaxprune.pruning.runtime import Runtime
 from jaxprune.pruning.stats import Tally
-from jaxprune.runtime import Runtime
 
 if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor
@@ -35,10 +35,11 @@ class Work:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self.closing = True
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
+        self.runtime.leave("done" if error is None else stop_status(error) or "failed")
 
     def advance(self, candidates: int = 0) -> None:
         """Report that more candidates are settled, and stop here if a limit says so."""
