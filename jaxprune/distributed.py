@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import as_count
-from jaxprune.errors import InputError, JaxpruneError, Stopped
+from jaxprune.errors import InputError, JaxpruneError, LostProcess, Stopped
 from jaxprune.signals import uninterrupted
 
 __all__ = ["Cluster", "cluster"]
@@ -151,4 +151,4 @@ class Team:
                 return np.asarray(process_allgather(array)).reshape(self.size, -1)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             self._over = True
-            raise JaxpruneError(f"lost another process ({str(error).splitlines()[0][:160]})") from None
+            raise LostProcess(f"lost another process ({str(error).splitlines()[0][:160]})") from None

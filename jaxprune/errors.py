@@ -9,6 +9,10 @@ class InputError(JaxpruneError, ValueError):
     """A bad file, array or option. The message names the cause and the place."""
 
 
+class LostProcess(JaxpruneError):
+    """Another process of a cluster died."""
+
+
 class JaxpruneWarning(UserWarning):
     """Input that was accepted, with an assumption that the user should know about."""
 

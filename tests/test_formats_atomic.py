@@ -60,3 +60,12 @@ def test_check_writable(tmp_path, earlier):
         with pytest.raises(InputError, match=message):
             check_writable(tmp_path / name)
     assert contents(tmp_path) == {"out": "earlier"}
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs /dev/fd")
+def test_a_redirected_stream_is_added_to_and_not_replaced(tmp_path):
+    log = tmp_path / "log"
+    log.write_text("earlier\n")
+    with open(log, "a") as redirected, atomic_write(f"/dev/fd/{redirected.fileno()}") as file:
+        file.write("later\n")
+    assert log.read_text() == "earlier\nlater\n"

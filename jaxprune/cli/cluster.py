@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from jaxprune.cli import console
-from jaxprune.errors import InputError
+from jaxprune.cli.process import FAILED
+from jaxprune.errors import InputError, LostProcess
 
 
 @contextmanager
@@ -28,8 +29,13 @@ def joined(options: Namespace) -> Iterator[bool]:
     from jaxprune.distributed import cluster
 
     _reserve_standard_output()
-    with cluster(options.coordinator, options.processes, options.process_id) as member:
-        yield member.rank == 0
+    try:
+        with cluster(options.coordinator, options.processes, options.process_id) as member:
+            yield member.rank == 0
+    except LostProcess as error:
+        console.note(f"error: {error}")
+        sys.stderr.flush()
+        os._exit(FAILED)  # at a normal exit JAX would wait for the lost process, and then abort
 
 
 def _reserve_standard_output() -> None:

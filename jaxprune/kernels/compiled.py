@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -83,7 +84,11 @@ def _pivots(lanes: Lanes, candidates: Array, kept: simplex.KeptSet, price: simpl
     def step(state: tuple[Array, Lanes]) -> tuple[Array, Lanes]:
         return state[0] + 1, simplex.pivot(jnp, state[1], candidates, kept, price)
 
-    return lax.while_loop(lambda state: (state[0] < steps) & (state[1].status == RUNNING).any(), step, (0, lanes))[1]
+    def goes_on(state: tuple[Array, Lanes]) -> Array:
+        return (state[0] < steps) & (state[1].status == RUNNING).any()
+
+    with jax.default_matmul_precision("highest"):
+        return lax.while_loop(goes_on, step, (0, lanes))[1]
 
 
 class _Kept:
