@@ -19,7 +19,7 @@ from jaxprune.pruning.engine import MOST_SLOTS, Engine, dense_beliefs, fresh_lan
 from jaxprune.pruning.ledger import Ledger
 from jaxprune.pruning.stack import slices
 
-_MOST_PIVOTS = 600
+_MOST_PIVOTS = 300
 _MOST_ROUNDS = 2000
 _BELIEF_CELLS = 1 << 19
 

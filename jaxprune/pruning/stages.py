@@ -4,7 +4,6 @@ auto        screen on the device -> screen on the host -> HiGHS -> careful HiGHS
 published   pointwise filter -> the method on HiGHS -> careful HiGHS -> kept as undecided
 """
 
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,6 +19,8 @@ if TYPE_CHECKING:
     from jaxprune.pruning.benders import Benders
     from jaxprune.pruning.device import DeviceEngine
 
+_WHOLE_LP_CELLS = 30_000
+
 
 class Ladder:
     """The stages of the work's method, for one batch."""
@@ -30,6 +31,7 @@ class Ladder:
         self.diffuse = self.work.method == "auto" and is_diffuse(batch)
         self._host = HostEngine(batch)
         self._host_screen = Screen(self._host)
+        self._benders: dict[tuple[str, bool], Benders] = {}
         self._diffuse_stage = DiffuseStage()
         self._device: tuple[DeviceEngine, Screen] | None = None
 
@@ -60,9 +62,9 @@ class Ladder:
                 self._device[0].note_failures(tests.size, count)
             tests, engine = self._host_screen(tests, ledger, last), self._host
         if tests.size:
-            tests = self._on_highs[0](tests, ledger, engine)
+            tests = self._on_highs(self.work.method)(tests, ledger, engine)
         if tests.size:
-            tests = self._on_highs[1](tests, ledger, self._host)
+            tests = self._on_highs("iws", careful=True)(tests, ledger, self._host)
         if tests.size:
             self.work.tally.settle("undecided", tests.size)
             ledger.record_undecided(tests)
@@ -80,12 +82,13 @@ class Ladder:
                 self._device = engine, Screen(engine)
         self._tests_left -= starting
 
-    @cached_property
-    def _on_highs(self) -> "tuple[Benders, Benders]":
+    def _on_highs(self, method: str, careful: bool = False) -> "Benders":
         """Most batches never get this far, so HiGHS is imported on first use."""
         from jaxprune.pruning.benders import Benders
 
-        return Benders("new" if self.work.method == "auto" else self.work.method), Benders("iws", careful=True)
+        if method == "auto":  # a small LP is solved quicker whole than grown
+            method = "lark" if self.batch.kept.counts.max() * self.batch.width <= _WHOLE_LP_CELLS else "new"
+        return self._benders.setdefault((method, careful), Benders(method, careful))
 
 
 def _host_seconds_per_test(kept: float, width: int) -> float:

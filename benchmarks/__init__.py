@@ -1,0 +1,1 @@
+"""Timings and slow fault checks: `python -m benchmarks --help`."""

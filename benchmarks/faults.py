@@ -1,0 +1,91 @@
+"""The fault checks that are too slow for the tests. Each fails with an AssertionError if its promise is broken."""
+
+import signal
+import sys
+import tempfile
+import threading
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+import jaxprune
+from benchmarks.harness import JAXPRUNE, header, model_files, row, run
+from jaxprune.archive import read_archive
+from jaxprune.limits import resident_bytes
+from jaxprune.pomdp.residual import bellman_residual
+
+_SECONDS = 15
+_STREAMED = """
+import numpy, jaxprune
+first, second = numpy.random.default_rng(0).random((2, 20000, 4))
+print(len(jaxprune.cross_sum(first, second, epsilon=0.01).vectors))
+"""
+
+
+def limits(options: Namespace) -> None:
+    """an exploding exact solve under each limit and Ctrl-C, and a streamed 20,000 x 20,000 cross-sum"""
+    header("Stopped by", "Exit status", "Iterations kept", "Seconds", "Peak MB")
+    with model_files(options, {"cit": 0}, {"maze 16 16": 0}) as cases, tempfile.TemporaryDirectory() as folder:
+        command = [*JAXPRUNE, "solve", cases[0][1], "--horizon", 9, "--json", "-o", Path(folder, "out")]
+        for name, flags, stop, status in [
+            (f"--time-limit {_SECONDS}", ["--time-limit", _SECONDS], None, "time_limit"),
+            (f"Ctrl-C at {_SECONDS} s", [], (_SECONDS, signal.SIGINT), "interrupted"),
+            ("--memory-limit 1G", ["--memory-limit", "1G"], None, "memory_limit"),
+        ]:
+            done = run([*command, *flags], stop)
+            row(name, done.status, done.json["iterations"], done.seconds, done.megabytes)
+            assert done.json["status"] == status
+            assert len(jaxprune.read_vectors(Path(folder, "out.alpha"))) == done.json["vectors"]
+            assert done.megabytes <= 1024 if status == "memory_limit" else done.seconds <= _SECONDS + 3
+    done = run([sys.executable, "-c", _STREAMED])
+    print(f"\nThe cross-sum kept {int(done.output)} vectors in {done.seconds:.1f} s and {done.megabytes:.0f} MB.")
+
+
+def kills(options: Namespace) -> None:
+    """fifty kill -9s at random moments, with the files read after each, and the runs resumed to the end"""
+    rng, killed, resumed = np.random.default_rng(options.seed), 0, 0
+    with model_files(options, {"network": 20}, {"tiger": 60}) as ((_, file, horizon),):
+        unbroken = jaxprune.solve(jaxprune.read_model(file), horizon=horizon)
+        while killed < 50:
+            with tempfile.TemporaryDirectory() as name:
+                folder = Path(name)
+                outputs = "--checkpoint", folder / "run", "-o", folder / "out"
+                command = [*JAXPRUNE, "solve", file, "--horizon", horizon, "--json", *outputs]
+                while (done := run(command, (rng.uniform(0.15, 0.9), signal.SIGTERM))).status:
+                    assert done.status == -signal.SIGKILL
+                    killed += 1
+                    _read_all(folder)
+                distance = bellman_residual(jaxprune.read_vectors(folder / "out.alpha"), unbroken.vectors)
+                assert distance <= done.json["error_bound"] + unbroken.error_bound
+                resumed += 1
+    print(f"{killed} kills left no unreadable file, and all {resumed} resumed runs ended within their bounds.")
+
+
+def _read_all(folder: Path) -> None:
+    if (folder / "run").exists():
+        read_archive(folder / "run", "checkpoint", 1)
+    for file in folder.glob("out.alpha*"):
+        jaxprune.read_policy(file)
+    for file in folder.glob("out.pg*"):
+        np.loadtxt(file, dtype=int)
+
+
+def leaks(options: Namespace) -> None:
+    """a thousand calls in one process, after two hundred to warm up"""
+    import jax
+
+    rng, compilations = np.random.default_rng(options.seed), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compilations.extend([event] if "backend_compile" in event else [])
+    )
+    header("Calls", "Resident MB", "Threads", "Compilations")
+    counts = []
+    for call in range(1, 1201):
+        rows = rng.random((rng.integers(20, 120), rng.integers(3, 7)))
+        jaxprune.prune(rows, method="new" if call % 10 == 0 else "auto", devices=jax.devices() if call % 3 else None)
+        if call % 500 == 200:
+            counts.append((resident_bytes() >> 20, threading.active_count(), len(compilations)))
+            row(call, *counts[-1])
+    assert counts[-1][1:] == counts[0][1:]
+    assert counts[-1][0] - counts[0][0] < 30

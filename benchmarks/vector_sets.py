@@ -1,0 +1,79 @@
+"""Random vector sets, as in the paper's Table 1. The paper gives sizes and "roughly 30% undominated", no generator."""
+
+from argparse import Namespace
+from collections.abc import Callable
+
+import numpy as np
+
+import jaxprune
+from benchmarks.harness import LP_COLUMNS, baseline_module, header, lp_cells, print_mean, row, shares, timed
+
+SIZES = [(5000, 500), (10000, 500), (5000, 1000), (10000, 1000)]
+
+
+def planted(count: int, states: int, seed: int) -> np.ndarray:
+    """[count, states]: 30% are uniform; each other row mixes one to four of them and lies up to 0.1 lower."""
+    rng, needed = np.random.default_rng(seed), round(0.3 * count)
+    rows = rng.random((count, states))
+    rows[needed:] *= -0.1
+    weights = rng.exponential(size=(count - needed, 4)) * (np.arange(4) <= rng.integers(4, size=(count - needed, 1)))
+    for share in (weights / weights.sum(1, keepdims=True)).T:
+        rows[needed:] += share[:, None] * rows[rng.integers(needed, size=len(share))]
+    return rows[rng.permutation(count)]
+
+
+def lifted(count: int, states: int, seed: int) -> np.ndarray:
+    """[count, states]: uniform rows, each raised by up to 1.4. Many are close calls with long proofs."""
+    rng = np.random.default_rng(seed)
+    return rng.uniform(0, 1.4, (count, 1)) + rng.random((count, states))
+
+
+def table1(options: Namespace) -> None:
+    """the columns of Table 1 for every method, at sizes where all finish"""
+    header("Set", "Method", "Seconds", *LP_COLUMNS)
+    for count, states in [(500, 100), (1000, 200)]:
+        rows, kept = planted(count, states, options.seed), set()
+        for method in ("lark", "ws", "iws", "new", "auto"):
+            seconds, result = timed(jaxprune.prune, rows, method=method)
+            row(f"{count:,} x {states}", method, seconds, *lp_cells(result.stats))
+            kept.add(result.indices.tobytes())
+        assert len(kept) == 1, "the methods disagree"
+
+
+def against_baseline(options: Namespace) -> None:
+    """Table 1's sizes against the baseline, in a warm process on a fresh seed"""
+    header("Set", "Kept", "Same rows", "Baseline s", "jaxprune s", "Speed-up", "Settled by")
+    reference, speedups = _reference(options), []
+    for make in (planted, lifted):
+        for count, states in SIZES:
+            name = f"{make.__name__} {count:,} x {states:,}"
+            if options.only and options.only not in name:
+                continue
+            jaxprune.prune(make(count, states, options.seed + 1000))
+            rows = make(count, states, options.seed)
+            (seconds, result), (slow, kept) = timed(jaxprune.prune, rows), timed(reference, rows)
+            speedups.append(slow / seconds)
+            same = "yes" if np.array_equal(kept, result.indices) else "NO"
+            row(name, len(kept), same, slow, seconds, f"{speedups[-1]:.1f}x", shares(result.stats.settled_by))
+    print_mean(speedups)
+
+
+def small_sets(seed: int) -> list[np.ndarray]:
+    rng = np.random.default_rng(seed)
+    return [rng.random((rng.integers(20, 301), 6)) for _ in range(500)]
+
+
+def batch(options: Namespace) -> None:
+    """500 uniform sets of 20 to 300 vectors in 6 dimensions, against a loop over the baseline"""
+    reference, sets = _reference(options), small_sets(options.seed)
+    jaxprune.prune_many(small_sets(options.seed + 1000))
+    seconds, results = timed(jaxprune.prune_many, sets)
+    slow, kept = timed(lambda: [reference(rows) for rows in sets])
+    same = all(np.array_equal(rows, result.indices) for rows, result in zip(kept, results, strict=True))
+    header("Same rows", "Baseline s", "jaxprune s", "Speed-up", "Settled by")
+    row("yes" if same else "NO", slow, seconds, f"{slow / seconds:.1f}x", shares(results[0].stats.settled_by))
+
+
+def _reference(options: Namespace) -> Callable[[np.ndarray], np.ndarray]:
+    baseline = baseline_module(options)
+    return baseline.prune if baseline else lambda rows: jaxprune.prune(rows, method="new").indices
