@@ -18,7 +18,8 @@ from jaxprune.pomdp.residual import bellman_residual
 _SECONDS = 15
 _STREAMED = """
 import numpy, jaxprune
-first, second = numpy.random.default_rng(0).random((2, 20000, 4))
+factors = abs(numpy.random.default_rng(0).normal(size=(2, 20000, 4)))
+first, second = factors / numpy.linalg.norm(factors, axis=2, keepdims=True)  # every row is needed
 print(len(jaxprune.cross_sum(first, second, epsilon=0.01).vectors))
 """
 

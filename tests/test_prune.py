@@ -130,18 +130,23 @@ def test_cross_sum_is_the_prune_of_all_sums(method, epsilon, devices):
         assert (result.pairs @ [24, 1]).tolist() == jaxprune.prune(sums, method="lark").indices.tolist()
 
 
-def test_cross_sum_never_holds_all_sums():
+@pytest.mark.parametrize(("count", "states"), [(700, 3), (20_000, 2)])
+def test_cross_sum_never_holds_all_sums(count, states):
     import tracemalloc
 
-    first, second = (np.random.default_rng(seed).random((700, 3)) for seed in range(2))
+    first, second = np.abs(np.random.default_rng(0).normal(size=(2, count, states)))
+    first, second = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in (first, second))
+    first[2000:] *= 0.9
+    second[2000:] *= 0.9
     tracemalloc.start()
     result = jaxprune.cross_sum(first, second, epsilon=0.02)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    beliefs = sample_beliefs(3)
+    beliefs = sample_beliefs(states)
     exact = (beliefs @ first.T).max(1) + (beliefs @ second.T).max(1)
-    assert (exact - (beliefs @ result.vectors.T).max(1)).max() <= result.error_bound
-    assert peak < 700 * 700 * 3 * 8
+    assert (exact - (beliefs @ result.vectors.T).max(1)).max() <= result.error_bound <= 0.02 + 1e-10
+    assert np.array_equal(result.vectors, first[result.pairs[:, 0]] + second[result.pairs[:, 1]])
+    assert peak < min(count * count * states * 8, 50e6)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -19,6 +19,8 @@ def run(arguments: Sequence[str]) -> int:
 
     def command() -> int:
         options = parse_arguments(arguments)
+        if options.command != "prune":
+            process.use_one_blas_thread()
         return import_module(f"jaxprune.cli.{options.command}").run(options)
 
     return process.exit_status_of(command)

@@ -11,6 +11,7 @@ from jaxprune.cli.pomdp_solve_flags import parse_flags, usage
 def main() -> int:
     """The entry point: takes over the process, and returns its exit status."""
     with process.owned():
+        process.use_one_blas_thread()
         return run(sys.argv[1:])
 
 

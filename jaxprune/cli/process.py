@@ -65,8 +65,6 @@ def owned() -> Iterator[None]:
         signal.signal(number, interrupt)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("JAX_ENABLE_PREEMPTION_SERVICE", "false")  # it would swallow SIGTERM in a cluster
-    # OpenBLAS's idle threads spin for a long time after each product, on the cores that XLA and HiGHS need.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     use_compilation_cache()
     try:
         yield
@@ -84,6 +82,15 @@ class _Interrupt:
         if time.monotonic() - self._last > _ECHO_SECONDS:
             self._last = time.monotonic()
             raise KeyboardInterrupt
+
+
+def use_one_blas_thread() -> None:
+    """A solve's products are too small to share out, and OpenBLAS's waiting threads would take the cores from XLA.
+
+    This has no effect once NumPy has been imported.
+    """
+    if "OMP_NUM_THREADS" not in os.environ and "numpy" not in sys.modules:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def use_compilation_cache() -> None:

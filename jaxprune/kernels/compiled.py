@@ -137,7 +137,7 @@ class _Pricing:
         self.closeness, keys = lax.fori_loop(0, tables.tiles, measure, begin)  # [T, L, C]
         self.nearest = index_of(top_key(keys), self.capacity)
 
-    def best_rival(self, states: Array, weights: Array, bars: Array) -> Array:
+    def best_rival(self, states: Array, weights: Array, bars: Array, needed: Array) -> Array:
         _, sets, width, _ = self.tables.by_state.shape
         table, places = self.tables.by_state.reshape(-1, self.tile), self.sets[:, None] * width + states
         weights, bars = weights.astype(self.dtype), bars.astype(self.dtype)

@@ -29,7 +29,7 @@ def shortlist(xp: Any, lanes: Lanes, best: Array) -> Array:
 def among(xp: Any, kept: KeptSet, rows: Array) -> Pricing:
     """Prices only `rows` [L, n]. A lane that beats them all claims a witness, which here means no more than that."""
 
-    def best_rival(states: Array, weights: Array, bars: Array) -> Array:
+    def best_rival(states: Array, weights: Array, bars: Array, needed: Array) -> Array:
         lanes, slots = states.shape
         entries = kept.entries(xp.repeat(rows, slots, axis=1), xp.tile(states, rows.shape[1]))
         return rows[xp.arange(lanes), (entries.reshape(lanes, -1, slots) * weights[:, None]).sum(2).argmax(1)]

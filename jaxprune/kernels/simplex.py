@@ -38,8 +38,9 @@ class Lanes(NamedTuple):
 
 
 # From `states` and `weights` [L, M] and `bars` [L]: a kept row [L] whose value there is above the bar, if any is.
+# The fourth argument [L] marks the lanes that need an answer.
 # Eq. 10 takes the highest. Dividing each lead by the squared distance from the candidate halves the pivots.
-Pricing = Callable[[Array, Array, Array], Array]
+Pricing = Callable[[Array, Array, Array, Array], Array]
 
 
 class KeptSet(Protocol):
@@ -92,9 +93,10 @@ def pivot(xp: Any, lanes: Lanes, candidates: Array, kept: KeptSet, best_rival: P
     loosens = weights[lane, loosest] < -_SLACK
     loosened = loosens[:, None] & (slot == loosest[:, None])
     belief, own = xp.maximum(weights, 0.0), candidates[lane[:, None], states]
-    rival = best_rival(states, belief, _dot(xp, belief, own - lanes.limits[:, :1]))
+    running = lanes.status == RUNNING
+    rival = best_rival(states, belief, _dot(xp, belief, own - lanes.limits[:, :1]), running & ~loosens)
     column = xp.where(has_state, kept.entries(rival[:, None], states) - own, 0.0)
-    wins = _dot(xp, belief, column + lanes.limits[:, :1]) < 0
+    wins = ~loosens & (_dot(xp, belief, column + lanes.limits[:, :1]) < 0)
     enters = 1.0 - loosens  # how much of the rival does
     direction = _apply(xp, inverse, _prepend(xp, enters, xp.where(loosens[:, None], -1.0 * loosened, column)))
 
@@ -118,7 +120,6 @@ def pivot(xp: Any, lanes: Lanes, candidates: Array, kept: KeptSet, best_rival: P
     pivot_row = _apply(xp, inverse.swapaxes(1, 2), selector) - _prepend(xp, 0.0 * enters, 1.0 * tightened)
     pivot_value = _dot(xp, selector, direction) - tightens * enters * at_state[:, 0]
 
-    running = lanes.status == RUNNING
     broken = ~(pivot_value > 0) | (tightens & (lanes.states == state[:, None]).any(1))
     cramped = tightens & has_state[lane, free_state]
     moves = running & ~wins & ~broken & ~cramped

@@ -14,6 +14,9 @@ from jaxprune.pruning.scheduler import Pruned, prune_tasks
 from jaxprune.pruning.stats import Stats
 from jaxprune.pruning.work import Work
 
+_MANY_SUMS = 10_000
+_TOO_MANY_SUMS = 2_000_000  # from here the factors get a share of epsilon too
+
 
 def prune(
     vectors: Any, *, epsilon: float = 0.0, method: str = "auto", certificates: bool = False, devices: Any = None
@@ -50,7 +53,7 @@ def cross_sum(
             extremes = np.abs([task.first.max(0) + task.second.max(0), task.first.min(0) + task.second.min(0)]).max(0)
         if np.isinf(extremes).any():
             raise InputError(f"the sums overflow in column {extremes.argmax()}: scale both sets down")
-        (pruned,) = prune_tasks([task], epsilon, work)
+        pruned = _prune_sums(task, epsilon, work)
     pairs = np.stack([_first_equal(task.first, pruned.pairs[:, 0]), _first_equal(task.second, pruned.pairs[:, 1])], 1)
     order = np.lexsort(pairs.T[::-1])
     pairs = pairs[order]
@@ -70,6 +73,20 @@ def dominance(
             return DominanceResult(False, np.full(len(candidate), 1 / len(candidate)), None, work.tally.stats())
         belief, combination = decide_dominance(candidate, others, epsilon, work)
     return DominanceResult(combination is not None, belief, combination, work.tally.stats())
+
+
+def _prune_sums(task: Task, epsilon: float, work: Work) -> Pruned:
+    """A row that its own factor does not need is in no needed sum, so large factors are pruned first."""
+    rows, loss = [np.arange(len(task.first)), np.arange(len(task.second))], 0.0
+    for many, share in ((_MANY_SUMS, 0.0), (_TOO_MANY_SUMS, epsilon / 4)):
+        if task.size > many and min(map(len, rows)) > 1:
+            first, second = prune_tasks([Task.plain(task.first), Task.plain(task.second)], share, work)
+            left, right = first.pairs[:, 0], second.pairs[:, 0]
+            task = Task(task.first[left], task.second[right], (first.witnesses, second.witnesses))
+            rows, loss = [rows[0][left], rows[1][right]], loss + first.loss + second.loss
+    (sums,) = prune_tasks([task], max(0.0, epsilon - loss), work)
+    pairs = np.stack([rows[0][sums.pairs[:, 0]], rows[1][sums.pairs[:, 1]]], axis=1)
+    return Pruned(pairs, sums.witnesses, loss + sums.loss)
 
 
 def _prune_sets(sets: list[Floats], epsilon: float, work: Work, certificates: bool) -> list[PruneResult]:

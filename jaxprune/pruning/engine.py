@@ -42,7 +42,7 @@ class Engine(Protocol):
 
 def dense_beliefs(states: Ints, weights: Floats, width: int) -> Floats:
     """Beliefs [L, W] from `weights` on `states` [L, M]."""
-    cells = np.arange(0, len(states) * width, width)[:, None] + np.clip(states, 0, width - 1)
+    cells = np.arange(0, len(states) * width, width)[:, None] + np.minimum(np.maximum(states, 0), width - 1)
     return np.asarray(np.bincount(cells.ravel(), weights.ravel(), len(states) * width), float).reshape(-1, width)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
+from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.kernels import oracles, pursuit, regret, simplex
 from jaxprune.kernels.regret import Game, Outcome
 from jaxprune.kernels.simplex import CRAMPED, EMPTY, RUNNING, Lanes
@@ -142,10 +142,11 @@ class _Kept:
     def entries(self, rows: Ints, states: Ints) -> Floats:
         return self.stack.rows.take((self._first_rows + rows) * self.width + states)
 
-    def best_rival(self, states: Ints, weights: Floats, bars: Floats) -> Ints:
-        return self.stack.steepest(
-            self.sets, dense_beliefs(states, weights, self.width), bars, self.points, self.excluded
-        )
+    def best_rival(self, states: Ints, weights: Floats, bars: Floats, needed: Mask) -> Ints:
+        at, rivals = needed.nonzero()[0], np.zeros(len(bars), np.int64)
+        beliefs = dense_beliefs(states.take(at, 0), weights.take(at, 0), self.width)
+        rivals[at] = self.stack.steepest(self.sets[at], beliefs, bars[at], self.points.take(at, 0), self.excluded[at])
+        return rivals
 
     def mix(self, rows: Ints, first: Floats, second: Floats) -> tuple[Floats, Floats]:
         weights = np.concatenate([first, second], axis=1).reshape(len(rows), 2, -1)

@@ -19,7 +19,7 @@ from jaxprune.pruning.engine import MOST_SLOTS, Engine, dense_beliefs, fresh_lan
 from jaxprune.pruning.ledger import Ledger
 from jaxprune.pruning.stack import slices
 
-_MOST_PIVOTS = 300
+_MOST_PIVOTS = 600
 _MOST_ROUNDS = 2000
 _BELIEF_CELLS = 1 << 19
 
@@ -69,8 +69,10 @@ class Screen:
             settled[claims] = ledger.check_mixtures(_tests(lanes, claims), lanes.rows[claims], weights, self.engine)
             lanes.status[claims] = STUCK
         _count(lanes, settled, ledger)
+        # The smaller the whole LP, the sooner HiGHS is the quicker way.
+        most_pivots = min(_MOST_PIVOTS, 100 + ledger.batch.kept.rows[0].size // 200)
         too_large = (lanes.status == CRAMPED) & (lanes.rows.shape[1] >= MOST_SLOTS)
-        failed = ~settled & ((lanes.status == STUCK) | (lanes.pivots > _MOST_PIVOTS) | too_large)
+        failed = ~settled & ((lanes.status == STUCK) | (lanes.pivots > most_pivots) | too_large)
         if failed.any():
             failures.append(_tests(lanes, failed))
         return select(lanes, np.flatnonzero(~settled & ~failed))

@@ -15,6 +15,8 @@ PADDING = -4.0  # below every candidate of a frame, so a padded row is best nowh
 CACHE_CELLS = 1 << 16  # a block of scores this large stays in the processor's cache
 _GATHER_COST = 24  # one gathered term costs about as much as this many terms of a matrix product
 _FEW_SETS = 12
+_NARROW = 16  # up to this width a product is bound by memory, and a second BLAS thread only adds waiting
+_UNTHREADED_TERMS = 500_000  # OpenBLAS keeps a smaller product on one thread
 
 # Multiplies a block's queries [n, C] by their own sets' rows in a table [G, K, C], giving [n, K].
 Product = Callable[[Floats, Floats], Floats]
@@ -46,8 +48,11 @@ class Stack:
             return
         for start, stop in pairwise(edges):
             count = max(1, int(self.counts[sets[start]]))
-            # Each block reads the whole set, so wide sets need tall blocks.
-            size = min(max(2 * self.rows.shape[2], CACHE_CELLS // count), 32 * CACHE_CELLS // count)
+            width = self.rows.shape[2]
+            if width <= _NARROW:
+                size = max(8, min(CACHE_CELLS, _UNTHREADED_TERMS // (width + 2)) // count)
+            else:  # each block reads the whole set, so wide sets need tall blocks
+                size = min(max(2 * width, CACHE_CELLS // count), 32 * CACHE_CELLS // count)
             for part in slices(start, stop, size):
                 yield part, partial(_one_set_product, int(sets[start]), count)
 
