@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -6,8 +8,10 @@ from support import full_lp_margin, random_model, sample_beliefs, tree_value, tr
 
 import jaxprune
 from jaxprune import POMDP, InputError, models
-from jaxprune.pomdp import dynamics
+from jaxprune.limits import Limits
+from jaxprune.pomdp import dynamics, pointbased
 from jaxprune.pomdp.residual import largest_excess
+from jaxprune.pruning.work import Work
 
 
 def assert_matches_tree(solution, terminal=None):
@@ -61,7 +65,7 @@ def test_an_exact_stage_is_minimal():
 def test_sparse_operators_give_the_same_values(monkeypatch, devices):
     monkeypatch.setattr(dynamics, "_DENSE_CELLS", 0)
     model = models.rock_sample(3, 2)
-    assert not isinstance(dynamics.Dynamics(model).branches[-1][0].operator, np.ndarray)
+    assert not isinstance(dynamics.Dynamics(model, Limits()).branches[-1][0].operator, np.ndarray)
     assert_matches_tree(jaxprune.solve(model, horizon=3, devices=devices))
 
 
@@ -118,8 +122,25 @@ def test_a_coarse_epsilon_stops_and_says_so(accelerate):
     model = models.tiger().with_discount(0.75)
     solution = jaxprune.solve(model, epsilon=2.0, tolerance=1e-4, accelerate=accelerate)
     assert solution.status == "epsilon_limit"
-    assert "Try epsilon" in solution.advice
+    finer, looser = map(
+        float, re.search(r"Try epsilon (\S+), or accept a tolerance of (\S+)\.$", solution.advice).groups()
+    )
+    for options in ({"epsilon": finer, "tolerance": 1e-4}, {"epsilon": 2.0, "tolerance": looser}):
+        assert jaxprune.solve(model, accelerate=accelerate, **options).status == "converged"
     assert 1e-4 < true_distance(solution.vectors, jaxprune.solve(model).vectors) <= solution.error_bound
+
+
+@pytest.mark.parametrize("direct_states", [0, 10])
+def test_the_start_lies_just_below_the_values_of_repeating_an_action(monkeypatch, direct_states):
+    monkeypatch.setattr(pointbased, "_DIRECT_STATES", direct_states)
+    model = random_model(3, discount=0.9999)
+    exact = [
+        np.linalg.solve(np.eye(3) - 0.9999 * t.toarray(), r)
+        for t, r in zip(model.transitions, model.gains, strict=True)
+    ]
+    with Work() as work:
+        shortfall = exact - pointbased.blind_policy(dynamics.Dynamics(model, work.limits), work).vectors
+    assert -1e-6 < shortfall.min() <= shortfall.max() < 1e-3
 
 
 def test_a_tolerance_below_rounding_ends():

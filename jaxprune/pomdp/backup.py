@@ -41,6 +41,11 @@ class Unfinished:
     epsilon: float
     parts: dict[PartKey, Part] = field(default_factory=dict)
 
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return sum(part.vectors.nbytes + part.witnesses.nbytes for part in self.parts.values())
+
 
 class Backed(NamedTuple):
     policy: Policy  # its successors number the source

@@ -15,6 +15,11 @@ _PATIENCE = 8  # backups that may pass without a better bound
 _COARSE_SHARE = 0.05  # of the last residual, which an early backup may lose
 
 
+def finest_epsilon(tolerance: float, dynamics: Dynamics) -> float:
+    """What one pruning step may lose if a backup's steps together are to use half the tolerance."""
+    return tolerance * (1 - dynamics.contraction) / 2 / dynamics.steps
+
+
 class Convergence:
     """The pruned backup V' of V has an error of at most (contraction * |V' - V| + loss) / (1 - contraction)."""
 
@@ -22,7 +27,7 @@ class Convergence:
         assert request.tolerance is not None
         self.request, self.dynamics, self.work, self.tolerance = request, dynamics, work, request.tolerance
         self.budget = self.tolerance * (1 - dynamics.contraction)  # for the residual and the loss together
-        self._finest_epsilon = max(request.epsilon, self.budget / 2 / dynamics.steps)
+        self._finest_epsilon = max(request.epsilon, finest_epsilon(self.tolerance, dynamics))
         # From below, the optimum is above every iterate, and only a rise can show distance from it.
         self.from_below = request.accelerate and request.terminal_values is None
 
@@ -72,7 +77,7 @@ class Convergence:
         return len(bounds) > 2 * patience and min(bounds[-patience:]) > pace * min(bounds[-2 * patience : -patience])
 
     def _pruning_epsilon(self, run: Run) -> float:
-        """Half the budget goes to pruning. Far from convergence more may, since only the last backup's loss counts."""
+        """Far from convergence pruning may be coarse, since only the last backup's loss counts."""
         residual = run.residual if run.history else (1 - self.dynamics.contraction) * run.error_bound
         share = _COARSE_SHARE if self.request.accelerate else 0.0
         return max(self._finest_epsilon, share * residual / self.dynamics.steps)

@@ -1,14 +1,17 @@
 """A model's dynamics, cut into one small operator for each action and observation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.limits import Limits
 from jaxprune.pomdp.model import POMDP
 
 _DENSE_CELLS = 1 << 17  # up to here a dense block is quicker than importing SciPy
+_ALL_DENSE_CELLS = 1 << 24
 _UNIT_ROUNDING = float(np.finfo(np.float64).eps)
 
 
@@ -33,9 +36,9 @@ class Branch:
 class Dynamics:
     """What backups need of a model. Observations that an action cannot produce have no branch."""
 
-    def __init__(self, model: POMDP) -> None:
+    def __init__(self, model: POMDP, limits: Limits) -> None:
         self.model, self.gains = model, model.gains
-        self.branches = [_branches(model, action) for action in range(model.num_actions)]
+        self._limits = limits
         sums = [
             moves.row_sums(likelihoods.sum(1)[moves.columns])
             for moves, likelihoods in zip(model.transitions, model.observations, strict=True)
@@ -43,8 +46,16 @@ class Dynamics:
         # Rows are used as written, so they may sum to a little more or less than 1.
         self.contraction = model.discount * float(np.max(sums))
         self.least_contraction = model.discount * float(np.min(sums))
-        self.steps = 2 * max(1, *map(len, self.branches))  # the most pruning steps between a vector and its backup
+        # The most pruning steps between a vector and its backup.
+        self.steps = 2 * max(int(likelihoods.any(0).sum()) for likelihoods in model.observations)
         self._terms = self.steps + 4 + max(int(np.bincount(moves.rows).max()) for moves in model.transitions)
+
+    @cached_property
+    def branches(self) -> list[list[Branch]]:
+        """For each action. Made on first use, where a limit can still end the solve cleanly."""
+        model = self.model
+        dense_cells = min(_DENSE_CELLS, _ALL_DENSE_CELLS // (model.num_actions * model.num_observations))
+        return [_branches(model, action, dense_cells, self._limits) for action in range(model.num_actions)]
 
     def rounding(self, vectors: Floats) -> float:
         """The most that float64 arithmetic can move a backup of `vectors` [K, S]."""
@@ -70,15 +81,16 @@ class Dynamics:
         return values
 
 
-def _branches(model: POMDP, action: int) -> list[Branch]:
+def _branches(model: POMDP, action: int, dense_cells: int, limits: Limits) -> list[Branch]:
     moves, branches = model.transitions[action], []
     for observation, likelihoods in enumerate(model.observations[action].T):
         weights = model.discount * moves.values * likelihoods[moves.columns]
         if not len(cells := np.flatnonzero(weights)):
             continue
+        limits.reserve(64 * len(cells))
         (sources, rows), (targets, columns) = _compact(moves.rows[cells]), _compact(moves.columns[cells])
         shape = (len(sources), len(targets))
-        if shape[0] * shape[1] <= max(_DENSE_CELLS, 4 * len(cells)):
+        if shape[0] * shape[1] <= max(dense_cells, 4 * len(cells)):
             operator = np.zeros(shape)
             operator[rows, columns] = weights[cells]
         else:

@@ -50,7 +50,7 @@ def solve(
     request = _request(model, horizon, epsilon, tolerance, terminal_values, accelerate)
     if progress is not None and not callable(progress):
         raise InputError(f"progress must be a function of one argument, but is {progress!r}")
-    dynamics = Dynamics(model)
+    dynamics = Dynamics(model, limits)
     _check_bounded(request, dynamics)
     store = None
     if checkpoint is not None:
@@ -76,7 +76,7 @@ def solve(
         stats=work.tally.stats(),
         history=run.history,
         seconds=limits.seconds,
-        advice=advise(request, run, status, store is not None),
+        advice=advise(request, dynamics, run, status, store is not None),
         resumed_from=solver.resumed_from,
         terminal_values=request.terminal_values,
     )
@@ -91,10 +91,11 @@ def value_iteration(
     memory_limit: int | str | None = None,
 ) -> Iterator[Policy]:
     """The stages of plain value iteration, without end. A limit raises `Stopped`."""
-    epsilon, dynamics = as_nonnegative(epsilon, "epsilon"), Dynamics(model)
+    epsilon, limits = as_nonnegative(epsilon, "epsilon"), Limits(time_limit, memory_limit)
+    dynamics = Dynamics(model, limits)
     vectors = np.zeros((1, model.num_states)) if terminal_values is None else as_value_function(model, terminal_values)
     hints: Hints = {}
-    with Work(limits=Limits(time_limit, memory_limit)) as work:
+    with Work(limits=limits) as work:
         while True:
             policy = backup(dynamics, vectors, epsilon, work, hints).policy
             vectors = policy.vectors

@@ -14,21 +14,36 @@ from jaxprune.pruning.batch import Task
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.work import Work
 
+_DIRECT_STATES = 1200  # up to here a dense linear solve is quicker than sweeps
 _MOST_SWEEPS = 60
 _MOST_EVALUATIONS = 200
 _BELIEF_CELLS = 1 << 25  # beliefs times vectors in one block
 
 
 def blind_policy(dynamics: Dynamics, work: Work) -> Policy:
-    """One node for each action, which repeats it for ever. Its vectors approach those values from below."""
+    """One node for each action, which repeats it for ever. Its vectors are those values, or lie below them."""
     model, actions = dynamics.model, np.arange(dynamics.model.num_actions)
     loops = np.repeat(actions[:, None], model.num_observations, axis=1)
-    vectors, staying = np.full(dynamics.gains.shape, dynamics.value_range()[0]), model.observations.sum(2)
-    for _ in range(min(2000, int(8 / (1 - dynamics.contraction)))):
-        future = [moves.expect(row[None])[0] for moves, row in zip(model.transitions, vectors * staying, strict=True)]
-        vectors = dynamics.gains + model.discount * np.array(future)
+    return Policy(np.array([_blind_values(dynamics, action, work) for action in actions.tolist()]), actions, loops)
+
+
+def _blind_values(dynamics: Dynamics, action: int, work: Work) -> Floats:
+    model, moves, gains = dynamics.model, dynamics.model.transitions[action], dynamics.gains[action]
+    weights = model.discount * model.observations[action].sum(1)
+
+    def backed_up(values: Floats) -> Floats:
         work.advance()
-    return Policy(vectors, actions, loops)
+        return gains + moves.expect((weights * values)[None])[0]
+
+    if model.num_states <= _DIRECT_STATES:
+        values = np.linalg.solve(np.eye(model.num_states) - moves.toarray() * weights, gains)
+    else:
+        values = gains
+        for _ in range(min(2000, int(8 / (1 - dynamics.contraction)))):
+            values = backed_up(values)
+    # However good that guess is, the true values are at least this: the worst change, repeated for ever.
+    change = float((backed_up(values) - values).min())
+    return values + change / (1 - (dynamics.contraction if change < 0 else dynamics.least_contraction))
 
 
 def improve(dynamics: Dynamics, vectors: Floats, beliefs: Floats, settled: float, epsilon: float, work: Work) -> Floats:

@@ -62,10 +62,7 @@ class Solver:
             if not (status := stop_status(error)):
                 raise
         self.work.runtime.leave(status)
-        if (
-            self._unfinished
-            and sum(2 * part.vectors.nbytes for part in self._unfinished.parts.values()) < _QUICK_SAVE_BYTES
-        ):
+        if self._unfinished and self._unfinished.size < _QUICK_SAVE_BYTES:
             self._save()
         self._unfinished, self._backup, self._hints = None, None, {}  # room for writing the result
         return status

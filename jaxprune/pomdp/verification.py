@@ -43,8 +43,9 @@ def verify(
     check_model(model)
     vectors, epsilon = as_value_function(model, policy, "the policy"), as_nonnegative(epsilon, "epsilon")
     earlier = None if previous is None else as_value_function(model, previous, "the previous iteration")
-    dynamics, lost, lost_belief = Dynamics(model), None, None
+    lost, lost_belief = None, None
     with Work("auto", devices, Limits(time_limit)) as work:
+        dynamics = Dynamics(model, work.limits)
         backed = backup(dynamics, vectors, epsilon, work)
         rise = excess_over(backed.policy.vectors, vectors, work, backed.witnesses)
         fall = excess_over(vectors, backed.policy.vectors, work)

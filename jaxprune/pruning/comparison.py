@@ -51,7 +51,7 @@ class _RisingBar(_Verdict):
 def decide_dominance(vector: Floats, rivals: Floats, epsilon: float, work: Work) -> tuple[Floats | None, Floats | None]:
     """A belief [S] at which `vector` [S] wins by more than epsilon, or a mixture [N] of `rivals` that covers it."""
     batch, tests = _against(vector[None], rivals, work)
-    ledger = _Verdict(batch, np.array([min(batch.frames[0].to_units(epsilon), 1.5)]), batch.floors, keep_proofs=True)
+    ledger = _Verdict(batch, np.array([batch.frames[0].scaled_epsilon(epsilon)]), batch.floors, keep_proofs=True)
     Ladder(batch, 1, pointwise_first=False).settle(tests, ledger)
     if not ledger.proofs:
         return ledger.belief, None
@@ -65,12 +65,14 @@ def excess_over(upper: Floats, lower: Floats, work: Work, hints: Floats | None =
     ledger = _RisingBar(batch, np.zeros(1), batch.floors, keep_proofs=False)
     step = ladder.cohort_size()
     cohorts = [slice(start, start + step) for start in range(0, tests.size, step)]
-    for part in cohorts if hints is not None else ():
-        ledger.check_beliefs(tests.select(part), frame.from_states(hints[part], batch.width))  # type: ignore[index]
+    if hints is not None:
+        for part in cohorts:
+            work.advance()
+            ledger.check_beliefs(tests.select(part), frame.from_states(hints[part], batch.width))
     for part in cohorts:
         ladder.settle(tests.select(part), ledger)
     belief = np.full(upper.shape[1], 1 / upper.shape[1]) if ledger.belief is None else ledger.belief
-    return Excess(frame.from_units(max(float(ledger.gaps[0]), frame.ignored) + frame.noise), belief)
+    return Excess(frame.loss(ledger.gaps[0]), belief)
 
 
 def _against(vectors: Floats, rivals: Floats, work: Work) -> tuple[Batch, Tests]:

@@ -16,6 +16,7 @@ _SAMPLE = 48
 _LEAST_DIMENSION = 14  # of at most _SAMPLE
 _OPENING = 2  # steps
 _LONG_GAME = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)  # steps between two looks at all kept vectors
+_TRIAL_STEPS = 24
 _MINOR_SHARE = 0.003
 _MOST_WAITING = 2048
 _PURSUIT_SLOTS = 8
@@ -52,8 +53,11 @@ class DiffuseStage:
             return Tests.none()
         games, self._waiting = _Games(Tests.join(self._waiting), ledger, engine), [Tests.none()]
         for steps in _LONG_GAME:
+            before = games.tests.size
             games.play(1)
             games.play(steps, _leading_rows(games.game.row_regrets, _MINOR_SHARE / steps))
+            if steps >= _TRIAL_STEPS and games.tests.size > 0.95 * before > 10:
+                break  # exact ties, which only an LP can settle
         return games.tests
 
     def _opening(self, tests: Tests, ledger: Ledger, engine: Engine) -> Tests:

@@ -58,11 +58,13 @@ class Frame:
     def width(self) -> int:
         return len(self.columns) + 1
 
-    def to_units(self, value: float) -> float:
-        return value * self.shrink / self.span
+    def scaled_epsilon(self, epsilon: float) -> float:
+        """In frame units. Any one candidate covers all others within 1, so a larger epsilon says no more."""
+        return min(epsilon * self.shrink / self.span, 1.5)
 
-    def from_units(self, value: float) -> float:
-        return value * self.span / self.shrink
+    def loss(self, gap: float) -> float:
+        """The value, in the input's units, that mixtures with this `gap` in the frame may lose at any state."""
+        return (max(float(gap), self.ignored) + self.noise) * self.span / self.shrink
 
     def place(self, factor: Floats, out: Floats) -> None:
         """Write a factor [n, S] into `out` [n, at least W]."""

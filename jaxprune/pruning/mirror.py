@@ -38,7 +38,7 @@ class Mirror:
     def capacity(self) -> int:
         """The kept rows of each set that the tables have room for."""
         ample = min(4096, bucket(_AMPLE_CELLS // self.width, 16, 4)) if self.sets == 1 else 64
-        return bucket(int(self.batch.kept.counts.max()), ample, 4 if ample >= 64 else 2)
+        return bucket(int(self.batch.kept.counts.max()), ample, 2 if self.sets == 1 else 4)
 
     def tables(self) -> kernels.Tables:
         """The kept set on the devices, after sending the rows that it lacks."""

@@ -47,15 +47,14 @@ def as_pruned(
     for group in _similar(tasks, frames):
         members = [tasks[which] for which in group]
         with work.tally.timing("preparation"):
-            results = _prune_batch(
-                Batch(members, [frames[which] for which in group], work), members, epsilon, certificates
-            )
+            batch = Batch(members, [frames[which] for which in group], work)
+            results = _prune_batch(batch, members, epsilon, certificates)
+            del batch  # its memory is free before the caller builds on the results
         yield from zip(group, results, strict=True)
 
 
 def _prune_batch(batch: Batch, tasks: list[Task], epsilon: float, certificates: bool) -> list[Pruned]:
-    # Any one candidate covers all others within 1, so a larger epsilon says no more.
-    epsilons = np.array([min(frame.to_units(epsilon), 1.5) for frame in batch.frames])
+    epsilons = np.array([frame.scaled_epsilon(epsilon) for frame in batch.frames])
     covering, ladder = Covering(batch, epsilons, batch.floors, certificates), Ladder(batch, int(batch.sizes.sum()))
     with batch.work.tally.timing("bootstrapping"):
         covering.admit_corners()
@@ -65,28 +64,25 @@ def _prune_batch(batch: Batch, tasks: list[Task], epsilon: float, certificates: 
         ladder.settle(tests, covering, last=False)
     ladder.settle(Tests.none(), covering)
 
-    removed, losses, removals = minimise(batch, ladder) if epsilon == 0 else Removals.none(batch)
-    losses += covering.gaps
-    places = [
-        _in_order(batch, which, np.flatnonzero(~gone[:count]))
-        for which, (gone, count) in enumerate(zip(removed, batch.kept.counts, strict=True))
-    ]
-    matrices = certificate_matrices(batch, covering.proofs or [], removals, places) if certificates else None
-    return [
-        Pruned(
-            batch.kept_pairs[which, kept],
-            frame.to_states(batch.witnesses[which, kept]),
-            frame.from_units(max(float(losses[which]), frame.ignored) + frame.noise)
-            if len(kept) < batch.sizes[which]
-            else 0.0,
-            matrices and matrices[which],
-        )
-        for which, (frame, kept) in enumerate(zip(batch.frames, places, strict=True))
-    ]
+    removals = minimise(batch, ladder) if epsilon == 0 else Removals.none(batch)
+    return _results(batch, covering, removals)
 
 
-def _in_order(batch: Batch, which: int, places: Ints) -> Ints:
-    return places[np.lexsort(batch.kept_pairs[which, places].T[::-1])]
+def _results(batch: Batch, covering: Covering, removals: Removals) -> list[Pruned]:
+    places = []  # for each set, where its remaining vectors are, in the order of their pairs
+    for pairs, removed, count in zip(batch.kept_pairs, removals.removed, batch.kept.counts, strict=True):
+        remaining = np.flatnonzero(~removed[:count])
+        places.append(remaining[np.lexsort(pairs[remaining].T[::-1])])
+    matrices = [None] * len(places)
+    if covering.proofs is not None:
+        matrices = certificate_matrices(batch, covering.proofs, removals.proofs, places)
+    results = []
+    for which, (frame, kept) in enumerate(zip(batch.frames, places, strict=True)):
+        dropped_any = len(kept) < batch.sizes[which]
+        loss = frame.loss(covering.gaps[which] + removals.losses[which]) if dropped_any else 0.0
+        witnesses = frame.to_states(batch.witnesses[which, kept])
+        results.append(Pruned(batch.kept_pairs[which, kept], witnesses, loss, matrices[which]))
+    return results
 
 
 def _similar(tasks: Sequence[Task], frames: Sequence[Frame]) -> Iterator[list[int]]:

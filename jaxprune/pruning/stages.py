@@ -1,7 +1,9 @@
 """The ladder that a test climbs until some stage's answer passes the check.
 
-auto        screen on the device -> screen on the host -> HiGHS -> careful HiGHS -> kept as undecided
-published   pointwise filter -> the method on HiGHS -> careful HiGHS -> kept as undecided
+auto        screen on the device, or the diffuse stage -> screen on the host -> HiGHS -> careful HiGHS
+published   pointwise filter -> the method on HiGHS -> careful HiGHS
+
+What is left after that is undecided.
 """
 
 from typing import TYPE_CHECKING
@@ -73,9 +75,8 @@ class Ladder:
         if not self._device:
             kept, width = float(self.batch.kept.counts.mean()), self.batch.width
             cost = _host_seconds_per_test(kept, width)
-            if self.work.runtime.pays(
-                cost * max(starting, self._tests_left), cost * starting, len(self.batch.sizes) > 1 or self.diffuse
-            ):
+            gpu_only = len(self.batch.sizes) > 1 or self.diffuse
+            if self.work.runtime.pays(cost * max(starting, self._tests_left), cost * starting, gpu_only):
                 from jaxprune.pruning.device import DeviceEngine
 
                 engine = DeviceEngine(self.batch)
