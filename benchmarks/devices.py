@@ -24,13 +24,13 @@ _HOST_WORK = ("checks", "bootstrapping", "preparation")
 
 def _jobs(seed: int) -> dict[str, Callable[..., Any]]:
     """Each takes `devices=` and returns something with `.stats`."""
-    rocks = jaxprune.models.rock_sample(4, 4)
-    factors = np.abs(np.random.default_rng(seed).normal(size=(2, 300, 8)))
+    maze = jaxprune.models.maze(10, 10)
+    factors = np.abs(np.random.default_rng(seed).normal(size=(2, 250, 5)))
     factors /= np.linalg.norm(factors, axis=2, keepdims=True)
     rows, sets = lifted(5000, 500, seed), small_sets(seed)
     return {
-        "RockSample(4, 4), epsilon 1.5, horizon 6": lambda **on: jaxprune.solve(rocks, horizon=6, epsilon=1.5, **on),
-        "cross-sum 300 x 300, 8 states": lambda **on: jaxprune.cross_sum(*factors, **on),
+        "maze(10, 10), epsilon 0.005, horizon 10": lambda **on: jaxprune.solve(maze, horizon=10, epsilon=0.005, **on),
+        "cross-sum 250 x 250, 5 states": lambda **on: jaxprune.cross_sum(*factors, **on),
         "lifted 5,000 x 500": lambda **on: jaxprune.prune(rows, **on),
         "500 small sets": lambda **on: jaxprune.prune_many(sets, **on)[0],
     }

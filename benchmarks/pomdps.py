@@ -29,9 +29,9 @@ from benchmarks.harness import (
 SMALL = {"hallway2": (0.012, 4), "RockSample_4_4": (1.5, 3), "cit": (0.05, 2)}
 MEDIUM = {"hallway2": (0.012, 6), "RockSample_4_4": (1.5, 6), "cit": (0.05, 5)}
 LARGE = {"hallway2": (0.012, 7), "RockSample_4_4": (1.5, 7), "cit": (0.05, 6)}
-GENERATED = {"rock_sample 4 4": (1.5, 5), "maze 6 6": (0.02, 4)}
+GENERATED = {"rock_sample 4 4": (3.0, 4), "maze 10 10": (0.005, 9)}
 EXACT = {"shuttle.95": 9, "network": 20, "query.s2": 5, "4x5x2.95": 10, "hallway": 3, "RockSample_4_4": 4}
-GENERATED_EXACT = {"rock_sample 3 3": 4, "maze 2 3": 3}
+GENERATED_EXACT = {"rock_sample 3 3": 4, "maze 2 3": 4}
 
 
 def table2(options: Namespace) -> None:
@@ -99,7 +99,7 @@ def large(options: Namespace) -> None:
     """Table 2 in full, and RockSample(7, 8); whole processes, stopped at ten minutes or 4 GB"""
     header("Model", "Status", "Seconds", "Peak MB", "Vectors", "Set size", "Settled by")
     with (
-        model_files(options, LARGE, {"rock_sample 4 4": (1.5, 6)}) as cases,
+        model_files(options, LARGE, {"maze 10 10": (0.005, 11)}) as cases,
         model_files(Namespace(models=None, only=options.only), {}, {"rock_sample 7 8": (0, 2)}) as more,
     ):
         for name, file, (epsilon, horizon) in cases + more:
