@@ -76,13 +76,13 @@ def two_processes(options: Namespace) -> None:
 
 
 def _work(address: str, size: int, rank: int, seed: int) -> None:
-    import jax
-
+    maze = jaxprune.models.maze(10, 10)
+    jobs = {"maze(10, 10), epsilon 0.005, horizon 11": lambda: jaxprune.solve(maze, horizon=11, epsilon=0.005)}
     with cluster(address, size, rank) if size > 1 else nullcontext():
         results = {}
-        for name, job in list(_jobs(seed).items())[:2]:
-            job(devices=jax.devices())
-            seconds, result = timed(job, devices=jax.devices())
+        for name, job in jobs.items():
+            job()
+            seconds, result = timed(job)
             results[name] = seconds, result.stats.tests_per_device
         print(json.dumps(results))
 

@@ -8,8 +8,8 @@ from benchmarks.harness import header, row, timed
 from benchmarks.vector_sets import lifted, planted
 
 _AXES = {
-    "states (1,000 vectors)": [(1000, states) for states in (100, 200, 500, 1000)],
-    "vectors (200 states)": [(count, 200) for count in (300, 600, 1500, 3000)],
+    "states (600 vectors)": [(600, states) for states in (100, 200, 500, 1000)],
+    "vectors (200 states)": [(count, 200) for count in (200, 500, 1000, 2000)],
 }
 _COLOURS, _STYLES = {"new": "C1", "auto": "C0"}, {planted: "-", lifted: "--"}
 

@@ -19,18 +19,19 @@ _GPU_HINT = 'install the extra cuda12 or cuda13, as in pip install ".[cuda12]", 
 
 
 class Runtime:
-    """`devices` is None for the best, "cpu", "gpu", or JAX devices. Small work stays on NumPy under the first two."""
+    """`devices` is None for the best, "cpu", "gpu", or JAX devices. Only the last sends small work there too."""
 
     def __init__(self, devices: Any, tally: "Tally") -> None:
         self._tally = tally
-        self._always = not (devices is None or (isinstance(devices, str) and devices == "cpu"))
-        self._wanted = devices
-        self._devices, shared = find_devices(devices) if self._always else ([], False)
-        if devices is None or isinstance(devices, str):
+        self._wanted, self._always = devices, not (devices is None or isinstance(devices, str))
+        # JAX is imported now if the caller's choice needs checking. Its start-up is then no reason to wait.
+        started = self._always or devices not in (None, "cpu")
+        shared = find_devices(devices)[1] if started else False
+        if not self._always:
             shared = "jaxprune.distributed" in sys.modules and sys.modules["jaxprune.distributed"].in_cluster()
         self.team = _new_team() if shared else None
-        self._host_seconds = _START_SECONDS if shared else 0.0
-        if self._always or shared:
+        self._host_seconds = _START_SECONDS if started or shared else 0.0
+        if started or shared:
             _ = self.launcher  # so that the statistics name the devices, even if no test needs them
 
     def pays(self, seconds_ahead: float, seconds_now: float, gpu_only: bool = False) -> bool:
@@ -51,7 +52,7 @@ class Runtime:
     def launcher(self) -> "Launcher":
         from jaxprune.pruning.launcher import Launcher
 
-        return Launcher(self._devices if self._always else find_devices(self._wanted)[0], self._tally, self.team)
+        return Launcher(find_devices(self._wanted)[0], self._tally, self.team)
 
     def leave(self, reason: str) -> None:
         if self.team:
