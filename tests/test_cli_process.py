@@ -70,7 +70,10 @@ def test_signal_keeps_the_last_complete_iteration(number, exploding):
     assert np.allclose(values, tree_value(exploding, beliefs, result["iterations"]))
 
 
-def test_signal_waits_for_files_that_belong_together():
+def test_signal_waits_for_files_that_belong_together(request):
+    # A shell starts background jobs with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     written = []
     with pytest.raises(KeyboardInterrupt), uninterrupted():
         signal.raise_signal(signal.SIGINT)
