@@ -13,7 +13,7 @@ from jaxprune.pomdp.advice import advise
 from jaxprune.pomdp.backup import Hints, backup
 from jaxprune.pomdp.controller import close_controller
 from jaxprune.pomdp.dynamics import Dynamics
-from jaxprune.pomdp.model import POMDP
+from jaxprune.pomdp.model import POMDP, check_model
 from jaxprune.pomdp.policy import Policy
 from jaxprune.pomdp.records import Progress
 from jaxprune.pomdp.run import Request
@@ -116,11 +116,6 @@ def as_value_function(model: POMDP, values: Any, name: str = "the terminal value
             f"but there are {len(vectors)} with {vectors.shape[1]} entries"
         )
     return vectors
-
-
-def check_model(model: Any) -> None:
-    if not isinstance(model, POMDP):
-        raise InputError(f"model must be a POMDP, such as read_model(path) returns, but is a {type(model).__name__}")
 
 
 def _request(

@@ -182,6 +182,11 @@ class POMDP:
         return f"the observation probabilities for action {action} in next state {state}"
 
 
+def check_model(model: Any) -> None:
+    if not isinstance(model, POMDP):
+        raise InputError(f"model must be a POMDP, such as read_model(path) returns, but is a {type(model).__name__}")
+
+
 def bad_sum(probabilities: str, total: float) -> str:
     """The message for a row whose sum is not 1."""
     if total == 0:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from jaxprune.arrays import Floats
 from jaxprune.errors import InputError, JaxpruneWarning
 from jaxprune.pomdp.controller import start_value
-from jaxprune.pomdp.model import POMDP
+from jaxprune.pomdp.model import POMDP, check_model
 from jaxprune.pomdp.policy import Policy, check_links, checked_policy
 from jaxprune.pomdp.solution import Solution
 
@@ -31,8 +31,7 @@ class Plan:
 
 def make_plan(model: POMDP, policy: Runnable, graph: bool) -> Plan:
     """Check that `policy` fits `model`, and with `graph` that its links can be followed."""
-    if not isinstance(model, POMDP):
-        raise InputError(f"model must be a POMDP, such as read_model returns, but is a {type(model).__name__}")
+    check_model(model)
     terminal = None
     if isinstance(policy, Solution):
         stages, terminal = policy.stages, policy.terminal_values

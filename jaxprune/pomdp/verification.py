@@ -8,8 +8,8 @@ from jaxprune.arrays import Floats, as_nonnegative
 from jaxprune.limits import Limits
 from jaxprune.pomdp.backup import backup
 from jaxprune.pomdp.dynamics import Dynamics
-from jaxprune.pomdp.iteration import as_value_function, check_model
-from jaxprune.pomdp.model import POMDP
+from jaxprune.pomdp.iteration import as_value_function
+from jaxprune.pomdp.model import POMDP, check_model
 from jaxprune.pruning.comparison import excess_over
 from jaxprune.pruning.work import Work
 
