@@ -11,9 +11,9 @@ import numpy as np
 
 import jaxprune
 from benchmarks.harness import JAXPRUNE, header, model_files, row, run
-from jaxprune.archive import read_archive
+from jaxprune.formats.saved.archive import read_archive
 from jaxprune.limits import resident_bytes
-from jaxprune.pomdp.residual import bellman_residual
+from jaxprune.solvers.exact.residual import bellman_residual
 
 _SECONDS = 15
 _STREAMED = """

@@ -5,8 +5,8 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, as_count, as_nonnegative
 from jaxprune.errors import InputError
 from jaxprune.formats.sizes import STATES, check_model_size, check_size
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.transitions import Transitions
+from jaxprune.model.pomdp import POMDP
+from jaxprune.model.transitions import Transitions
 
 __all__ = ["maze", "rock_sample", "tiger"]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxprune import InputError
-from jaxprune.archive import is_archive, read_archive, write_archive
+from jaxprune.formats.saved.archive import is_archive, read_archive, write_archive
 
 ARRAYS = {"vectors": np.array([[0.1, -2e300], [np.pi, 5e-324]]), "links": np.arange(6).reshape(3, 2).T, "none": []}
 

@@ -6,8 +6,8 @@ from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
 from jaxprune import InputError
-from jaxprune.pomdp import solver
-from jaxprune.pomdp.backup import Backup
+from jaxprune.solvers.exact import value_iteration as solver
+from jaxprune.solvers.exact.backup import Backup
 
 MODEL = random_model(5, 3, 3, 3, discount=0.7)
 BELIEFS = sample_beliefs(3, 10)

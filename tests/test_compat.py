@@ -24,7 +24,7 @@ from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
 from jaxprune.cli import pomdp_solve as compatible
-from jaxprune.cli.pomdp_solve_flags import HONOURED, IGNORED
+from jaxprune.cli.pomdp_solve.flags import HONOURED, IGNORED
 
 TERMINAL = np.array([[30.0, -5, 2], [0, 0, 0], [1, 12, 9]])  # not sorted, and one is dominated
 
@@ -95,7 +95,7 @@ def test_exact_rule_ignores_stop_delta():
 
 
 def test_run_that_can_never_meet_the_rule_ends(monkeypatch):
-    monkeypatch.setattr("jaxprune.cli.pomdp_solve_epochs.epoch_error", lambda *_: np.inf)
+    monkeypatch.setattr("jaxprune.cli.pomdp_solve.epochs.epoch_error", lambda *_: np.inf)
     outcome = run("-pomdp v.POMDP -discount 0.1 -o p")
     assert (outcome.status, len(epochs(outcome.out))) == (0, 16) and "-stop_delta" in outcome.err
 

@@ -5,9 +5,9 @@ from support import random_model
 
 import jaxprune
 from jaxprune import InputError, Policy
-from jaxprune.pomdp import controller
-from jaxprune.pomdp.controller import close_controller, controller_values
-from jaxprune.pomdp.flow import reachable
+from jaxprune.policy import controller
+from jaxprune.policy.controller import close_controller, controller_values
+from jaxprune.policy.occupancy import reachable
 
 
 @pytest.mark.parametrize("cost", [False, True])

@@ -17,7 +17,7 @@ from support import planted_set, random_model
 import jaxprune
 from jaxprune import InputError, JaxpruneWarning, models
 from jaxprune.kernels import compiled, projection, tables
-from jaxprune.pomdp import dynamics
+from jaxprune.model import dynamics
 from jaxprune.pruning import launcher, runtime
 from jaxprune.pruning.launcher import Launcher
 

@@ -7,10 +7,10 @@ from support import assert_proven, planted_set, random_model, sample_beliefs, tr
 
 import jaxprune
 from jaxprune.kernels.simplex import COVERED, STUCK, WITNESS
-from jaxprune.pomdp.residual import largest_excess
 from jaxprune.pruning.device import DeviceEngine
 from jaxprune.pruning.host import HostEngine
 from jaxprune.pruning.master import Master
+from jaxprune.solvers.exact.residual import largest_excess
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # from arithmetic on the injected NaNs
 

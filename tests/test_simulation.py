@@ -8,7 +8,7 @@ from support import random_model, tree_value
 
 import jaxprune
 from jaxprune import InputError, JaxpruneWarning, Policy, simulate
-from jaxprune.pomdp import simulation
+from jaxprune.policy import simulation
 
 
 @pytest.mark.parametrize("cost", [False, True])

@@ -9,7 +9,7 @@ from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
 from jaxprune import InputError, Policy, load_solution
-from jaxprune.archive import read_archive, write_archive
+from jaxprune.formats.saved.archive import read_archive, write_archive
 
 TERMINAL = np.array([[4.0, -9, 1], [-3, 6, 0]])
 

@@ -9,9 +9,9 @@ from support import full_lp_margin, random_model, sample_beliefs, tree_value, tr
 import jaxprune
 from jaxprune import POMDP, InputError, models
 from jaxprune.limits import Limits
-from jaxprune.pomdp import dynamics, pointbased
-from jaxprune.pomdp.residual import largest_excess
-from jaxprune.pruning.work import Work
+from jaxprune.model import dynamics, pointbased
+from jaxprune.pruning.context import Work
+from jaxprune.solvers.exact.residual import largest_excess
 
 
 def assert_matches_tree(solution, terminal=None):

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 from jaxprune import formats
 from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.policy import Policy
+from jaxprune.model.pomdp import POMDP
+from jaxprune.policy.vectors import Policy
 
 if TYPE_CHECKING:
-    from jaxprune.pomdp.solution import Solution
+    from jaxprune.policy.solution import Solution
 
 
 def read_model(options: Namespace) -> POMDP:
@@ -24,8 +24,8 @@ def read_terminal_values(path: str | None, model: POMDP) -> Floats | None:
 
 def read_policy_or_solution(path: str, model: POMDP) -> "Policy | Solution":
     """A policy file of any solver, or a solution saved by `solve --save`."""
-    from jaxprune.archive import is_archive
-    from jaxprune.pomdp.solution import load_solution
+    from jaxprune.formats.saved.archive import is_archive
+    from jaxprune.policy.solution import load_solution
 
     if not is_archive(path):
         return formats.read_policy(path, model=model)

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxprune.errors import InputError
 from jaxprune.formats import read_policy, write_policy
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.policy import Policy
+from jaxprune.model.pomdp import POMDP
+from jaxprune.policy.vectors import Policy
 
 
 def pair(prefix: str, stage: int | None = None) -> tuple[str, str]:

@@ -6,7 +6,7 @@ import sys
 from contextlib import suppress
 
 from jaxprune.cli import console
-from jaxprune.pomdp.records import Progress
+from jaxprune.policy.records import Progress
 
 _REDRAW_SECONDS = 0.1
 _BAR_AFTER_SECONDS = 0.5

@@ -14,7 +14,7 @@ from jaxprune.formats import VectorSets
 from jaxprune.formats.files import suffix
 from jaxprune.formats.policy_files import POLICY_SUFFIXES
 from jaxprune.formats.vector_files import VECTOR_SUFFIXES
-from jaxprune.pomdp.policy import Policy
+from jaxprune.policy.vectors import Policy
 from jaxprune.pruning.api import prune, prune_many
 from jaxprune.pruning.results import PruneResult
 

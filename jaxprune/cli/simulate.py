@@ -5,10 +5,10 @@ from argparse import Namespace
 import numpy as np
 
 from jaxprune.cli import console, inputs, policy_files, process
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.plan import Runnable
-from jaxprune.pomdp.policy import Policy
-from jaxprune.pomdp.simulation import simulate
+from jaxprune.model.pomdp import POMDP
+from jaxprune.policy.plan import Runnable
+from jaxprune.policy.simulation import simulate
+from jaxprune.policy.vectors import Policy
 
 
 def run(options: Namespace) -> int:

@@ -7,9 +7,9 @@ from jaxprune.cli import console, inputs, policy_files, process
 from jaxprune.cli.cluster import joined
 from jaxprune.cli.destinations import check_destinations
 from jaxprune.cli.progress import ProgressLine
-from jaxprune.pomdp.iteration import solve
-from jaxprune.pomdp.solution import Solution
+from jaxprune.policy.solution import Solution
 from jaxprune.signals import uninterrupted
+from jaxprune.solvers.solve import solve
 
 _HEADLINES = {
     "horizon": "Reached the horizon",

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxprune.arrays import Floats
 from jaxprune.cli import console, inputs, process
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.verification import Verification, verify
+from jaxprune.model.pomdp import POMDP
+from jaxprune.solvers.verification import Verification, verify
 
 _STATES_SHOWN = 6
 

@@ -11,7 +11,7 @@ from jaxprune.formats.decimals import decimal_rows
 from jaxprune.formats.files import at_line
 from jaxprune.formats.numbers import parse_row
 from jaxprune.formats.text import content_lines
-from jaxprune.pomdp.names import quote
+from jaxprune.model.names import quote
 
 _ACTION = re.compile(r"-?[0-9]{1,18}")
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 from jaxprune.formats.numbers import parse_index
 from jaxprune.formats.rules import ANY
-from jaxprune.pomdp.names import quote, unknown
+from jaxprune.model.names import quote, unknown
 
 UNKNOWN = -2  # neither a name, an index nor the wildcard
 

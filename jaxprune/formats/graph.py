@@ -8,7 +8,7 @@ from jaxprune.arrays import Ints
 from jaxprune.formats.files import at_line
 from jaxprune.formats.numbers import parse_index
 from jaxprune.formats.text import content_lines
-from jaxprune.pomdp.names import quote
+from jaxprune.model.names import quote
 
 _IMPOSSIBLE = ("-", "X", "x")  # an observation that the action never produces, so any node will do
 

@@ -10,7 +10,7 @@ from jaxprune.formats import sizes
 from jaxprune.formats.files import at_line
 from jaxprune.formats.numbers import parse_index
 from jaxprune.formats.text import decode, tidy
-from jaxprune.pomdp.names import quote, unknown
+from jaxprune.model.names import quote, unknown
 
 _DEEPEST = 32
 

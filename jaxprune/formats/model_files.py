@@ -6,7 +6,7 @@ from jaxprune.formats import sizes
 from jaxprune.formats.files import read_bytes, reading, suffix, warn, write_blocks
 from jaxprune.formats.pomdp.reader import parse_pomdp
 from jaxprune.formats.text import is_xml, plain_text
-from jaxprune.pomdp.model import POMDP, as_discount
+from jaxprune.model.pomdp import POMDP, as_discount
 
 _NOT_MODELS = (".alpha", ".pg", ".policy", ".npy", ".npz", ".csv", ".tsv")
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.pomdp.names import quote
+from jaxprune.model.names import quote
 
 ARRAY_MAGIC = b"\x93NUMPY"
 ARCHIVE_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")

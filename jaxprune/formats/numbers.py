@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats
 from jaxprune.formats.files import at_line
-from jaxprune.pomdp.names import quote
+from jaxprune.model.names import quote
 
 _DECIMAL = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)"
 _SUPERSCRIPTS = str.maketrans(

@@ -14,8 +14,8 @@ from jaxprune.formats.alpha import alpha_blocks, parse_alpha
 from jaxprune.formats.files import read_bytes, reading, suffix, write_blocks
 from jaxprune.formats.graph import graph_blocks, parse_graph
 from jaxprune.formats.text import is_xml, plain_text
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.policy import Policy
+from jaxprune.model.pomdp import POMDP
+from jaxprune.policy.vectors import Policy
 
 POLICY_SUFFIXES = (".alpha", ".pg", ".policy")
 

@@ -8,8 +8,8 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.formats import sizes
 from jaxprune.formats.markup import Element, parse_xml
 from jaxprune.formats.numbers import parse_index, parse_row
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.names import quote
+from jaxprune.model.names import quote
+from jaxprune.model.pomdp import POMDP
 
 _OPENING = """<?xml version="1.0" encoding="ISO-8859-1"?>
 <Policy version="0.1" type="value" model="">

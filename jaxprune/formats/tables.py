@@ -8,8 +8,8 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.formats.rules import spread
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.transitions import Transitions
+from jaxprune.model.pomdp import POMDP
+from jaxprune.model.transitions import Transitions
 
 _BLOCK = 1 << 19  # terms of the expected reward that are held at once
 

@@ -14,7 +14,7 @@ from jaxprune.formats.alpha import alpha_blocks, parse_alpha
 from jaxprune.formats.files import read_bytes, reading, suffix, write_blocks
 from jaxprune.formats.policy_files import read_policy
 from jaxprune.formats.text import is_xml, plain_text
-from jaxprune.pomdp.names import as_names, quote
+from jaxprune.model.names import as_names, quote
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 VECTOR_SUFFIXES = (".npy", ".npz", *_SEPARATORS)

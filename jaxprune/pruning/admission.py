@@ -59,7 +59,7 @@ class Covering(Ledger):
                 self._try_beliefs(sets[part], _nudged(beliefs[part], np.full(len(part), 1e-3 * _NUDGE)))
 
     def _try_beliefs(self, sets: Ints, beliefs: Floats) -> None:
-        self.batch.work.limits.check()
+        self.batch.context.limits.check()
         self._admit(sets, beliefs, self.batch.kept.best(sets, beliefs)[1])
 
     def _admit(self, sets: Ints, beliefs: Floats, rival_values: Floats) -> None:

@@ -9,10 +9,10 @@ from jaxprune.arrays import Floats, Ints, as_floats, as_nonnegative
 from jaxprune.errors import InputError
 from jaxprune.pruning.batch import Task
 from jaxprune.pruning.comparison import decide_dominance
+from jaxprune.pruning.context import Context
 from jaxprune.pruning.results import CrossSumResult, DominanceResult, PruneResult
 from jaxprune.pruning.scheduler import Pruned, prune_tasks
 from jaxprune.pruning.stats import Stats
-from jaxprune.pruning.work import Work
 
 _MANY_SUMS = 10_000
 _TOO_MANY_SUMS = 2_000_000  # from here the factors get a share of epsilon too
@@ -23,7 +23,7 @@ def prune(
 ) -> PruneResult:
     """The rows of `vectors` [N, S] that keep its upper envelope within `epsilon` (Algorithm 1)."""
     rows = _as_set(vectors, "vectors")
-    return _prune_sets([rows], epsilon, Work(method, _home(devices, vectors)), certificates)[0]
+    return _prune_sets([rows], epsilon, Context(method, _home(devices, vectors)), certificates)[0]
 
 
 def prune_many(
@@ -35,7 +35,7 @@ def prune_many(
     except TypeError:
         raise InputError(f"sets must be a sequence of vector sets, but is a {type(sets).__name__}") from None
     checked = [_as_set(vectors, f"set {number}") for number, vectors in enumerate(given)]
-    return _prune_sets(checked, epsilon, Work(method, _home(devices, sets, *given)), certificates)
+    return _prune_sets(checked, epsilon, Context(method, _home(devices, sets, *given)), certificates)
 
 
 def cross_sum(
@@ -45,20 +45,20 @@ def cross_sum(
     task = Task(_as_set(first, "first"), _as_set(second, "second"))
     _check_same_states(task.first, "first", task.second, "second")
     epsilon = as_nonnegative(epsilon, "epsilon")
-    with Work(method, _home(devices, first, second)) as work:
+    with Context(method, _home(devices, first, second)) as context:
         if not task.size:
             nothing = task.first[:0]
-            return CrossSumResult(np.zeros((0, 2), np.int64), nothing, nothing, 0.0, work.tally.stats())
+            return CrossSumResult(np.zeros((0, 2), np.int64), nothing, nothing, 0.0, context.tally.stats())
         with np.errstate(over="ignore"):
             extremes = np.abs([task.first.max(0) + task.second.max(0), task.first.min(0) + task.second.min(0)]).max(0)
         if np.isinf(extremes).any():
             raise InputError(f"the sums overflow in column {extremes.argmax()}: scale both sets down")
-        pruned = _prune_sums(task, epsilon, work)
+        pruned = _prune_sums(task, epsilon, context)
     pairs = np.stack([_first_equal(task.first, pruned.pairs[:, 0]), _first_equal(task.second, pruned.pairs[:, 1])], 1)
     order = np.lexsort(pairs.T[::-1])
     pairs = pairs[order]
     vectors = task.first[pairs[:, 0]] + task.second[pairs[:, 1]]
-    return CrossSumResult(pairs, vectors, pruned.witnesses[order], pruned.loss, work.tally.stats())
+    return CrossSumResult(pairs, vectors, pruned.witnesses[order], pruned.loss, context.tally.stats())
 
 
 def dominance(
@@ -68,32 +68,34 @@ def dominance(
     candidate, others = as_floats(vector, "vector", "column"), _as_set(rivals, "rivals")
     _check_same_states(candidate, "vector", others, "rivals")
     epsilon = as_nonnegative(epsilon, "epsilon")
-    with Work(method, _home(devices, vector, rivals)) as work:
+    with Context(method, _home(devices, vector, rivals)) as context:
         if not len(others):
-            return DominanceResult(False, np.full(len(candidate), 1 / len(candidate)), None, work.tally.stats())
-        belief, combination = decide_dominance(candidate, others, epsilon, work)
-    return DominanceResult(combination is not None, belief, combination, work.tally.stats())
+            return DominanceResult(False, np.full(len(candidate), 1 / len(candidate)), None, context.tally.stats())
+        belief, combination = decide_dominance(candidate, others, epsilon, context)
+    return DominanceResult(combination is not None, belief, combination, context.tally.stats())
 
 
-def _prune_sums(task: Task, epsilon: float, work: Work) -> Pruned:
+def _prune_sums(task: Task, epsilon: float, context: Context) -> Pruned:
     """A row that its own factor does not need is in no needed sum, so large factors are pruned first."""
     rows, loss = [np.arange(len(task.first)), np.arange(len(task.second))], 0.0
     for many, share in ((_MANY_SUMS, 0.0), (_TOO_MANY_SUMS, epsilon / 4)):
         if task.size > many and min(map(len, rows)) > 1:
-            first, second = prune_tasks([Task.plain(task.first), Task.plain(task.second)], share, work)
+            first, second = prune_tasks([Task.plain(task.first), Task.plain(task.second)], share, context)
             left, right = first.pairs[:, 0], second.pairs[:, 0]
             task = Task(task.first[left], task.second[right], (first.witnesses, second.witnesses))
             rows, loss = [rows[0][left], rows[1][right]], loss + first.loss + second.loss
-    (sums,) = prune_tasks([task], max(0.0, epsilon - loss), work)
+    (sums,) = prune_tasks([task], max(0.0, epsilon - loss), context)
     pairs = np.stack([rows[0][sums.pairs[:, 0]], rows[1][sums.pairs[:, 1]]], axis=1)
     return Pruned(pairs, sums.witnesses, loss + sums.loss)
 
 
-def _prune_sets(sets: list[Floats], epsilon: float, work: Work, certificates: bool) -> list[PruneResult]:
+def _prune_sets(sets: list[Floats], epsilon: float, context: Context, certificates: bool) -> list[PruneResult]:
     epsilon = as_nonnegative(epsilon, "epsilon")
-    with work:
-        pruned = iter(prune_tasks([Task.plain(rows) for rows in sets if len(rows)], epsilon, work, bool(certificates)))
-    stats = work.tally.stats()
+    with context:
+        pruned = iter(
+            prune_tasks([Task.plain(rows) for rows in sets if len(rows)], epsilon, context, bool(certificates))
+        )
+    stats = context.tally.stats()
     return [_result(rows, next(pruned) if len(rows) else _nothing(rows, certificates), stats) for rows in sets]
 
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.pruning.context import Context
 from jaxprune.pruning.frame import Frame
 from jaxprune.pruning.kept import KeptStack
 from jaxprune.pruning.stack import Stack, grown, rank_in_set
-from jaxprune.pruning.work import Work
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +63,8 @@ class Tests(NamedTuple):
 class Batch:
     """Tasks in their frames, padded to one width."""
 
-    def __init__(self, tasks: Sequence[Task], frames: Sequence[Frame], work: Work) -> None:
-        self.frames, self.work = frames, work
+    def __init__(self, tasks: Sequence[Task], frames: Sequence[Frame], context: Context) -> None:
+        self.frames, self.context = frames, context
         self.width = max(frame.width for frame in frames)
         self.floors = np.array([frame.floor for frame in frames])  # [G]
         self.first = self._stack([task.first for task in tasks])
@@ -76,7 +76,7 @@ class Batch:
 
     def _stack(self, factors: list[Floats]) -> Stack:
         shape = (len(factors), max(map(len, factors)), self.width)
-        self.work.limits.reserve(3 * 8 * math.prod(shape))
+        self.context.limits.reserve(3 * 8 * math.prod(shape))
         stack = Stack(*shape)
         for frame, factor, out in zip(self.frames, factors, stack.rows, strict=True):
             frame.place(factor, out[: len(factor)])
@@ -104,7 +104,7 @@ class Batch:
             return
         capacity = self.kept.capacity_for((self.kept.counts + np.bincount(sets, minlength=len(self.sizes))).max())
         if capacity > self.witnesses.shape[1]:
-            self.work.limits.reserve(3 * 8 * len(self.sizes) * capacity * self.width)
+            self.context.limits.reserve(3 * 8 * len(self.sizes) * capacity * self.width)
             self.kept_pairs, self.witnesses = grown(self.kept_pairs, capacity, 0), grown(self.witnesses, capacity, 0)
         places = self.kept.append(sets, self.vectors(sets, pairs))
         self.kept_pairs[sets, places], self.witnesses[sets, places] = pairs, witnesses
@@ -143,7 +143,7 @@ class Batch:
                 pairs[:, 0] = ranking[pairs[:, 0]]
             tests = Tests(sets, pairs, np.full(len(sets), -1))
             yield tests.select(~self.is_kept(tests))
-            self.work.advance(len(sets))
+            self.context.advance(len(sets))
 
 
 def _coprime_stride(count: int) -> int:

@@ -15,11 +15,11 @@ import numpy as np
 
 from jaxprune.arrays import Floats
 from jaxprune.pruning.batch import Tests
+from jaxprune.pruning.context import Context
 from jaxprune.pruning.engine import Engine, dense_beliefs
 from jaxprune.pruning.ledger import Ledger
 from jaxprune.pruning.master import Master
 from jaxprune.pruning.subproblem import Oracles, Subproblem, beliefs_of, mixtures_of
-from jaxprune.pruning.work import Work
 
 _LANES = 64
 _LANE_CELLS = 1 << 21  # of the full LPs that `lark` holds at once
@@ -44,9 +44,9 @@ class Benders:
             for _ in range(_MOST_WITNESSES):
                 if not running.size:
                     break
-                with batch.work.tally.timing("oracles"):
+                with batch.context.tally.timing("oracles"):
                     ended = self._run(running, ledger, engine)
-                with batch.work.tally.timing("checks"):
+                with batch.context.tally.timing("checks"):
                     running, failed = self._harvest(running, ended, ledger, engine)
                 unsettled.append(failed)
             unsettled.append(running)
@@ -65,9 +65,9 @@ class Benders:
         for master in self._masters:
             master.reset()
         while running := [test for test in every if not test.verdict]:
-            batch.work.advance()
-            with batch.work.tally.timing("HiGHS"):
-                self._solve_all(running, batch.work)
+            batch.context.advance()
+            with batch.context.tally.timing("HiGHS"):
+                self._solve_all(running, batch.context)
             solved = [test for test in running if not test.verdict]
             self._add_vectors([test for test in solved if test.margin > test.wins_above], oracles)
             self._add_states([test for test in solved if test.margin <= test.wins_above], oracles)
@@ -93,12 +93,12 @@ class Benders:
         if self.method != "lark":
             self._add_vectors(tests, oracles)
 
-    def _solve_all(self, tests: list[Subproblem], work: Work) -> None:
+    def _solve_all(self, tests: list[Subproblem], context: Context) -> None:
         """Each process solves the LPs of its own tests, on its own threads, and learns the answers of the others."""
-        team = work.runtime.team
+        team = context.runtime.team
         rank, size = (team.rank, team.size) if team else (0, 1)
         shares = [[test for test in tests if test.number % size == other] for other in range(size)]
-        answers = [work.on_threads(lambda test: self._solve(test, lambda: work.closing), shares[rank])]
+        answers = [context.on_threads(lambda test: self._solve(test, lambda: context.closing), shares[rank])]
         if team:
             gathered = team.gather([np.concatenate([np.zeros(0), *answers[0]])], [[len(tests)]])
             lengths = [[len(test.states) + len(test.rows) for test in share] for share in shares]
@@ -144,7 +144,7 @@ class Benders:
             at = [test.number for test in group]
             beliefs = dense_beliefs(*beliefs_of(group), ledger.batch.width)
             again[at], settled[at] = ledger.check_beliefs(tests.select(np.array(at)), beliefs)
-        tally, solved = ledger.batch.work.tally, [test for test in ended if test.lps]
+        tally, solved = ledger.batch.context.tally, [test for test in ended if test.lps]
         decided = [test for test in ended if settled[test.number] or again[test.number]]
         tally.settle("careful HiGHS" if self.careful else "HiGHS", sum(test.lps > 0 for test in decided))
         tally.settle("filter", sum(test.lps == 0 for test in decided))

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Mask
 from jaxprune.pruning.batch import Batch, Task, Tests
+from jaxprune.pruning.context import Context
 from jaxprune.pruning.frame import Frame
 from jaxprune.pruning.ledger import Ledger
 from jaxprune.pruning.stages import Ladder
-from jaxprune.pruning.work import Work
 
 _EXCESS_SLACK = 1e-4  # the bound on an excess is within this share of the truth
 
@@ -48,9 +48,11 @@ class _RisingBar(_Verdict):
         self.gaps[0] = max(self.gaps[0], (candidates - nearest).max())
 
 
-def decide_dominance(vector: Floats, rivals: Floats, epsilon: float, work: Work) -> tuple[Floats | None, Floats | None]:
+def decide_dominance(
+    vector: Floats, rivals: Floats, epsilon: float, context: Context
+) -> tuple[Floats | None, Floats | None]:
     """A belief [S] at which `vector` [S] wins by more than epsilon, or a mixture [N] of `rivals` that covers it."""
-    batch, tests = _against(vector[None], rivals, work)
+    batch, tests = _against(vector[None], rivals, context)
     ledger = _Verdict(batch, np.array([batch.frames[0].scaled_epsilon(epsilon)]), batch.floors, keep_proofs=True)
     Ladder(batch, 1, pointwise_first=False).settle(tests, ledger)
     if not ledger.proofs:
@@ -58,16 +60,16 @@ def decide_dominance(vector: Floats, rivals: Floats, epsilon: float, work: Work)
     return None, np.bincount(ledger.proofs[0].rows[0], ledger.proofs[0].weights[0], len(rivals)).astype(float)
 
 
-def excess_over(upper: Floats, lower: Floats, work: Work, hints: Floats | None = None) -> Excess:
+def excess_over(upper: Floats, lower: Floats, context: Context, hints: Floats | None = None) -> Excess:
     """The most by which the value of `upper` [K, S] exceeds that of `lower` [L, S]. `hints` [K, S] may be close."""
-    batch, tests = _against(upper, lower, work)
+    batch, tests = _against(upper, lower, context)
     frame, ladder = batch.frames[0], Ladder(batch, tests.size)
     ledger = _RisingBar(batch, np.zeros(1), batch.floors, keep_proofs=False)
     step = ladder.cohort_size()
     cohorts = [slice(start, start + step) for start in range(0, tests.size, step)]
     if hints is not None:
         for part in cohorts:
-            work.advance()
+            context.advance()
             ledger.check_beliefs(tests.select(part), frame.from_states(hints[part], batch.width))
     for part in cohorts:
         ladder.settle(tests.select(part), ledger)
@@ -75,11 +77,11 @@ def excess_over(upper: Floats, lower: Floats, work: Work, hints: Floats | None =
     return Excess(frame.loss(ledger.gaps[0]), belief)
 
 
-def _against(vectors: Floats, rivals: Floats, work: Work) -> tuple[Batch, Tests]:
+def _against(vectors: Floats, rivals: Floats, context: Context) -> tuple[Batch, Tests]:
     """A batch that keeps all `rivals`, and the tests of `vectors`."""
-    work.limits.reserve(4 * (vectors.nbytes + rivals.nbytes))
+    context.limits.reserve(4 * (vectors.nbytes + rivals.nbytes))
     task = Task.plain(np.concatenate([rivals, vectors]))
-    batch = Batch([task], [Frame.fit(task.first, task.second, reduce=work.method == "auto")], work)
+    batch = Batch([task], [Frame.fit(task.first, task.second, reduce=context.method == "auto")], context)
     sets = np.zeros(task.size, np.int64)
     everything = Tests(sets, np.stack([np.arange(task.size), sets], axis=1), sets - 1)
     kept = everything.select(slice(len(rivals)))

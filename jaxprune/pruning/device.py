@@ -27,7 +27,7 @@ class DeviceEngine:
     """An `Engine` with copies of one batch on the work's devices."""
 
     def __init__(self, batch: Batch) -> None:
-        self.batch, self.launcher = batch, batch.work.runtime.launcher
+        self.batch, self.launcher = batch, batch.context.runtime.launcher
         self.mirror = Mirror(batch, self.launcher)
 
     @property

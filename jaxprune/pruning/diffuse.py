@@ -73,17 +73,17 @@ class _Games:
 
     def __init__(self, tests: Tests, ledger: Ledger, engine: Engine) -> None:
         self.tests, self.ledger, self.engine, self.batch = tests, ledger, engine, ledger.batch
-        self.batch.work.limits.reserve(40 * tests.size * (self.batch.width + int(self.batch.kept.counts[0])))
+        self.batch.context.limits.reserve(40 * tests.size * (self.batch.width + int(self.batch.kept.counts[0])))
         regrets = np.zeros((tests.size, self.batch.width), np.float32), np.zeros((tests.size, 0), np.float32)
         self.game = Game(tests.excluded, ledger.targets(tests.sets), np.zeros(tests.size, np.int64), *regrets)
 
     def play(self, steps: int, rows: Ints | None = None) -> Floats:
         """Play against some kept `rows`, or all. Returns the row regrets [n, K] of the tests that were covered."""
-        tests, ledger, tally, count = self.tests, self.ledger, self.batch.work.tally, int(self.batch.kept.counts[0])
+        tests, ledger, tally, count = self.tests, self.ledger, self.batch.context.tally, int(self.batch.kept.counts[0])
         regrets = widened(self.game.row_regrets, 0.0, count)
         if not tests.size:
             return regrets
-        self.batch.work.advance()
+        self.batch.context.advance()
         rows = np.arange(count) if rows is None or not len(rows) else rows
         places = np.full(count + 1, EMPTY)  # the last is for EMPTY itself
         places[rows] = np.arange(len(rows))
@@ -114,10 +114,10 @@ def _leading_rows(regrets: Floats, minor_share: float) -> Ints:
 
 def _pursue(tests: Tests, ledger: Ledger, engine: Engine) -> Tests:
     """Rounds go on for as long as they settle a fair share."""
-    tally, settled, running = ledger.batch.work.tally, np.zeros(tests.size, bool), np.arange(tests.size)
+    tally, settled, running = ledger.batch.context.tally, np.zeros(tests.size, bool), np.arange(tests.size)
     lanes = resized(fresh_lanes(tests, ledger.targets(tests.sets)), _PURSUIT_SLOTS)
     while len(running):
-        ledger.batch.work.advance()
+        ledger.batch.context.advance()
         with tally.timing("pursuit"):
             lanes = engine.pursue(lanes)
         if (claims := lanes.status == COVERED).any():

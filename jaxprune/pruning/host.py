@@ -78,7 +78,7 @@ class HostEngine:
         )
         real, outcomes = rivals[:, 0] > PADDING, []
         for part in slices(0, tests.size, max(128, (1 << 18) // len(rivals))):
-            self.batch.work.advance()
+            self.batch.context.advance()
             block = Game(*(field[part] for field in game))
             outcomes.append(regret.play(np, block, candidates[part], rivals, real, steps, np.matmul, _repeat))
         games, *rest = zip(*outcomes, strict=True)

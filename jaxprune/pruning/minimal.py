@@ -45,9 +45,9 @@ def minimise(batch: Batch, ladder: Ladder) -> Removals:
         doubtful = doubtful.select((batch.kept.counts - removed.sum(1))[doubtful.sets] > 1)
         step = max(16, _COHORT_CELLS // batch.width)
         for start in range(0, doubtful.size, step):
-            batch.work.advance()
+            batch.context.advance()
             tests = doubtful.select(slice(start, start + step))
-            with batch.work.tally.timing("checks"):
+            with batch.context.tally.timing("checks"):
                 wins, _ = ledger.check_beliefs(tests, batch.witnesses[tests.sets, tests.excluded])
             ladder.settle(tests.select(~wins), ledger)
         waves, doubtful = _independent(ledger.proofs or [], removed, _BUDGET * batch.floors - losses, batch)
@@ -66,7 +66,7 @@ def _independent(proofs: list[Proof], removed: Mask, budgets: Floats, batch: Bat
     wave, redo = [], [Tests.none()]
     for proof in proofs:
         affordable = proof.gaps <= budgets[proof.tests.sets]
-        batch.work.tally.settle("undecided", int((~affordable).sum()))
+        batch.context.tally.settle("undecided", int((~affordable).sum()))
         chosen = np.zeros(proof.tests.size, bool)
         for at in np.flatnonzero(affordable):
             which, place = proof.tests.sets[at], proof.tests.excluded[at]

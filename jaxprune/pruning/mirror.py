@@ -70,7 +70,7 @@ class Mirror:
         counts = np.stack([batch.first.counts, batch.second.counts], axis=1)
         starts = (np.cumsum(counts) - counts.ravel()).reshape(-1, 2)
         rows = bucket(int(counts.sum()), bucket(_AMPLE_CELLS // 8 // self.width, 16))
-        batch.work.limits.reserve(8 * rows * self.width)
+        batch.context.limits.reserve(8 * rows * self.width)
         self._reserve(8 * rows * self.width)
         table = np.zeros((rows, self.width))
         for side, factor in enumerate((batch.first, batch.second)):
@@ -80,6 +80,6 @@ class Mirror:
 
     def _reserve(self, size: int) -> None:
         if self.free_bytes is None:
-            self.batch.work.limits.reserve(size * len(self.launcher.devices))
+            self.batch.context.limits.reserve(size * len(self.launcher.devices))
         elif size > self.free_bytes:
             raise MemoryError(f"{size >> 20} MB of vectors do not fit in the device's free {self.free_bytes >> 20} MB")

@@ -10,10 +10,10 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.pruning.admission import Covering
 from jaxprune.pruning.batch import Batch, Task, Tests
 from jaxprune.pruning.certificates import certificate_matrices
+from jaxprune.pruning.context import Context
 from jaxprune.pruning.frame import Frame
 from jaxprune.pruning.minimal import Removals, minimise
 from jaxprune.pruning.stages import Ladder
-from jaxprune.pruning.work import Work
 
 _ALONE_CELLS = 1 << 16  # a task this large fills its launches by itself
 _PADDING_CELLS = 1 << 15  # padding that is cheaper than a batch of its own
@@ -29,25 +29,25 @@ class Pruned:
     certificates: Any = None  # SciPy sparse [N * M, K]
 
 
-def prune_tasks(tasks: Sequence[Task], epsilon: float, work: Work, certificates: bool = False) -> list[Pruned]:
+def prune_tasks(tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool = False) -> list[Pruned]:
     """An epsilon-covering of each task."""
-    results = dict(as_pruned(tasks, epsilon, work, certificates))
+    results = dict(as_pruned(tasks, epsilon, context, certificates))
     return [results[which] for which in range(len(tasks))]
 
 
 def as_pruned(
-    tasks: Sequence[Task], epsilon: float, work: Work, certificates: bool = False
+    tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool = False
 ) -> Iterator[tuple[int, Pruned]]:
     """Each task's number and covering, as it is finished. Similar tasks share a batch, and so their kernel launches."""
-    with work.tally.timing("preparation"):
-        work.limits.reserve(3 * max((task.first.nbytes + task.second.nbytes for task in tasks), default=0))
+    with context.tally.timing("preparation"):
+        context.limits.reserve(3 * max((task.first.nbytes + task.second.nbytes for task in tasks), default=0))
         # The published methods keep every column, so that their statistics compare with the paper's.
-        frames = [Frame.fit(task.first, task.second, work.method == "auto", epsilon * task.rough) for task in tasks]
-    work.tally.observe([task.size for task in tasks], "set_size")
+        frames = [Frame.fit(task.first, task.second, context.method == "auto", epsilon * task.rough) for task in tasks]
+    context.tally.observe([task.size for task in tasks], "set_size")
     for group in _similar(tasks, frames):
         members = [tasks[which] for which in group]
-        with work.tally.timing("preparation"):
-            batch = Batch(members, [frames[which] for which in group], work)
+        with context.tally.timing("preparation"):
+            batch = Batch(members, [frames[which] for which in group], context)
             results = _prune_batch(batch, members, epsilon, certificates)
             del batch  # its memory is free before the caller builds on the results
         yield from zip(group, results, strict=True)
@@ -56,9 +56,9 @@ def as_pruned(
 def _prune_batch(batch: Batch, tasks: list[Task], epsilon: float, certificates: bool) -> list[Pruned]:
     epsilons = np.array([frame.scaled_epsilon(epsilon) for frame in batch.frames])
     covering, ladder = Covering(batch, epsilons, batch.floors, certificates), Ladder(batch, int(batch.sizes.sum()))
-    with batch.work.tally.timing("bootstrapping"):
+    with batch.context.tally.timing("bootstrapping"):
         covering.admit_corners()
-        if batch.work.method == "auto":
+        if batch.context.method == "auto":
             covering.admit_hints(tasks)
     for tests in batch.cohorts(ladder.cohort_size, best_first=ladder.diffuse):
         ladder.settle(tests, covering, last=False)

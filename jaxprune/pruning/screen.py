@@ -33,20 +33,20 @@ class Screen:
 
     def __call__(self, tests: Tests, ledger: Ledger, last: bool) -> Tests:
         """Settle what the simplex can, and return the tests on which it failed."""
-        work, failures = ledger.batch.work, [Tests.none()]
+        context, failures = ledger.batch.context, [Tests.none()]
         groups, self._groups = [*self._groups, fresh_lanes(tests, ledger.targets(tests.sets))], []
         for turn in range(_MOST_ROUNDS):
             if not (groups := [lanes for lanes in groups if len(lanes.sets)]):
                 break
-            work.advance()
-            with work.tally.timing("screen"):
+            context.advance()
+            with context.tally.timing("screen"):
                 groups = self.engine.regroup(groups)
                 for lanes in groups:
                     lanes.status[:] = RUNNING
                 if turn and not last and self.engine.can_wait(groups):
                     groups, self._groups = [], groups
                 groups = [self.engine.advance(lanes) for lanes in groups]
-            with work.tally.timing("checks"):
+            with context.tally.timing("checks"):
                 changes = ledger.changes
                 groups = [self._harvest(lanes, ledger, changes, failures) for lanes in groups]
         return Tests.join(failures + [_tests(lanes, slice(None)) for lanes in groups])
@@ -79,7 +79,7 @@ class Screen:
 
 
 def _count(lanes: Lanes, settled: Mask, ledger: Ledger) -> None:
-    tally, pivoted = ledger.batch.work.tally, settled & (lanes.pivots > 0)
+    tally, pivoted = ledger.batch.context.tally, settled & (lanes.pivots > 0)
     sizes = (lanes.rows[pivoted] != EMPTY).sum(1)
     tally.settle("screen", len(sizes))
     tally.settle("filter", int(settled.sum()) - len(sizes))

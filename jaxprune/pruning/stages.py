@@ -28,9 +28,9 @@ class Ladder:
     """The stages of the work's method, for one batch."""
 
     def __init__(self, batch: Batch, tests: int, pointwise_first: bool = True) -> None:
-        self.batch, self.work, self._pointwise_first = batch, batch.work, pointwise_first
+        self.batch, self.context, self._pointwise_first = batch, batch.context, pointwise_first
         self._tests_left = tests
-        self.diffuse = self.work.method == "auto" and is_diffuse(batch)
+        self.diffuse = self.context.method == "auto" and is_diffuse(batch)
         self._host = HostEngine(batch)
         self._host_screen = Screen(self._host)
         self._benders: dict[tuple[str, bool], Benders] = {}
@@ -41,7 +41,7 @@ class Ladder:
         """Tests that run together chase the same missing vectors, so cohorts grow with the kept sets."""
         kept = int(self.batch.kept.counts.sum())
         self._choose_engine(0)
-        if self.work.method != "auto":
+        if self.context.method != "auto":
             return min(max(4, kept), 128)
         if self.diffuse:
             return max(128, min(kept, 1024, (1 << 22) // (kept + self.batch.width)))
@@ -53,7 +53,7 @@ class Ladder:
         """Give each test its verdict. Unless this is the `last` cohort, a few verdicts may come with the next."""
         self._choose_engine(tests.size)
         engine: Engine = self._device[0] if self._device else self._host
-        if self.work.method != "auto":
+        if self.context.method != "auto":
             tests = _pointwise(tests, ledger, engine) if tests.size and self._pointwise_first else tests
         else:
             if self.diffuse:
@@ -64,11 +64,11 @@ class Ladder:
                 self._device[0].note_failures(tests.size, count)
             tests, engine = self._host_screen(tests, ledger, last), self._host
         if tests.size:
-            tests = self._on_highs(self.work.method)(tests, ledger, engine)
+            tests = self._on_highs(self.context.method)(tests, ledger, engine)
         if tests.size:
             tests = self._on_highs("iws", careful=True)(tests, ledger, self._host)
         if tests.size:
-            self.work.tally.settle("undecided", tests.size)
+            self.context.tally.settle("undecided", tests.size)
             ledger.record_undecided(tests)
 
     def _choose_engine(self, starting: int) -> None:
@@ -76,7 +76,7 @@ class Ladder:
             kept, width = float(self.batch.kept.counts.mean()), self.batch.width
             cost = _host_seconds_per_test(kept, width)
             gpu_only = len(self.batch.sizes) > 1 or self.diffuse
-            if self.work.runtime.pays(cost * max(starting, self._tests_left), cost * starting, gpu_only):
+            if self.context.runtime.pays(cost * max(starting, self._tests_left), cost * starting, gpu_only):
                 from jaxprune.pruning.device import DeviceEngine
 
                 engine = DeviceEngine(self.batch)
@@ -100,7 +100,7 @@ def _host_seconds_per_test(kept: float, width: int) -> float:
 
 def _pointwise(tests: Tests, ledger: Ledger, engine: Engine) -> Tests:
     """Line 4 of Algorithm 1."""
-    tally = ledger.batch.work.tally
+    tally = ledger.batch.context.tally
     with tally.timing("pointwise filter"):
         rows = engine.dominators(tests, ledger.targets(tests.sets)[:, 1])
         covered = ledger.check_mixtures(tests, rows[:, None], np.ones((tests.size, 1)), engine)

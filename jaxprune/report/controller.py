@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxprune.arrays import Floats, as_count
 from jaxprune.errors import InputError
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.solution import Solution
+from jaxprune.model.pomdp import POMDP
+from jaxprune.policy.solution import Solution
 from jaxprune.report.graph import Key, Link, Node, busiest_nodes
 from jaxprune.report.layout import BOX, place, route
 from jaxprune.report.style import INK, MUTED, PLAIN, action_colour, axes_or_new, named, printable, say, tint

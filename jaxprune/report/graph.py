@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.pomdp.flow import Flow, cells, reachable, start_node
-from jaxprune.pomdp.policy import Policy
-from jaxprune.pomdp.solution import Solution
+from jaxprune.policy.occupancy import Flow, cells, reachable, start_node
+from jaxprune.policy.solution import Solution
+from jaxprune.policy.vectors import Policy
 
 Key = tuple[int, int]  # a stage and a vector in it
 

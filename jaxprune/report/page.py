@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxprune import __version__
 from jaxprune.atomic import FilePath, atomic_write
-from jaxprune.pomdp.solution import Solution
+from jaxprune.policy.solution import Solution
 from jaxprune.report import controller, progress, summary, value_function
 from jaxprune.report.graph import Graph, Key, Link, busiest_nodes
 from jaxprune.report.style import ACCENT, INK, MUTED, RULE, require_matplotlib

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from jaxprune.pomdp.solution import Solution
+from jaxprune.policy.solution import Solution
 from jaxprune.report.style import ACCENT, INK, MUTED, axes_or_new, say, tidy
 from jaxprune.report.summary import duration
 

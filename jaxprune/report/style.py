@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from jaxprune.errors import InputError
-from jaxprune.pomdp.model import POMDP
+from jaxprune.model.pomdp import POMDP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

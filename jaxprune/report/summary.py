@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from decimal import ROUND_CEILING, Context
 from html import escape
 
-from jaxprune.pomdp.solution import Solution
+from jaxprune.policy.solution import Solution
 from jaxprune.report.style import action_colour, named, printable
 
 _LISTED_ACTIONS = 12

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.errors import InputError
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.policy import as_beliefs, best_vectors
-from jaxprune.pomdp.solution import Solution
+from jaxprune.model.pomdp import POMDP
+from jaxprune.policy.solution import Solution
+from jaxprune.policy.vectors import as_beliefs, best_vectors
 from jaxprune.report.style import INK, PLAIN, action_colour, action_legend, axes_or_new, named, tidy, tint
 
 if TYPE_CHECKING:

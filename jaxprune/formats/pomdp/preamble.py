@@ -11,8 +11,8 @@ from jaxprune.formats.axes import UNKNOWN, Axis
 from jaxprune.formats.numbers import not_a_number, parse_index, parse_number, parse_numbers
 from jaxprune.formats.pomdp.tokens import PREAMBLE, Statements, Tokens
 from jaxprune.formats.rules import ANY
-from jaxprune.pomdp.model import SUM_TOLERANCE
-from jaxprune.pomdp.names import first_repeat, quote, unknown
+from jaxprune.model.names import first_repeat, quote, unknown
+from jaxprune.model.pomdp import SUM_TOLERANCE
 
 _MISSING = {
     "values": "add 'values: reward' or 'values: cost'",

@@ -12,7 +12,7 @@ from jaxprune.formats.axes import UNKNOWN, Axis
 from jaxprune.formats.numbers import not_a_number
 from jaxprune.formats.pomdp.tokens import Statements, Tokens
 from jaxprune.formats.rules import ANY, Rules, spread
-from jaxprune.pomdp.names import quote, unknown
+from jaxprune.model.names import quote, unknown
 
 # The words that can stand for a statement's numbers, and the forms that allow each: (keyword, fields).
 _SHORTHANDS = {

@@ -17,7 +17,7 @@ from jaxprune.errors import InputError
 from jaxprune.formats.files import at_line
 from jaxprune.formats.numbers import parse_numbers
 from jaxprune.formats.text import without_comments
-from jaxprune.pomdp.names import quote, unknown
+from jaxprune.model.names import quote, unknown
 
 PREAMBLE = ("discount", "values", "states", "actions", "observations", "start", "start include", "start exclude")
 KEYWORDS = (*PREAMBLE, "T", "O", "R")

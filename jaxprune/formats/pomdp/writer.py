@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.formats.tables import total_probability
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.names import listing
+from jaxprune.model.names import listing
+from jaxprune.model.pomdp import POMDP
 
 _RESERVED = {"discount", "values", "states", "actions", "observations", "start", "include", "exclude"}
 _RESERVED |= {"T", "O", "R", "uniform", "identity", "reset", "reward", "cost"}

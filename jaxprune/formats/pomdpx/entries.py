@@ -10,7 +10,7 @@ from jaxprune.formats.markup import Element
 from jaxprune.formats.numbers import not_a_number, parse_numbers
 from jaxprune.formats.pomdpx.variables import Variable
 from jaxprune.formats.rules import ANY, Rules, spread
-from jaxprune.pomdp.names import listing, quote
+from jaxprune.model.names import listing, quote
 
 # A run of rules: their pattern, how many numbers pass before each axis steps (0 if it never does), and the numbers.
 _Run = tuple[list[int], list[int], list[str]]

@@ -11,8 +11,8 @@ from jaxprune.formats.markup import Element
 from jaxprune.formats.pomdpx.entries import read_rules
 from jaxprune.formats.pomdpx.variables import Cells, Variable, Variables
 from jaxprune.formats.rules import spread
-from jaxprune.pomdp.model import SUM_TOLERANCE, bad_sum
-from jaxprune.pomdp.names import listing, quote
+from jaxprune.model.names import listing, quote
+from jaxprune.model.pomdp import SUM_TOLERANCE, bad_sum
 
 
 class Factor:

@@ -11,9 +11,9 @@ from jaxprune.formats.pomdpx.factors import multiply
 from jaxprune.formats.pomdpx.variables import ACTION, AFTER, BEFORE, OBSERVATION, Variable, Variables
 from jaxprune.formats.rules import Rules
 from jaxprune.formats.tables import expected_rewards, split_transitions
-from jaxprune.pomdp.model import POMDP
-from jaxprune.pomdp.names import quote
-from jaxprune.pomdp.transitions import Transitions
+from jaxprune.model.names import quote
+from jaxprune.model.pomdp import POMDP
+from jaxprune.model.transitions import Transitions
 
 _SECTIONS = ("Discount", "Variable", "InitialStateBelief", "StateTransitionFunction", "ObsFunction", "RewardFunction")
 

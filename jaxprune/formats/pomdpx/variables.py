@@ -10,7 +10,7 @@ from jaxprune.formats import sizes
 from jaxprune.formats.axes import Axis
 from jaxprune.formats.markup import Element
 from jaxprune.formats.numbers import parse_index
-from jaxprune.pomdp.names import first_repeat, quote, unknown
+from jaxprune.model.names import first_repeat, quote, unknown
 
 # Each variable is one digit of one of these flat indices.
 ACTION, BEFORE, AFTER, OBSERVATION = "action", "previous state", "current state", "observation"

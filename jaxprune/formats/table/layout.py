@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxprune.errors import InputError
 from jaxprune.formats.files import at_line
 from jaxprune.formats.table.cells import SPACES, is_no_value, is_number, is_text, split
-from jaxprune.pomdp.names import quote
+from jaxprune.model.names import quote
 
 _SAMPLE = 60  # lines that decide the layout
 _LABEL_HEADINGS = {"", "#", "id", "idx", "index", "label", "name", "no.", "nr", "row", "vector", "unnamed: 0"}

@@ -1,0 +1,40 @@
+"""pomdp-solve's three stopping rules."""
+
+import math
+
+import numpy as np
+
+from jaxprune.arrays import Floats
+
+_SAME_ENTRY = 1e-9
+
+
+def epoch_error(criterion: str, new: Floats, old: Floats, stop_delta: float) -> float:
+    """The `err` of an `Epoch:` line, between the sorted vectors new [K, S] and old [L, S]."""
+    if criterion == "bellman":
+        from jaxprune.solvers.exact.residual import bellman_residual
+
+        return bellman_residual(new, old)
+    if criterion == "exact":
+        return 0.0 if len(new) == len(old) and _is_matched(new, old) else math.inf
+    return _farthest_from_nearest(new, old, stop_delta)
+
+
+def is_converged(error: float, stop_delta: float, discount: float) -> bool:
+    """Whether err <= stop_delta (1 - g) / (2 g). With no future, the first epoch is the answer."""
+    return discount == 0 or 2 * discount * error <= stop_delta * (1 - discount)
+
+
+def _is_matched(new: Floats, old: Floats) -> bool:
+    # Not row by row: rounding can swap two vectors that tie in their first entry.
+    return max(_farthest_from_nearest(a, b, _SAME_ENTRY) for a, b in [(new, old), (old, new)]) <= _SAME_ENTRY
+
+
+def _farthest_from_nearest(vectors: Floats, others: Floats, limit: float) -> float:
+    """The largest max-norm distance from one of `vectors` to the nearest of `others`; infinite above `limit`."""
+    farthest = 0.0
+    for vector in vectors:
+        farthest = max(farthest, float(np.abs(others - vector).max(1).min()))
+        if farthest > limit:
+            return math.inf
+    return farthest

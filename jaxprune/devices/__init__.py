@@ -1,0 +1,1 @@
+"""Where a kernel runs: NumPy or JAX, capacities, memory and the cluster."""

@@ -1,0 +1,1 @@
+"""The versioned formats of our own."""

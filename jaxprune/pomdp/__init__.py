@@ -1,1 +1,0 @@
-"""Models, backups, value iteration and the policies that come out of it."""
