@@ -15,7 +15,7 @@ _PUBLIC = {
     "policy.vectors": ["Policy"],
     "policy.records": ["Iteration", "Progress"],
     "policy.simulation": ["Simulation", "simulate"],
-    "policy.solution": ["Solution", "load_solution"],
+    "solvers.solution": ["Solution", "load_solution"],
     "solvers.verification": ["Verification", "verify"],
     "pruning.api": ["cross_sum", "dominance", "prune", "prune_many"],
     "pruning.results": ["CrossSumResult", "DominanceResult", "PruneResult"],

@@ -78,7 +78,7 @@ def test_batch_is_pruned_set_by_set():
 )
 def test_bad_input_gets_one_message_before_any_work(line, words, monkeypatch):
     for function in ("prune", "prune_many"):
-        monkeypatch.setattr(f"jaxprune.cli.prune.{function}", lambda *_, **__: pytest.fail("pruning began"))
+        monkeypatch.setattr(f"jaxprune.cli.commands.prune.{function}", lambda *_, **__: pytest.fail("pruning began"))
     Path("ragged.csv").write_text("1,2\n3\n4,5\n")
     np.savez("bad.npz", ROWS, [[1.0, np.nan]])
     np.save("cube.npy", np.stack([ROWS, ROWS]))

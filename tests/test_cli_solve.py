@@ -171,7 +171,7 @@ def test_bad_input_gets_one_message(line, words):
 
 @pytest.fixture
 def no_solve(monkeypatch):
-    monkeypatch.setattr("jaxprune.cli.solve.solve", lambda *_, **__: pytest.fail("the solve began"))
+    monkeypatch.setattr("jaxprune.cli.commands.solve.solve", lambda *_, **__: pytest.fail("the solve began"))
 
 
 @pytest.mark.parametrize(

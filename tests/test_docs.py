@@ -20,7 +20,7 @@ from command_support import ROOT, run
 
 import jaxprune
 from jaxprune.cli import main, pomdp_solve
-from jaxprune.cli.arguments import build_parser
+from jaxprune.cli.options.parser import build_parser
 from jaxprune.cli.pomdp_solve.flags import HONOURED, IGNORED
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,7 +10,7 @@ from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.vectors import Policy
 
 if TYPE_CHECKING:
-    from jaxprune.policy.solution import Solution
+    from jaxprune.solvers.solution import Solution
 
 
 def read_model(options: Namespace) -> POMDP:
@@ -25,7 +25,7 @@ def read_terminal_values(path: str | None, model: POMDP) -> Floats | None:
 def read_policy_or_solution(path: str, model: POMDP) -> "Policy | Solution":
     """A policy file of any solver, or a solution saved by `solve --save`."""
     from jaxprune.formats.saved.archive import is_archive
-    from jaxprune.policy.solution import load_solution
+    from jaxprune.solvers.solution import load_solution
 
     if not is_archive(path):
         return formats.read_policy(path, model=model)

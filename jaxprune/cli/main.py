@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from jaxprune.cli import process
-from jaxprune.cli.arguments import parse_arguments
+from jaxprune.cli.options.parser import parse_arguments
 
 
 def main() -> int:
@@ -21,6 +21,6 @@ def run(arguments: Sequence[str]) -> int:
         options = parse_arguments(arguments)
         if options.command != "prune":
             process.use_one_blas_thread()
-        return import_module(f"jaxprune.cli.{options.command}").run(options)
+        return import_module(f"jaxprune.cli.commands.{options.command}").run(options)
 
     return process.exit_status_of(command)

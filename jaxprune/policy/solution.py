@@ -2,21 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, as_count
-from jaxprune.atomic import FilePath
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.controller import start_value
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy, as_beliefs, best_vectors, look_ahead
 from jaxprune.pruning.stats import Stats
-
-if TYPE_CHECKING:
-    from jaxprune.policy.agent import Agent
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,28 +93,11 @@ class Solution:
         values = look_ahead(self.model, following, beliefs)
         return {name: self._reported(values[:, action], single) for action, name in enumerate(self.model.action_names)}
 
-    def agent(self, belief: Any = None, *, graph: bool = False) -> "Agent":
-        """An agent that runs this solution from `belief`: act, observe, act."""
-        from jaxprune.policy.agent import Agent
-
-        return Agent(self.model, self, belief, graph=graph)
-
-    def save(self, path: FilePath) -> None:
-        """Write the solution and its model to one file, which `load_solution` reads."""
-        from jaxprune.formats.saved.solution import write_solution
-
-        write_solution(self, path)
-
     def __repr__(self) -> str:
         return (
             f"Solution(status={self.status!r}, {'cost' if self.model.cost else 'value'}={self.value():.6g}, "
             f"error_bound={self.error_bound:.3g}, vectors={len(self.vectors)}, iterations={self.iterations})"
         )
-
-    def _repr_html_(self) -> str:
-        from jaxprune.report.summary import notebook_html
-
-        return notebook_html(self)
 
     def _stage(self, steps_to_go: int | None) -> int:
         if steps_to_go is None:
@@ -132,10 +111,3 @@ class Solution:
     def _reported(self, values: Floats, single: bool) -> Any:
         values = self.model.sign * values + 0.0  # adding zero turns a cost of -0.0 into 0.0
         return float(values[0]) if single else values
-
-
-def load_solution(path: FilePath) -> Solution:
-    """Read a file written by `Solution.save`."""
-    from jaxprune.formats.saved.solution import read_solution
-
-    return read_solution(path)

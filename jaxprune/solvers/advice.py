@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.solvers.exact.convergence import finest_epsilon
-from jaxprune.solvers.run import Request, Run
+from jaxprune.solvers.exact.run import Request, Run
 
 _SHARE_OF_REWARDS = 0.02  # an epsilon of this order tames the paper's three models
 

@@ -13,13 +13,13 @@ from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.policy.controller import close_controller
 from jaxprune.policy.records import Progress
-from jaxprune.policy.solution import Solution
 from jaxprune.policy.vectors import Policy
 from jaxprune.pruning.context import Context
 from jaxprune.solvers.advice import advise
 from jaxprune.solvers.exact.backup import Hints, backup
+from jaxprune.solvers.exact.run import Request
 from jaxprune.solvers.exact.value_iteration import Solver
-from jaxprune.solvers.run import Request
+from jaxprune.solvers.solution import Solution
 
 _DEFAULT_TOLERANCE = 1e-6  # of the largest reward
 _LARGEST_VALUE = 1e300
@@ -54,7 +54,7 @@ def solve(
     _check_bounded(request, dynamics)
     store = None
     if checkpoint is not None:
-        from jaxprune.formats.saved.checkpoint import Checkpoint
+        from jaxprune.solvers.exact.checkpoint import Checkpoint
 
         store = Checkpoint(checkpoint, request)
     with Context(method, devices, limits) as context:

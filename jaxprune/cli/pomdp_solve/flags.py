@@ -4,7 +4,7 @@ from argparse import ArgumentTypeError, Namespace
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxprune.cli.values import counting, fraction, nonnegative, path, whole
+from jaxprune.cli.options.values import counting, fraction, nonnegative, path, whole
 from jaxprune.errors import InputError
 
 

@@ -1,7 +1,7 @@
 """The stored form of a solution. docs/policies.md describes it, and every released version must keep opening."""
 
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from jaxprune.policy.records import Iteration
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.vectors import Policy, checked_policy
 from jaxprune.pruning.stats import Stats
+
+Loaded = TypeVar("Loaded", bound=Solution)
 
 _KIND, _VERSION = "solution", 1
 _SCALARS = (
@@ -49,12 +51,12 @@ def write_solution(solution: Solution, path: FilePath) -> None:
     write_archive(path, _KIND, _VERSION, header, {name: array for name, array in arrays.items() if array is not None})
 
 
-def read_solution(path: FilePath) -> Solution:
+def read_solution(path: FilePath, kind: type[Loaded]) -> Loaded:
     _, header, arrays = read_archive(path, _KIND, _VERSION)
     try:
         model = _model(header["model"], arrays)
         terminal = arrays.get("terminal_values")
-        return Solution(
+        return kind(
             model=model,
             stages=tuple(_stage(model, number, arrays) for number in range(max(1, header["stages"]))),
             stats=Stats.from_dict(header["stats"]),

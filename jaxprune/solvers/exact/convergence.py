@@ -9,7 +9,7 @@ from jaxprune.pruning.comparison import excess_over
 from jaxprune.pruning.context import Context
 from jaxprune.solvers.exact.backup import Backed, Unfinished
 from jaxprune.solvers.exact.pointbased import blind_policy, improve
-from jaxprune.solvers.run import Request, Run
+from jaxprune.solvers.exact.run import Request, Run
 
 _PATIENCE = 8  # backups that may pass without a better bound
 _COARSE_SHARE = 0.05  # of the last residual, which an early backup may lose

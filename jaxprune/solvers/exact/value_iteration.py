@@ -12,10 +12,10 @@ from jaxprune.policy.vectors import Policy
 from jaxprune.pruning.context import Context
 from jaxprune.solvers.exact.backup import Backup, Hints, Unfinished
 from jaxprune.solvers.exact.convergence import Convergence
-from jaxprune.solvers.run import Request, Run
+from jaxprune.solvers.exact.run import Request, Run
 
 if TYPE_CHECKING:
-    from jaxprune.formats.saved.checkpoint import Checkpoint
+    from jaxprune.solvers.exact.checkpoint import Checkpoint
 
 _REPORT_SECONDS = 0.1
 _SAVE_SECONDS = 20.0

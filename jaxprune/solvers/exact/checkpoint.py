@@ -13,7 +13,7 @@ from jaxprune.formats.saved.archive import read_archive, write_archive
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy
 from jaxprune.solvers.exact.backup import Part, Unfinished
-from jaxprune.solvers.run import Request, Run
+from jaxprune.solvers.exact.run import Request, Run
 
 VERSION = 1
 _KIND = "checkpoint"

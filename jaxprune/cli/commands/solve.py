@@ -7,8 +7,8 @@ from jaxprune.cli import console, inputs, policy_files, process
 from jaxprune.cli.cluster import joined
 from jaxprune.cli.destinations import check_destinations
 from jaxprune.cli.progress import ProgressLine
-from jaxprune.policy.solution import Solution
 from jaxprune.signals import uninterrupted
+from jaxprune.solvers.solution import Solution
 from jaxprune.solvers.solve import solve
 
 _HEADLINES = {

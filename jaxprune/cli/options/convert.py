@@ -1,0 +1,16 @@
+"""The options of `jaxprune convert`."""
+
+from argparse import ArgumentParser
+
+from jaxprune.cli.options.shared import (
+    add_model_options,
+)
+from jaxprune.cli.options.values import path
+
+PURPOSE = "write a model, a policy or a table of vectors in another format"
+
+
+def add_options(parser: ArgumentParser) -> None:
+    parser.add_argument("source", type=path, metavar="FROM", help="a model, a policy or a table of vectors")
+    parser.add_argument("target", type=path, metavar="TO", help="the file to write, in the format of its suffix")
+    add_model_options(parser)

@@ -1,0 +1,33 @@
+"""The solution as users hold it: the answer, and the ways to run, save and show it."""
+
+from typing import Any
+
+from jaxprune.atomic import FilePath
+from jaxprune.policy import solution as answer
+from jaxprune.policy.agent import Agent
+
+
+class Solution(answer.Solution):
+    __doc__ = answer.Solution.__doc__
+
+    def agent(self, belief: Any = None, *, graph: bool = False) -> Agent:
+        """An agent that runs this solution from `belief`: act, observe, act."""
+        return Agent(self.model, self, belief, graph=graph)
+
+    def save(self, path: FilePath) -> None:
+        """Write the solution and its model to one file, which `load_solution` reads."""
+        from jaxprune.formats.saved.solution import write_solution
+
+        write_solution(self, path)
+
+    def _repr_html_(self) -> str:
+        from jaxprune.report.summary import notebook_html
+
+        return notebook_html(self)
+
+
+def load_solution(path: FilePath) -> Solution:
+    """Read a file written by `Solution.save`."""
+    from jaxprune.formats.saved.solution import read_solution
+
+    return read_solution(path, Solution)
