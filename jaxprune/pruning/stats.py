@@ -42,6 +42,7 @@ class Stats:
     synchronisations: int = 0
     bytes_to_device: int = 0
     bytes_to_host: int = 0
+    backend: str = "numpy"  # or "jax", if any compiled kernel ran
 
     def as_dict(self) -> dict[str, Any]:
         """The form that `--json` prints."""
@@ -53,7 +54,7 @@ class Stats:
             name: Spread(**value) if isinstance(getattr(cls, name, None), Spread) else value
             for name, value in stored.items()
         }
-        return cls(**values)
+        return cls(**{"backend": "jax" if stored.get("launches") else "numpy"} | values)
 
 
 class Tally:
@@ -111,4 +112,5 @@ class Tally:
             settled_by=dict(+self.settled_by),
             seconds_by=dict(self._seconds),
             device=self.device,
+            backend="jax" if values["launches"] else "numpy",
         )

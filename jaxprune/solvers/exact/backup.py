@@ -18,6 +18,8 @@ from jaxprune.pruning.context import Context
 from jaxprune.pruning.scheduler import Pruned, as_pruned
 from jaxprune.solvers.exact.offload import project
 
+ALGORITHMS = ("incremental", "witness")
+
 _PROJECTED_CELLS = 1 << 22  # held at once
 
 PartKey = tuple[int, tuple[int, ...]]  # an action, and the observations that the part covers
@@ -63,7 +65,9 @@ class Backup:
         context: Context,
         hints: Hints,
         on_step: Callable[[], None] = lambda: None,
+        algorithm: str = "incremental",
     ) -> None:
+        self.algorithm = algorithm
         self.dynamics, self.state, self.context, self.hints, self.on_step = dynamics, state, context, hints, on_step
         self.candidates = 0  # in the steps under way
         self._steps_running = self._settled = 0
@@ -183,6 +187,15 @@ class Backup:
             yield which, pruned
 
 
-def backup(dynamics: Dynamics, vectors: Floats, epsilon: float, context: Context, hints: Hints | None = None) -> Backed:
+def backup(
+    dynamics: Dynamics,
+    vectors: Floats,
+    epsilon: float,
+    context: Context,
+    hints: Hints | None = None,
+    algorithm: str = "incremental",
+) -> Backed:
     """The backup of `vectors` [K, S], each pruning step losing at most `epsilon`."""
-    return Backup(dynamics, Unfinished(vectors, epsilon), context, {} if hints is None else hints).run()
+    return Backup(
+        dynamics, Unfinished(vectors, epsilon), context, {} if hints is None else hints, algorithm=algorithm
+    ).run()
