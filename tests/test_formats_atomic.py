@@ -1,10 +1,11 @@
-import errno
 import os
+from unittest.mock import Mock
 
 import pytest
+from full_disk import fail_call
 
 from jaxprune import InputError, JaxpruneError
-from jaxprune.atomic import atomic_write, check_writable
+from jaxprune.atomic import all_or_nothing, atomic_write, check_writable, remove
 
 
 @pytest.fixture
@@ -29,10 +30,7 @@ def test_file_changes_only_at_the_end_and_keeps_its_mode_and_links(tmp_path, ear
 
 
 def test_full_disk_leaves_the_earlier_file(tmp_path, earlier, monkeypatch):
-    def full(descriptor):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(os, "fsync", full)
+    fail_call(monkeypatch, "fsync", 1)
     with pytest.raises(JaxpruneError, match=r"out: No space left.*unchanged"), atomic_write(earlier, True) as file:
         file.write(b"later")
     assert contents(tmp_path) == {"out": "earlier"}
@@ -69,3 +67,36 @@ def test_a_redirected_stream_is_added_to_and_not_replaced(tmp_path):
     with open(log, "a") as redirected, atomic_write(f"/dev/fd/{redirected.fileno()}") as file:
         file.write("later\n")
     assert log.read_text() == "earlier\nlater\n"
+
+
+def change_four_files(folder):
+    with all_or_nothing():
+        remove(folder / "stale")
+        for name in ("out", "new", "last", "out"):
+            with all_or_nothing(), atomic_write(folder / name) as file:
+                file.write("later")
+        assert (folder / "out").read_text() == "earlier" and (folder / "stale").exists()
+
+
+@pytest.fixture
+def three_files(tmp_path):
+    for name in ("out", "last", "stale"):
+        (tmp_path / name).write_text("earlier")
+    return contents(tmp_path)
+
+
+def test_files_change_together(tmp_path, three_files):
+    change_four_files(tmp_path)
+    assert contents(tmp_path) == dict.fromkeys(["out", "new", "last"], "later")
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+@pytest.mark.parametrize("failing", [1, 2, 3])
+@pytest.mark.parametrize("step", ["fsync", "replace"])
+def test_failure_at_any_step_leaves_every_earlier_file(tmp_path, three_files, monkeypatch, step, failing, has_links):
+    fail_call(monkeypatch, step, failing)
+    if not has_links:
+        monkeypatch.setattr(os, "link", Mock(side_effect=PermissionError))
+    with pytest.raises(JaxpruneError, match="No space left"):
+        change_four_files(tmp_path)
+    assert contents(tmp_path) == three_files

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from jaxprune import InputError, JaxpruneWarning, Policy, read_model, read_policy, read_vectors, write_policy
 from jaxprune.formats import convert
-from jaxprune.formats.decimals import decimal_rows
+from jaxprune.formats.policies.decimals import decimal_rows
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from itertools import count, takewhile
 
 import numpy as np
 
+from jaxprune.atomic import all_or_nothing, remove
 from jaxprune.errors import InputError
 from jaxprune.formats import read_policy, write_policy
 from jaxprune.model.pomdp import POMDP
@@ -33,8 +34,9 @@ def names_at_risk(prefix: str, others: Iterable[str | None], stages: bool = True
 
 
 def write_pair(policy: Policy, model: POMDP, prefix: str, stage: int | None = None) -> None:
-    for path in pair(prefix, stage):
-        write_policy(policy, path, model=model)
+    with all_or_nothing():
+        for path in pair(prefix, stage):
+            write_policy(policy, path, model=model)
 
 
 def remove_stages_after(prefix: str, last: int) -> int:
@@ -42,8 +44,7 @@ def remove_stages_after(prefix: str, last: int) -> int:
     stale = _stages_from(prefix, last + 1)
     for stage in reversed(stale):  # from the top, so that a crash leaves no gap for the next run to stop at
         for path in pair(prefix, stage):
-            with suppress(FileNotFoundError):
-                os.remove(path)
+            remove(path)
     return len(stale)
 
 

@@ -2,8 +2,8 @@
 
 from jaxprune.formats.conversion import convert
 from jaxprune.formats.model_files import read_model, write_model
-from jaxprune.formats.policy_files import read_policy, write_policy
-from jaxprune.formats.vector_files import VectorSets, read_vector_sets, read_vectors, write_vector_sets, write_vectors
+from jaxprune.formats.policies.files import read_policy, write_policy
+from jaxprune.formats.vectors.files import VectorSets, read_vector_sets, read_vectors, write_vector_sets, write_vectors
 
 __all__ = [
     "VectorSets",

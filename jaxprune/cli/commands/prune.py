@@ -12,8 +12,8 @@ from jaxprune.cli.destinations import check_destinations
 from jaxprune.errors import InputError
 from jaxprune.formats import VectorSets
 from jaxprune.formats.files import suffix
-from jaxprune.formats.policy_files import POLICY_SUFFIXES
-from jaxprune.formats.vector_files import VECTOR_SUFFIXES
+from jaxprune.formats.policies.files import POLICY_SUFFIXES
+from jaxprune.formats.vectors.files import VECTOR_SUFFIXES
 from jaxprune.policy.vectors import Policy
 from jaxprune.pruning.api import prune, prune_many
 from jaxprune.pruning.results import PruneResult

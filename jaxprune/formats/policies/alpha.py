@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.errors import InputError
-from jaxprune.formats.decimals import decimal_rows
 from jaxprune.formats.files import at_line
 from jaxprune.formats.numbers import parse_row
+from jaxprune.formats.policies.decimals import decimal_rows
 from jaxprune.formats.text import content_lines
 from jaxprune.model.names import quote
 

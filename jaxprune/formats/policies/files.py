@@ -10,9 +10,9 @@ from jaxprune.arrays import Floats, Ints, as_floats
 from jaxprune.atomic import FilePath, as_path
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.formats.alpha import alpha_blocks, parse_alpha
 from jaxprune.formats.files import read_bytes, reading, suffix, write_blocks
-from jaxprune.formats.graph import graph_blocks, parse_graph
+from jaxprune.formats.policies.alpha import alpha_blocks, parse_alpha
+from jaxprune.formats.policies.graph import graph_blocks, parse_graph
 from jaxprune.formats.text import is_xml, plain_text
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.vectors import Policy

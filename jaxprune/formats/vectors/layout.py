@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxprune.errors import InputError
 from jaxprune.formats.files import at_line
-from jaxprune.formats.table.cells import SPACES, is_no_value, is_number, is_text, split
+from jaxprune.formats.vectors.cells import SPACES, is_no_value, is_number, is_text, split
 from jaxprune.model.names import quote
 
 _SAMPLE = 60  # lines that decide the layout

@@ -7,8 +7,8 @@ from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.formats.files import at_line
 from jaxprune.formats.numbers import not_a_number, parse_numbers
-from jaxprune.formats.table.cells import Notation, cell_number, is_number, is_text, notation_of, split, table_lines
-from jaxprune.formats.table.layout import Layout, find_layout
+from jaxprune.formats.vectors.cells import Notation, cell_number, is_number, is_text, notation_of, split, table_lines
+from jaxprune.formats.vectors.layout import Layout, find_layout
 from jaxprune.model.names import quote
 
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")

@@ -9,11 +9,12 @@ import numpy as np
 from jaxprune.arrays import Floats, as_floats
 from jaxprune.atomic import FilePath
 from jaxprune.errors import InputError
-from jaxprune.formats import npy, sizes
-from jaxprune.formats.alpha import alpha_blocks, parse_alpha
+from jaxprune.formats import sizes
 from jaxprune.formats.files import read_bytes, reading, suffix, write_blocks
-from jaxprune.formats.policy_files import read_policy
+from jaxprune.formats.policies.alpha import alpha_blocks, parse_alpha
+from jaxprune.formats.policies.files import read_policy
 from jaxprune.formats.text import is_xml, plain_text
+from jaxprune.formats.vectors import npy
 from jaxprune.model.names import as_names, quote
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
@@ -60,7 +61,7 @@ def read_vector_sets(path: FilePath) -> VectorSets:
         elif suffix(path) == ".alpha":
             vectors = parse_alpha(plain_text(data))[1]
         else:
-            from jaxprune.formats.table.reader import parse_table
+            from jaxprune.formats.vectors.table import parse_table
 
             vectors = parse_table(plain_text(data))
     return VectorSets([vectors], [_ONE_SET], False)

@@ -1,0 +1,1 @@
+"""Policies as other solvers store them."""

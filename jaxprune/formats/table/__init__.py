@@ -1,1 +1,0 @@
-"""Tables of vectors in text: CSV and its relatives, as programs and spreadsheets save them."""

@@ -1,0 +1,1 @@
+"""Sets of vectors: NumPy arrays, and tables as programs and spreadsheets save them."""
