@@ -1,0 +1,240 @@
+"""The faces of the belief simplex that the start belief can reach.
+
+A face is a set of states. The faces are closed: from any belief on one of them, each action and observation leads to
+a belief on a single face that depends on nothing else. Axis letters: F faces, R roots, E cells.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.model.pomdp import POMDP
+
+_MOST_LINKS = 1 << 24  # faces times actions times observations
+_ATTEMPTS = 4  # supports that may be tried for each face allowed, before overlapping ones are merged
+
+
+class Root(NamedTuple):
+    """What the agent may believe before its first action."""
+
+    weight: float  # the share of the start belief
+    face: int
+    belief: Floats  # over the states of the face; weight * belief is that part of the start belief
+
+
+@dataclass(frozen=True, eq=False)
+class Faces:
+    states: tuple[Ints, ...]  # of each face, in rising order
+    successors: NDArray[np.int32]  # [F, A, Z] the face that follows, or -1 where the observation cannot occur
+    roots: tuple[Root, ...]
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+
+def reachable_faces(
+    model: POMDP, *, most: int = 256, disjoint: bool = False, poll: Callable[[], None] = lambda: None
+) -> Faces:
+    """At most `most` closed faces that hold every belief reachable from the start.
+
+    They are the maximal reachable supports if those are few enough. Otherwise, or if `disjoint`, supports that overlap
+    are merged, and only a face that holds nothing but the start belief may still overlap others.
+    """
+    supports, starts = Supports(model, poll), _start_supports(model)
+    most = max(1, min(most, _MOST_LINKS // (model.num_actions * model.num_observations)))
+    states = None if disjoint else _maximal(supports, starts, most)
+    return faces_of(model, states or _merged(supports, starts, most), supports)
+
+
+def faces_of(model: POMDP, states: list[Ints], supports: "Supports | None" = None) -> Faces:
+    """The links and the roots of faces with those `states`. Raises ValueError unless they are closed."""
+    supports = supports or Supports(model, lambda: None)
+    holders = _Holders(model.num_states, states)
+    successors = np.full((len(states), model.num_actions, model.num_observations), -1, np.int32)
+    for face, members in enumerate(states):
+        for action, after in enumerate(supports.after(members)):
+            successors[face, action, after.observations] = holders.of(after.states, after.firsts)
+    roots = []
+    for start in _start_supports(model):
+        face, weight = int(holders.of(start, np.zeros(1, np.int64))[0]), float(model.start[start].sum())
+        belief = np.zeros(len(states[face]))
+        belief[np.searchsorted(states[face], start)] = model.start[start] / weight
+        roots.append(Root(weight, face, belief))
+    return Faces(tuple(states), successors, tuple(roots))
+
+
+class _After(NamedTuple):
+    """The supports that follow one action, one after another."""
+
+    observations: Ints  # [n]
+    firsts: Ints  # [n] where each one's support begins
+    states: Ints  # [E]
+
+    def support(self, number: int) -> Ints:
+        return self.states[self.firsts[number] : self.firsts[number + 1] if number + 1 < len(self.firsts) else None]
+
+
+class Supports:
+    """Where a set of states can lead."""
+
+    def __init__(self, model: POMDP, poll: Callable[[], None]) -> None:
+        self.size, self._poll, self._allowed = model.num_states, poll, np.isfinite(model.gains)
+        self._moves = [(_row_starts(moves.rows, self.size), moves.columns) for moves in model.transitions]
+        self._sights = [
+            (_row_starts(rows, self.size), columns) for rows, columns in map(np.nonzero, model.observations)
+        ]
+
+    def after(self, states: Ints) -> Iterator[_After]:
+        """For each action, from those of `states` that allow it."""
+        self._poll()
+        for allowed, (move_starts, targets), (sight_starts, sights) in zip(
+            self._allowed, self._moves, self._sights, strict=True
+        ):
+            reached = distinct(targets[cells_of(move_starts, states[allowed[states]])[1]])
+            owners, cells = cells_of(sight_starts, reached)
+            order = np.argsort(sights[cells], kind="stable")
+            seen = sights[cells[order]]
+            firsts = np.flatnonzero(_changes(seen))
+            yield _After(seen[firsts], firsts, reached[owners[order]])
+
+
+def cells_of(row_starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """The cells [E] of some `rows` of a sparse matrix: the place of each one's row in `rows`, and its own number."""
+    firsts = row_starts[rows]
+    counts = row_starts[rows + 1] - firsts
+    owners = np.repeat(np.arange(len(rows)), counts)
+    return owners, np.arange(len(owners)) + (firsts - np.cumsum(counts) + counts)[owners]
+
+
+def distinct(numbers: Ints) -> Ints:
+    ordered = np.sort(numbers)
+    return ordered[_changes(ordered)]
+
+
+def _changes(ordered: Ints) -> Mask:
+    changes = np.ones(len(ordered), bool)
+    changes[1:] = ordered[1:] != ordered[:-1]
+    return changes
+
+
+def _row_starts(rows: Ints, size: int) -> Ints:
+    return np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=size))])
+
+
+def _start_supports(model: POMDP) -> list[Ints]:
+    states, visible = np.flatnonzero(model.start), getattr(model, "visible", None)
+    if visible is None:
+        return [states]
+    states = states[np.argsort(visible[states], kind="stable")]
+    return np.split(states, np.flatnonzero(_changes(visible[states]))[1:])
+
+
+class _Holders:
+    """Finds a face that holds a support. The faces are sorted into layers, in each of which they are disjoint."""
+
+    def __init__(self, size: int, states: list[Ints]) -> None:
+        self._layers: list[NDArray[np.int32]] = []
+        # Small faces come first, so that a support gets the smallest that holds it.
+        for face in sorted(range(len(states)), key=lambda face: len(states[face])):
+            layer = next((layer for layer in self._layers if (layer[states[face]] < 0).all()), None)
+            if layer is None:
+                self._layers.append(layer := np.full(size, -1, np.int32))
+            layer[states[face]] = face
+
+    def of(self, states: Ints, firsts: Ints) -> Ints:
+        found = np.full(len(firsts), -1)
+        for layer in self._layers:
+            if (found < 0).any():
+                found = np.where(found < 0, _common(layer[states], firsts), found)
+        if (found < 0).any():
+            raise ValueError("the faces are not closed: a reachable belief lies on none of them")
+        return found
+
+
+def _common(labels: NDArray[np.integer], firsts: Ints) -> Ints:
+    """The one label in each run of `labels`, or -1 if it has several."""
+    least = np.minimum.reduceat(labels, firsts)
+    return np.where(least == np.maximum.reduceat(labels, firsts), least, -1)
+
+
+def _maximal(supports: Supports, starts: list[Ints], most: int) -> list[Ints] | None:
+    """The maximal reachable supports, or None if there are more than `most`."""
+    bits = np.zeros((supports.size, -(-_ATTEMPTS * most // 64)), np.uint64)  # which supports hold each state
+    found: list[Ints] = []
+    live: set[int] = set()
+
+    def add(support: Ints) -> bool:
+        if np.bitwise_and.reduce(bits[support, : len(found) // 64 + 1]).any():
+            return True
+        inside = np.zeros(supports.size, bool)
+        inside[support] = True
+        live.difference_update([face for face in live if inside[found[face][0]] and inside[found[face]].all()])
+        if len(live) >= most or len(found) >= _ATTEMPTS * most:
+            return False
+        bits[support, len(found) // 64] |= np.uint64(1 << len(found) % 64)
+        live.add(len(found))
+        found.append(support)
+        return True
+
+    if not all(map(add, starts)):
+        return None
+    for face, states in enumerate(found):  # which grows meanwhile
+        for after in supports.after(states) if face in live else ():
+            if len(after.firsts):
+                held = np.bitwise_and.reduceat(bits[after.states, : len(found) // 64 + 1], after.firsts).any(1)
+                if not all(add(after.support(number)) for number in np.flatnonzero(~held)):
+                    return None
+    return [found[face] for face in sorted(live)]
+
+
+class _Partition:
+    """Disjoint sets of states, which grow until they are closed."""
+
+    def __init__(self, supports: Supports) -> None:
+        self._supports = supports
+        self.labels = np.full(supports.size, -1)  # each set is known by its first state
+        self.sets: dict[int, Ints] = {}
+        self._open: deque[Ints] = deque()
+
+    def met_by(self, states: Ints) -> list[int]:
+        return [label for label in distinct(self.labels[states]).tolist() if label >= 0]
+
+    def unite(self, states: Ints) -> None:
+        if _common(self.labels[states], np.zeros(1, np.int64))[0] < 0:
+            united = distinct(np.concatenate([states, *(self.sets.pop(label) for label in self.met_by(states))]))
+            self.labels[united], self.sets[int(united[0])] = united[0], united
+            self._open.append(united)
+
+    def follow(self, states: Ints) -> None:
+        for after in self._supports.after(states):
+            if len(after.firsts):
+                for number in np.flatnonzero(_common(self.labels[after.states], after.firsts) < 0):
+                    self.unite(after.support(number))
+
+    def close(self, most: int) -> None:
+        while self._open:
+            if len(self.sets) > most:
+                sets = [self.sets[label] for label in sorted(self.sets)]
+                for first in range(0, len(sets), 2):
+                    self.unite(np.concatenate(sets[first : first + 2]))
+            elif self.sets.get(int((states := self._open.popleft())[0])) is states:
+                self.follow(states)
+
+
+def _merged(supports: Supports, starts: list[Ints], most: int) -> list[Ints]:
+    partition, apart = _Partition(supports), []
+    if len(starts) == 1 and most > 1:
+        # A wide start belief that never returns must not merge the faces that follow it.
+        partition.follow(starts[0])
+        partition.close(most - 1)
+        if len(partition.met_by(starts[0])) > 1:
+            apart, starts = starts, []
+    for start in starts:
+        partition.unite(start)
+    partition.close(most - len(apart))
+    return [partition.sets[label] for label in sorted(partition.sets)] + apart
