@@ -13,7 +13,7 @@ _PUBLIC = {
     "solvers.solve": ["solve"],
     "model.pomdp": ["POMDP"],
     "policy.vectors": ["Policy"],
-    "policy.records": ["Iteration", "Progress"],
+    "policy.records": ["Bounds", "Iteration", "Progress"],
     "policy.simulation": ["Simulation", "simulate"],
     "solvers.solution": ["Solution", "load_solution"],
     "solvers.verification": ["Verification", "verify"],

@@ -1,6 +1,8 @@
 """What a solve reports while it runs, and remembers about each iteration."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
 @dataclass(frozen=True)
@@ -14,6 +16,14 @@ class Iteration:
     seconds: float
 
 
+class Bounds(NamedTuple):
+    """What was proven at one moment about the optimum at the start belief. For a cost model they are costs."""
+
+    seconds: float  # since the solve began
+    lower: float
+    upper: float
+
+
 @dataclass(frozen=True)
 class Progress:
     """Passed to the `progress` callback several times a second, and once when each backup ends."""
@@ -24,3 +34,7 @@ class Progress:
     candidates: int  # in the sets that are being pruned now
     error_bound: float  # of the last complete iteration
     seconds: float  # since the solve began
+    value: float = math.nan  # at the start belief; for a cost model, this and the bounds are costs
+    lower_bound: float = math.nan
+    upper_bound: float = math.nan
+    searching: bool = False  # from the start belief, with no exact backup under way

@@ -1,5 +1,6 @@
 """The answer of a solve."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,9 @@ from jaxprune.arrays import Floats, Ints, as_count
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.controller import start_value
-from jaxprune.policy.records import Iteration
-from jaxprune.policy.vectors import Policy, as_beliefs, best_vectors, look_ahead
+from jaxprune.policy.faces import best_of
+from jaxprune.policy.records import Bounds, Iteration
+from jaxprune.policy.vectors import Policy, as_beliefs, look_ahead
 from jaxprune.pruning.stats import Stats
 
 
@@ -39,6 +41,29 @@ class Solution:
     advice: str = ""  # what to try next, unless the status is `horizon` or `converged`
     resumed_from: int | None = None
     terminal_values: Floats | None = None  # [L, S] in reward sign, what stages[0] links to; None is the zero vector
+    # These enclose the optimum at the start belief. When left out, they follow from `error_bound`.
+    lower_bound: float = math.nan
+    upper_bound: float = math.nan
+    bounds_history: tuple[Bounds, ...] = ()
+    scope: str = "all"
+    algorithm: str = "incremental"
+    solved_by: str = "exact"  # backups on the whole simplex; or on its reachable "faces"; or the "search"
+    stage_models: tuple[POMDP, ...] = ()  # if the model changes with time, the one that each stage acts in
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.lower_bound) or math.isnan(self.upper_bound):
+            value = self.value()
+            vars(self).update(lower_bound=value - self.error_bound, upper_bound=value + self.error_bound)
+
+    @property
+    def about_start(self) -> bool:
+        """Whether the run was about the start belief, so that the two bounds say more than `error_bound`."""
+        return self.solved_by != "exact"
+
+    def model_at(self, steps_to_go: int | None = None) -> POMDP:
+        """The model of the step with so many steps to go; by default, of the first step that the solution covers."""
+        stage = self._stage(steps_to_go)
+        return self.stage_models[stage] if self.stage_models else self.model
 
     @property
     def policy(self) -> Policy:
@@ -65,14 +90,14 @@ class Solution:
     def value(self, belief: Any = None, *, steps_to_go: int | None = None) -> Any:
         """The value at one belief as a float, or at a batch as an array [n]."""
         beliefs, single = as_beliefs(self.model, belief)
-        _, values = best_vectors(self.stages[self._stage(steps_to_go)].vectors, beliefs)
+        _, values = best_of(self.stages[self._stage(steps_to_go)], beliefs)
         return self._reported(values, single)
 
     def action(self, belief: Any = None, *, steps_to_go: int | None = None) -> Any:
         """The index of the best action at one belief as an int, or at a batch as an array [n]."""
         beliefs, single = as_beliefs(self.model, belief)
         stage = self.stages[self._stage(steps_to_go)]
-        actions = stage.actions[best_vectors(stage.vectors, beliefs)[0]]
+        actions = stage.actions[best_of(stage, beliefs)[0]]
         return int(actions[0]) if single else actions
 
     def action_name(self, belief: Any = None, *, steps_to_go: int | None = None) -> Any:
@@ -90,13 +115,13 @@ class Solution:
             following = self.stages[stage - 1].vectors
         else:
             following = np.zeros((1, self.model.num_states)) if self.terminal_values is None else self.terminal_values
-        values = look_ahead(self.model, following, beliefs)
+        values = look_ahead(self.model_at(steps_to_go), following, beliefs)
         return {name: self._reported(values[:, action], single) for action, name in enumerate(self.model.action_names)}
 
     def __repr__(self) -> str:
         return (
             f"Solution(status={self.status!r}, {'cost' if self.model.cost else 'value'}={self.value():.6g}, "
-            f"error_bound={self.error_bound:.3g}, vectors={len(self.vectors)}, iterations={self.iterations})"
+            f"error_bound={self.error_bound:.3g}, vectors={len(self.actions)}, iterations={self.iterations})"
         )
 
     def _stage(self, steps_to_go: int | None) -> int:
