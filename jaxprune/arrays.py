@@ -19,6 +19,13 @@ Mask = NDArray[np.bool_]
 
 def as_floats(value: Any, name: str, axes: str) -> Floats:
     """`value` as a finite float64 array with one axis per word of `axes`, such as "row column"."""
+    array = as_reals(value, name, axes)
+    refuse_entries(array, ~np.isfinite(array), f"{name} must be finite", axes)
+    return array
+
+
+def as_reals(value: Any, name: str, axes: str) -> Floats:
+    """As `as_floats`, but infinities and NaN pass."""
     labels = axes.split()
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
@@ -29,11 +36,15 @@ def as_floats(value: Any, name: str, axes: str) -> Floats:
         raise InputError(f"{name} must be a rectangular array of real numbers: {_ragged(value) or error}") from None
     if array.ndim != len(labels):
         raise InputError(f"{name} must have the axes [{', '.join(labels)}], but has shape {array.shape}")
-    if not np.isfinite(array).all():
-        at = tuple(np.argwhere(~np.isfinite(array))[0])
-        place = ", ".join(f"{label} {index}" for label, index in zip(labels, at, strict=True))
-        raise InputError(f"{name} must be finite, but holds {array[at]} at {place}")
     return array
+
+
+def refuse_entries(array: Floats, bad: Mask, rule: str, axes: str) -> None:
+    """Name the first entry that breaks the `rule`, if there is one."""
+    if bad.any():
+        at = np.unravel_index(bad.argmax(), bad.shape)
+        place = ", ".join(f"{label} {index}" for label, index in zip(axes.split(), at, strict=True))
+        raise InputError(f"{rule}, but holds {array[at]} at {place}")
 
 
 def as_nonnegative(value: Any, name: str) -> float:
@@ -49,6 +60,18 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, but is {value!r}")
     return int(value)
+
+
+def frozen(array: Any) -> Any:
+    """The same array, made read-only."""
+    array.flags.writeable = False
+    return array
+
+
+def spread(counts: Ints) -> tuple[Ints, Ints]:
+    """For runs of the given lengths laid end to end: each item's run, and its position in that run."""
+    runs = np.repeat(np.arange(len(counts)), counts)
+    return runs, np.arange(len(runs)) - (np.cumsum(counts) - counts)[runs]
 
 
 def _ragged(rows: Any) -> str:

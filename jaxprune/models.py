@@ -6,7 +6,7 @@ from jaxprune.arrays import Floats, Ints, as_count, as_nonnegative
 from jaxprune.errors import InputError
 from jaxprune.formats.sizes import STATES, check_model_size, check_size
 from jaxprune.model.pomdp import POMDP
-from jaxprune.model.transitions import Transitions
+from jaxprune.model.sparse import SparseMatrix
 
 __all__ = ["maze", "rock_sample", "tiger"]
 
@@ -72,7 +72,7 @@ def rock_sample(n: int, k: int, *, seed: int = 0) -> POMDP:
     letters = ["".join("BG"[bits >> rock & 1] for rock in range(k)) for bits in range(2**k)]
     names = [f"x{x}-y{y}-{rocks}".rstrip("-") for x in range(n) for y in range(n) for rocks in letters]
     return POMDP(
-        [Transitions(done + 1, np.arange(done + 1), columns, np.ones(done + 1)) for columns in following],
+        [SparseMatrix((done + 1,) * 2, np.arange(done + 1), columns, np.ones(done + 1)) for columns in following],
         np.stack([reads_good, 1 - reads_good], axis=2),
         rewards,
         _DISCOUNT,
@@ -107,7 +107,9 @@ def maze(rows: int, columns: int, *, noise: float = 0.1, seed: int = 0) -> POMDP
         ends = neighbours[[action, (action + 1) % 4, (action - 1) % 4]][:, others]
         chances = np.repeat([1 - noise, noise / 2, noise / 2], count - 1)
         before = np.append(np.tile(others, 3), np.full(count - 1, goal))
-        moves = Transitions.from_cells(count, before, np.append(ends, others), np.append(chances, start[others]))
+        moves = SparseMatrix.from_cells(
+            (count, count), before, np.append(ends, others), np.append(chances, start[others])
+        )
         transitions.append(moves)
         rewards.append(moves.row_sums((moves.columns == goal).astype(np.float64)))
 
@@ -117,7 +119,7 @@ def maze(rows: int, columns: int, *, noise: float = 0.1, seed: int = 0) -> POMDP
     sensor[goal, 4] = 1
     return POMDP(
         transitions,
-        [sensor] * 4,
+        sensor,
         rewards,
         _DISCOUNT,
         start,

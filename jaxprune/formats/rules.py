@@ -97,9 +97,3 @@ class Rules:
             axes = [axis for axis in range(len(self.shape)) if named[first] >> axis & 1]
             yield _Group(axes, keys[first:end], order[first:end])
             first = end
-
-
-def spread(counts: Ints) -> tuple[Ints, Ints]:
-    """For runs of the given lengths laid end to end: each item's run, and its position in that run."""
-    runs = np.repeat(np.arange(len(counts)), counts)
-    return runs, np.arange(len(runs)) - (np.cumsum(counts) - counts)[runs]

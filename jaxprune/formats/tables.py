@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
+from jaxprune.arrays import Floats, Ints, spread
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.formats.rules import spread
 from jaxprune.model.pomdp import POMDP
-from jaxprune.model.transitions import Transitions
+from jaxprune.model.sparse import SparseMatrix
 
 _BLOCK = 1 << 19  # terms of the expected reward that are held at once
 
@@ -17,11 +16,14 @@ _BLOCK = 1 << 19  # terms of the expected reward that are held at once
 Reward = Callable[[int, Ints, Ints | int, Ints | int], Floats]
 
 
-def split_transitions(flat: Ints, values: Floats, actions: int, states: int) -> list[Transitions]:
+def split_transitions(flat: Ints, values: Floats, actions: int, states: int) -> list[SparseMatrix]:
     """One matrix per action, from ascending flat indices [E] into [A, S, S'] and their values [E]."""
     bounds = np.searchsorted(flat, np.arange(actions + 1) * states**2)
     parts = [slice(bounds[action], bounds[action + 1]) for action in range(actions)]
-    return [Transitions(states, flat[part] // states % states, flat[part] % states, values[part]) for part in parts]
+    return [
+        SparseMatrix((states, states), flat[part] // states % states, flat[part] % states, values[part])
+        for part in parts
+    ]
 
 
 def total_probability(model: POMDP) -> Floats:

@@ -1,6 +1,6 @@
 """A model's dynamics, cut into one small operator for each action and observation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints
 from jaxprune.limits import Limits
 from jaxprune.model.pomdp import POMDP
+from jaxprune.model.sparse import SparseMatrix
 
 _DENSE_CELLS = 1 << 17  # up to here a dense block is quicker than importing SciPy
-_ALL_DENSE_CELLS = 1 << 24
+_ALL_DENSE_CELLS = 1 << 24  # in the operators of all the branches together
 _UNIT_ROUNDING = float(np.finfo(np.float64).eps)
 
 
@@ -22,7 +23,7 @@ class Branch:
     observation: int
     sources: Ints  # [I] states from which the observation can follow
     targets: Ints  # [J] states in which it can be seen
-    operator: Any  # [I, J] dense, or a SciPy `csr_array`
+    operator: Any  # [I, J] dense, a SciPy `csr_array`, or `Factored`
 
     def project(self, vectors: Floats) -> Floats:
         """Eq. 9 without its reward: vectors [K, S] as seen one step earlier, at the sources [K, I]."""
@@ -32,76 +33,146 @@ class Branch:
         """Eq. 1 without its normaliser: beliefs [n, S] one step later, at the targets [n, J]."""
         return np.asarray(beliefs[:, self.sources] @ self.operator)
 
+    def dense(self) -> Floats:
+        """The operator [I, J]."""
+        return self.operator if isinstance(self.operator, np.ndarray) else self.operator.toarray()
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """A branch's operator that is never multiplied out, so that many observations share one transition matrix."""
+
+    moves: SparseMatrix
+    sources: Ints  # [I]
+    targets: Ints  # [J]
+    likelihoods: Floats  # [J]
+    discount: float
+    turned: bool = False
+
+    __array_ufunc__ = None  # makes NumPy leave `array @ self` to `__rmatmul__`
+
+    @property
+    def T(self) -> "Factored":
+        return replace(self, turned=not self.turned)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.sources), len(self.targets))[:: -1 if self.turned else 1]
+
+    def __rmatmul__(self, rows: Floats) -> Floats:
+        weights = self.discount * self.likelihoods
+        return (rows * weights) @ self._block().T if self.turned else (rows @ self._block()) * weights
+
+    def toarray(self) -> Floats:
+        block = self._block()
+        matrix = (block if isinstance(block, np.ndarray) else block.toarray()) * (self.discount * self.likelihoods)
+        return matrix.T if self.turned else matrix
+
+    def _block(self) -> Any:
+        block, size = self.moves.operator, self.moves.shape[0]
+        block = block if len(self.targets) == size else block[:, self.targets]
+        return block if len(self.sources) == size else block[self.sources]
+
 
 class Dynamics:
-    """What backups need of a model. Observations that an action cannot produce have no branch."""
+    """What backups need of a model. Only the states where an action is allowed count."""
 
     def __init__(self, model: POMDP, limits: Limits) -> None:
         self.model, self.gains = model, model.gains
         self._limits = limits
-        sums = [
-            moves.row_sums(likelihoods.sum(1)[moves.columns])
-            for moves, likelihoods in zip(model.transitions, model.observations, strict=True)
-        ]
+        seen = {matrix: matrix.row_sums() for matrix in set(model.likelihoods)}
+        sums = np.concatenate(
+            [
+                moves.row_sums(seen[likelihoods][moves.columns])[allowed]
+                for moves, likelihoods, allowed in zip(model.transitions, model.likelihoods, model.allowed, strict=True)
+            ]
+        )
         # Rows are used as written, so they may sum to a little more or less than 1.
-        self.contraction = model.discount * float(np.max(sums))
-        self.least_contraction = model.discount * float(np.min(sums))
+        self.contraction = model.discount * float(sums.max())
+        self.least_contraction = model.discount * float(sums.min())
         # The most pruning steps between a vector and its backup.
-        self.steps = 2 * max(int(likelihoods.any(0).sum()) for likelihoods in model.observations)
-        self._terms = self.steps + 4 + max(int(np.bincount(moves.rows).max()) for moves in model.transitions)
+        self.steps = 2 * max(map(len, model.possible_observations))
+        self._terms = self.steps + 4 + max(int(np.diff(moves.starts).max()) for moves in model.transitions)
+        gains = self.gains[model.allowed]
+        self._worst, self._best = float(gains.min()), float(gains.max())
 
     @cached_property
     def branches(self) -> list[list[Branch]]:
-        """For each action. Made on first use, where a limit can still end the solve cleanly."""
-        model = self.model
-        dense_cells = min(_DENSE_CELLS, _ALL_DENSE_CELLS // (model.num_actions * model.num_observations))
-        return [_branches(model, action, dense_cells, self._limits) for action in range(model.num_actions)]
+        """For each action, one for each observation that it can produce.
+
+        Made on first use, where a limit can still end the solve cleanly.
+        """
+        return [_branches(self.model, action, self._limits) for action in range(self.model.num_actions)]
 
     def rounding(self, vectors: Floats) -> float:
         """The most that float64 arithmetic can move a backup of `vectors` [K, S]."""
-        return self._terms * _UNIT_ROUNDING * float(np.abs(self.gains).max() + np.abs(vectors).max())
+        return self._terms * _UNIT_ROUNDING * (max(-self._worst, self._best) + float(np.abs(vectors).max()))
 
     def value_range(self) -> tuple[float, float]:
         """Bounds on the value of any policy, from earning the worst or the best reward for ever."""
         horizons = 1 / (1 - np.array([self.contraction, self.least_contraction]))
-        return float((self.gains.min() * horizons).min()), float((self.gains.max() * horizons).max())
+        return float((self._worst * horizons).min()), float((self._best * horizons).max())
 
     def follow(self, actions: Ints, successors: Ints, vectors: Floats) -> Floats:
         """The values [K, S] of taking `actions` [K] and going on with the rows `successors` [K, Z] of `vectors`."""
-        values = self.gains[actions]
+        model, values = self.model, self.gains[actions]
         for action in np.flatnonzero(np.bincount(actions)):
-            nodes = np.flatnonzero(actions == action)
-            likelihoods = self.model.observations[action].T
-            following = np.zeros((len(nodes), vectors.shape[1]))
-            for branch in self.branches[action]:
-                following += (
-                    vectors.take(successors[nodes, branch.observation], axis=0) * likelihoods[branch.observation]
-                )
-            values[nodes] += self.model.discount * self.model.transitions[action].expect(following)
+            nodes, sightings = np.flatnonzero(actions == action), model.likelihoods[action].transposed
+            following = np.zeros((len(nodes), model.num_states))
+            for observation in model.possible_observations[action]:
+                rows, (first, end) = successors[nodes, observation], sightings.starts[observation : observation + 2]
+                if 4 * (end - first) > model.num_states:
+                    following += vectors.take(rows, axis=0) * model.likelihoods[action].column(observation)
+                else:
+                    states = sightings.columns[first:end]
+                    following[:, states] += vectors[rows[:, None], states] * sightings.values[first:end]
+            values[nodes] += model.discount * model.transitions[action].expect(following)
         return values
 
 
-def _branches(model: POMDP, action: int, dense_cells: int, limits: Limits) -> list[Branch]:
-    moves, branches = model.transitions[action], []
-    for observation, likelihoods in enumerate(model.observations[action].T):
-        weights = model.discount * moves.values * likelihoods[moves.columns]
-        if not len(cells := np.flatnonzero(weights)):
-            continue
-        limits.reserve(64 * len(cells))
-        (sources, rows), (targets, columns) = _compact(moves.rows[cells]), _compact(moves.columns[cells])
-        shape = (len(sources), len(targets))
-        if shape[0] * shape[1] <= max(dense_cells, 4 * len(cells)):
-            operator = np.zeros(shape)
-            operator[rows, columns] = weights[cells]
-        else:
-            from scipy.sparse import csr_array
+def _branches(model: POMDP, action: int, limits: Limits) -> list[Branch]:
+    moves, likelihoods = model.transitions[action].keeping_rows(model.allowed[action]), model.likelihoods[action]
+    limits.reserve(32 * (len(moves.values) + len(likelihoods.values)))
+    arrivals, sightings, observations = moves.transposed, likelihoods.transposed, model.possible_observations[action]
+    ways_in = np.diff(arrivals.starts)
+    share = _ALL_DENSE_CELLS // model.num_actions
+    factored = ways_in @ np.diff(likelihoods.starts) > max(share, 4 * len(moves.values))
+    every_source, every_target = np.flatnonzero(np.diff(moves.starts)), np.flatnonzero(ways_in)
 
-            operator = csr_array((weights[cells], (rows, columns)), shape=shape)
+    branches = []
+    for observation in observations.tolist():
+        cells = slice(*sightings.starts[observation : observation + 2])
+        targets, chances = sightings.columns[cells], sightings.values[cells]
+        if not (reached := ways_in[targets] > 0).all():
+            targets, chances = targets[reached], chances[reached]
+        if factored and len(targets) == len(every_target):
+            limits.check()
+            sources, targets = every_source, every_target
+        else:
+            limits.reserve(64 * int(ways_in[targets].sum()))
+            columns, entries = arrivals.cells_in(targets)
+            sources, rows = _compact(arrivals.columns[entries])
+        if factored:
+            operator: Any = Factored(moves, sources, targets, chances, model.discount)
+        else:
+            weights = model.discount * arrivals.values[entries] * chances[columns]
+            operator = _operator((len(sources), len(targets)), rows, columns, weights, share // len(observations))
         branches.append(Branch(observation, sources, targets, operator))
-    return branches
+    return branches if model.discount else []
+
+
+def _operator(shape: tuple[int, int], rows: Ints, columns: Ints, weights: Floats, dense_cells: int) -> Any:
+    if shape[0] * shape[1] > max(min(_DENSE_CELLS, dense_cells), 4 * len(weights)):
+        from scipy.sparse import csr_array
+
+        return csr_array((weights, (rows, columns)), shape=shape)
+    operator = np.zeros(shape)
+    operator[rows, columns] = weights
+    return operator
 
 
 def _compact(states: Ints) -> tuple[Ints, Ints]:
     """The distinct `states`, and the place of each among them."""
-    distinct = np.flatnonzero(np.bincount(states))
+    lowest = states.min()
+    distinct = np.flatnonzero(np.bincount(states - lowest)) + lowest
     return distinct, np.searchsorted(distinct, states)

@@ -12,7 +12,7 @@ from jaxprune.formats.numbers import not_a_number, parse_index, parse_number, pa
 from jaxprune.formats.pomdp.tokens import PREAMBLE, Statements, Tokens
 from jaxprune.formats.rules import ANY
 from jaxprune.model.names import first_repeat, quote, unknown
-from jaxprune.model.pomdp import SUM_TOLERANCE
+from jaxprune.model.probabilities import SUM_TOLERANCE
 
 _MISSING = {
     "values": "add 'values: reward' or 'values: cost'",

@@ -6,7 +6,8 @@ from jaxprune.formats.pomdp.preamble import Preamble
 from jaxprune.formats.pomdp.statements import Table
 from jaxprune.formats.pomdp.tokens import Tokens
 from jaxprune.formats.tables import expected_rewards, split_transitions
-from jaxprune.model.pomdp import POMDP, RowError
+from jaxprune.model.pomdp import POMDP
+from jaxprune.model.probabilities import RowError
 
 
 def parse_pomdp(text: str, normalize: bool, discount: float | None) -> tuple[POMDP, list[str]]:

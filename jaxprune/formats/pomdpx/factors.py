@@ -4,15 +4,14 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
+from jaxprune.arrays import Floats, Ints, spread
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.formats.markup import Element
 from jaxprune.formats.pomdpx.entries import read_rules
 from jaxprune.formats.pomdpx.variables import Cells, Variable, Variables
-from jaxprune.formats.rules import spread
 from jaxprune.model.names import listing, quote
-from jaxprune.model.pomdp import SUM_TOLERANCE, bad_sum
+from jaxprune.model.probabilities import SUM_TOLERANCE, bad_sum
 
 
 class Factor:

@@ -13,7 +13,7 @@ from jaxprune.formats.rules import Rules
 from jaxprune.formats.tables import expected_rewards, split_transitions
 from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP
-from jaxprune.model.transitions import Transitions
+from jaxprune.model.sparse import SparseMatrix
 
 _SECTIONS = ("Discount", "Variable", "InitialStateBelief", "StateTransitionFunction", "ObsFunction", "RewardFunction")
 
@@ -69,7 +69,7 @@ def _every_row(variables: Variables, state: str) -> dict[str, Ints]:
     return {ACTION: actions, state: states}
 
 
-def _transitions(root: Element, variables: Variables, normalize: bool) -> list[Transitions]:
+def _transitions(root: Element, variables: Variables, normalize: bool) -> list[SparseMatrix]:
     section, states = root.one("StateTransitionFunction"), variables.num_states
     cells, chances = multiply(section, variables, AFTER, _every_row(variables, BEFORE), normalize)
     flat = (cells[ACTION] * states + cells[BEFORE]) * states + cells[AFTER]
