@@ -28,7 +28,7 @@ class Arguments:
         sensors = [observations] if shared else observations
         self._rewards, self._allowed = rewards, allowed
 
-        by_action = [value for value in (sensors, rewards, allowed) if not (is_pandas(value) and value.ndim == 2)]
+        by_action = [value for value in (sensors, rewards, allowed) if not (is_pandas(value) and depth(value) == 2)]
         action_labels = [labels_on(value, 0) for value in (transitions, *by_action)]
         state_labels = [labels_on(transitions, 1), labels_on(sensors, 1), labels_on(start, 0) * is_pandas(start)]
         state_labels[0] += [label for label in labels_on(transitions, 2) if _is_nested(transitions)]
@@ -36,11 +36,11 @@ class Arguments:
         num_states = _length(transitions, 1)
         for table in (rewards, allowed):
             if is_pandas(table) and table.ndim == 2:
-                rows, columns = labels_on(table, 0), labels_on(table, 1)
-                turned = table.shape[0] != len(transitions) or set(rows) == set(state_labels[0]) != set(columns)
-                turned |= set(columns) == set(action_labels[0]) != set(rows)
-                action_labels.append(columns if turned else rows)
-                state_labels.append(rows if turned else columns)
+                index, columns = labels_on(table, 0), labels_on(table, 1)
+                turned = table.shape[0] != len(transitions) or set(index) == set(state_labels[0]) != set(columns)
+                turned |= set(columns) == set(action_labels[0]) != set(index)
+                action_labels.append(columns if turned else index)
+                state_labels.append(index if turned else columns)
             elif len(labels := labels_on(table, 1)) == num_states:
                 state_labels.append(labels)
         self.action_names = _names(names["action"], action_labels, len(transitions), "action")
@@ -60,6 +60,11 @@ class Arguments:
         count = _length(sensors, 2)
         if _is_nested(sensors):
             count = len(labels if names["observation"] is None else names["observation"])
+        elif not count:
+            raise InputError("a model needs at least one observation")
+        elif (rows := _length(sensors, 1)) != num_states and not isinstance(_first(sensors), Mapping):
+            shape = (rows, count) if shared else (len(sensors), rows, count)
+            raise self._misshapen("observations", "action, next state, observation", shape)
         self.observation_names = _names(names["observation"], [labels], count, "observation")
         self.likelihoods = self._likelihoods(sensors, shared)
 
@@ -98,12 +103,10 @@ class Arguments:
         sensors = sensors * len(self.action_names) if shared else self._each_action(sensors, "observations")
         matrices = self._matrices(sensors, "observations", ("observation", self.observation_names))
         expected = (len(self.action_names), len(self.state_names), len(self.observation_names))
-        for shape in [(len(matrices), *matrix.shape) for matrix in matrices] or [(0,)]:
+        for shape in [(len(matrices), *matrix.shape) for matrix in matrices]:
             if shape != expected:
                 axes = "next state, observation" if shared else "action, next state, observation"
                 raise self._misshapen("observations", axes, shape[shared:])
-        if not self.observation_names:
-            raise InputError("a model needs at least one observation")
         return matrices
 
     def _matrices(self, given: Sequence[Any], what: str, columns: Axis) -> list[SparseMatrix]:
@@ -134,10 +137,8 @@ class Arguments:
         return table
 
     def _misshapen(self, what: str, axes: str, shape: tuple[int, ...]) -> InputError:
-        sizes = f"{len(self.action_names)} actions and {len(self.state_names)} states"
-        return InputError(
-            f"{what} must have the axes [{axes}] for the {sizes} of the transitions, but has shape {shape}"
-        )
+        sizes = f"the {len(self.action_names)} actions and {len(self.state_names)} states of the transitions"
+        return InputError(f"{what} must have the axes [{axes}] for {sizes}, but has shape {shape}")
 
 
 def _grouped(value: Any) -> Any:

@@ -27,7 +27,7 @@ class Branch:
 
     def project(self, vectors: Floats) -> Floats:
         """Eq. 9 without its reward: vectors [K, S] as seen one step earlier, at the sources [K, I]."""
-        return np.asarray(vectors[:, self.targets] @ self.operator.T)
+        return _weighted(vectors[:, self.targets], self.operator.T)
 
     def advance(self, beliefs: Floats) -> Floats:
         """Eq. 1 without its normaliser: beliefs [n, S] one step later, at the targets [n, J]."""
@@ -115,19 +115,27 @@ class Dynamics:
 
     def follow(self, actions: Ints, successors: Ints, vectors: Floats) -> Floats:
         """The values [K, S] of taking `actions` [K] and going on with the rows `successors` [K, Z] of `vectors`."""
-        model, values = self.model, self.gains[actions]
-        for action in np.flatnonzero(np.bincount(actions)):
+        model, values, finite = self.model, self.gains[actions], vectors.min(initial=0) > -np.inf
+        for action in np.flatnonzero(np.bincount(actions)) if model.discount else ():
             nodes, sightings = np.flatnonzero(actions == action), model.likelihoods[action].transposed
             following = np.zeros((len(nodes), model.num_states))
             for observation in model.possible_observations[action]:
                 rows, (first, end) = successors[nodes, observation], sightings.starts[observation : observation + 2]
-                if 4 * (end - first) > model.num_states:
+                if finite and 4 * (end - first) > model.num_states:
                     following += vectors.take(rows, axis=0) * model.likelihoods[action].column(observation)
                 else:
                     states = sightings.columns[first:end]
                     following[:, states] += vectors[rows[:, None], states] * sightings.values[first:end]
-            values[nodes] += model.discount * model.transitions[action].expect(following)
+            values[nodes] += model.discount * _weighted(following, model.transitions[action].operator.T)
         return values
+
+
+def _weighted(values: Floats, weights: Any) -> Floats:
+    """`values @ weights`, where a weight of 0 ignores a value of -inf."""
+    if values.min(initial=0) > -np.inf:
+        return np.asarray(values @ weights)
+    forbidden = np.isneginf(values)
+    return np.where(forbidden.astype(np.float64) @ weights > 0, -np.inf, np.where(forbidden, 0.0, values) @ weights)
 
 
 def _branches(model: POMDP, action: int, limits: Limits) -> list[Branch]:

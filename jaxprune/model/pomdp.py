@@ -194,9 +194,7 @@ class POMDP:
             return np.full(self.num_states, 1 / self.num_states)
         start = as_floats(over_states(start, "start", self.state_names), "start", "state")
         if len(start) != self.num_states:
-            raise InputError(
-                f"start must have one entry for each of the {self.num_states} states, but has {len(start)}"
-            )
+            raise InputError(f"start must have {self.num_states} entries, one per state, but has {len(start)}")
         return start
 
     def _check_visible(self) -> None:

@@ -1,7 +1,7 @@
 """Rows of probabilities: their sums, their checks, and the messages that say which row is wrong."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,10 +42,10 @@ def dense_row_sums(matrix: SparseMatrix) -> Floats:
     The last bits of the observations' sums reach the rewards, and so the digest in a version 1 checkpoint.
     """
     sums, width = matrix.row_sums(), matrix.shape[1]
-    rows = np.flatnonzero(np.diff(matrix.starts) > 2) if width >= 8 else []  # others add up alike in any order
+    rows = np.flatnonzero((np.diff(matrix.starts) > 2) & (width >= 8))  # others add up alike in any order
     if len(rows) * width <= _MOST_DENSE_CELLS:
         for first in range(0, len(rows), step := 1 + _BLOCK // width):
-            chosen = np.asarray(rows[first : first + step])
+            chosen = rows[first : first + step]
             block, (owners, cells) = np.zeros((len(chosen), width)), matrix.cells_in(chosen)
             block[owners, matrix.columns[cells]] = matrix.values[cells]
             with np.errstate(over="ignore"):
@@ -100,7 +100,7 @@ class Checker(NamedTuple):
             raise RowError(bad_sum(self._describe("start", ()), float(total[0])), "start")
         return frozen(start / total if normalize else start.copy())
 
-    def _negative(self, table: str, row: tuple[int, ...], column: np.integer, value: float) -> RowError:
+    def _negative(self, table: str, row: tuple[int, ...], column: Any, value: float) -> RowError:
         outcome = quote((self.observation_names if table == "observations" else self.state_names)[column])
         message = f"{self._describe(table, row)} must not be negative, but give {value:.10g} to {outcome}"
         return RowError(message, table, row)

@@ -160,7 +160,7 @@ class ByAction(tuple[SparseMatrix, ...]):
     action_names: Sequence[str] = ()
 
     @property
-    def shape(self) -> tuple[int, int, int]:
+    def shape(self) -> tuple[int, ...]:
         return (len(self), *self[0].shape)
 
     def __getitem__(self, key: Any) -> Any:

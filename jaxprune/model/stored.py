@@ -19,7 +19,7 @@ _PARTS = ("rows", "columns", "values")
 def to_arrays(model: POMDP) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A header for JSON, and arrays by name. Actions that share a matrix store it once, under the first of them."""
     header = {name: getattr(model, name) for name in _SCALARS}
-    arrays = {"rewards": model.rewards, "start": model.start}
+    arrays: dict[str, np.ndarray] = {"rewards": model.rewards, "start": model.start}
     for table in _TABLES:
         firsts: dict[SparseMatrix, int] = {}
         header[table] = [firsts.setdefault(matrix, action) for action, matrix in enumerate(getattr(model, table))]
