@@ -3,7 +3,7 @@
 from jaxprune.atomic import FilePath, check_writable
 from jaxprune.errors import InputError
 from jaxprune.formats.files import suffix, warn
-from jaxprune.formats.model_files import read_model, write_model
+from jaxprune.formats.models.files import read_model, write_model
 from jaxprune.formats.policies.files import POLICY_SUFFIXES, read_policy, write_policy
 from jaxprune.formats.vectors.files import (
     VECTOR_SUFFIXES,

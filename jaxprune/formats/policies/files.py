@@ -64,7 +64,7 @@ def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> 
             raise InputError(f"cannot write {path}: the policy has vectors and actions, but no graph of successors")
         write_blocks(path, graph_blocks(actions, _as_indices(policy.successors, "successors", len(vectors), 2)))
     elif suffix(path) == ".policy":
-        from jaxprune.formats.sarsop import sarsop_blocks
+        from jaxprune.formats.policies.sarsop import sarsop_blocks
 
         write_blocks(path, sarsop_blocks(actions, vectors))
     else:
@@ -75,7 +75,7 @@ def _read_nodes(path: FilePath, model: POMDP | None) -> Policy:
     with reading(path):
         data = read_bytes(path, sizes.DATA_BYTES)
         if is_xml(data):
-            from jaxprune.formats.sarsop import parse_sarsop
+            from jaxprune.formats.policies.sarsop import parse_sarsop
 
             actions, vectors = parse_sarsop(data, model)
         else:

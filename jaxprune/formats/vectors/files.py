@@ -55,7 +55,7 @@ def read_vector_sets(path: FilePath) -> VectorSets:
         if suffix(path) in (".pomdp", ".pomdpx"):
             raise InputError(f"expected vectors, but a {suffix(path)} file holds a model")
         if is_xml(data):
-            from jaxprune.formats.sarsop import parse_sarsop
+            from jaxprune.formats.policies.sarsop import parse_sarsop
 
             vectors = parse_sarsop(data, None)[1]
         elif suffix(path) == ".alpha":

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.formats.tables import total_probability
+from jaxprune.formats.models.tables import total_probability
 from jaxprune.model.names import listing
 from jaxprune.model.pomdp import POMDP
 

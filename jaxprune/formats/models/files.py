@@ -4,7 +4,7 @@ from jaxprune.atomic import FilePath
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.formats.files import read_bytes, reading, suffix, warn, write_blocks
-from jaxprune.formats.pomdp.reader import parse_pomdp
+from jaxprune.formats.models.pomdp.reader import parse_pomdp
 from jaxprune.formats.text import is_xml, plain_text
 from jaxprune.model.pomdp import POMDP, as_discount
 
@@ -21,7 +21,7 @@ def read_model(path: FilePath, *, normalize: bool = False, discount: float | Non
         data = read_bytes(path, sizes.MODEL_BYTES)
         try:
             if is_xml(data):
-                from jaxprune.formats.pomdpx.reader import parse_pomdpx
+                from jaxprune.formats.models.pomdpx.reader import parse_pomdpx
 
                 model, assumptions = parse_pomdpx(data, normalize, discount)
             else:
@@ -37,7 +37,7 @@ def read_model(path: FilePath, *, normalize: bool = False, discount: float | Non
 
 def write_model(model: POMDP, path: FilePath) -> None:
     """Write a `.POMDP` file that pomdp-solve accepts, gzipped if the name ends in `.gz`."""
-    from jaxprune.formats.pomdp.writer import pomdp_blocks
+    from jaxprune.formats.models.pomdp.writer import pomdp_blocks
 
     if not isinstance(model, POMDP):
         raise InputError(f"write_model takes a POMDP and then a path, but was given a {type(model).__name__} first")

@@ -8,10 +8,10 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, Mask, spread
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.formats.axes import UNKNOWN, Axis
+from jaxprune.formats.models.axes import UNKNOWN, Axis
+from jaxprune.formats.models.pomdp.tokens import Statements, Tokens
+from jaxprune.formats.models.rules import ANY, Rules
 from jaxprune.formats.numbers import not_a_number
-from jaxprune.formats.pomdp.tokens import Statements, Tokens
-from jaxprune.formats.rules import ANY, Rules
 from jaxprune.model.names import quote, unknown
 
 # The words that can stand for a statement's numbers, and the forms that allow each: (keyword, fields).

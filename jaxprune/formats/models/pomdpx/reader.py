@@ -5,12 +5,12 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints
 from jaxprune.errors import InputError
 from jaxprune.formats.markup import Element, parse_xml
+from jaxprune.formats.models.pomdpx.entries import read_rules
+from jaxprune.formats.models.pomdpx.factors import multiply
+from jaxprune.formats.models.pomdpx.variables import ACTION, AFTER, BEFORE, OBSERVATION, Variable, Variables
+from jaxprune.formats.models.rules import Rules
+from jaxprune.formats.models.tables import expected_rewards, split_transitions
 from jaxprune.formats.numbers import parse_number
-from jaxprune.formats.pomdpx.entries import read_rules
-from jaxprune.formats.pomdpx.factors import multiply
-from jaxprune.formats.pomdpx.variables import ACTION, AFTER, BEFORE, OBSERVATION, Variable, Variables
-from jaxprune.formats.rules import Rules
-from jaxprune.formats.tables import expected_rewards, split_transitions
 from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix

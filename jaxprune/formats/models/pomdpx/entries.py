@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxprune.arrays import spread
 from jaxprune.formats import sizes
-from jaxprune.formats.axes import UNKNOWN
 from jaxprune.formats.markup import Element
+from jaxprune.formats.models.axes import UNKNOWN
+from jaxprune.formats.models.pomdpx.variables import Variable
+from jaxprune.formats.models.rules import ANY, Rules
 from jaxprune.formats.numbers import not_a_number, parse_numbers
-from jaxprune.formats.pomdpx.variables import Variable
-from jaxprune.formats.rules import ANY, Rules
 from jaxprune.model.names import listing, quote
 
 # A run of rules: their pattern, how many numbers pass before each axis steps (0 if it never does), and the numbers.

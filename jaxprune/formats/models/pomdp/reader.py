@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxprune.formats.pomdp.preamble import Preamble
-from jaxprune.formats.pomdp.statements import Table
-from jaxprune.formats.pomdp.tokens import Tokens
-from jaxprune.formats.tables import expected_rewards, split_transitions
+from jaxprune.formats.models.pomdp.preamble import Preamble
+from jaxprune.formats.models.pomdp.statements import Table
+from jaxprune.formats.models.pomdp.tokens import Tokens
+from jaxprune.formats.models.tables import expected_rewards, split_transitions
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.probabilities import RowError
 

@@ -2,8 +2,8 @@
 
 from functools import cached_property
 
+from jaxprune.formats.models.rules import ANY
 from jaxprune.formats.numbers import parse_index
-from jaxprune.formats.rules import ANY
 from jaxprune.model.names import quote, unknown
 
 UNKNOWN = -2  # neither a name, an index nor the wildcard

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from jaxprune.arrays import Ints
 from jaxprune.formats import sizes
-from jaxprune.formats.axes import Axis
 from jaxprune.formats.markup import Element
+from jaxprune.formats.models.axes import Axis
 from jaxprune.formats.numbers import parse_index
 from jaxprune.model.names import first_repeat, quote, unknown
 

@@ -7,10 +7,10 @@ import numpy as np
 from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.formats.axes import UNKNOWN, Axis
+from jaxprune.formats.models.axes import UNKNOWN, Axis
+from jaxprune.formats.models.pomdp.tokens import PREAMBLE, Statements, Tokens
+from jaxprune.formats.models.rules import ANY
 from jaxprune.formats.numbers import not_a_number, parse_index, parse_number, parse_numbers
-from jaxprune.formats.pomdp.tokens import PREAMBLE, Statements, Tokens
-from jaxprune.formats.rules import ANY
 from jaxprune.model.names import first_repeat, quote, unknown
 from jaxprune.model.probabilities import SUM_TOLERANCE
 

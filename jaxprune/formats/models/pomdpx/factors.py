@@ -8,8 +8,8 @@ from jaxprune.arrays import Floats, Ints, spread
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.formats.markup import Element
-from jaxprune.formats.pomdpx.entries import read_rules
-from jaxprune.formats.pomdpx.variables import Cells, Variable, Variables
+from jaxprune.formats.models.pomdpx.entries import read_rules
+from jaxprune.formats.models.pomdpx.variables import Cells, Variable, Variables
 from jaxprune.model.names import listing, quote
 from jaxprune.model.probabilities import SUM_TOLERANCE, bad_sum
 
