@@ -1,0 +1,53 @@
+"""The size of the values that compete, from which every tolerance follows.
+
+People forbid an action with a reward of -1e9 or so. No good policy earns it, so it must not set the precision.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Mask
+from jaxprune.model.pomdp import POMDP
+from jaxprune.pruning.penalties.scale import competing_size
+from jaxprune.pruning.penalties.values import reach_of
+
+RELATIVE_TOLERANCE = 1e-6
+_LONGEST_RUN = 1e4  # steps: given values beyond this many rewards hold penalties of their own
+
+
+def reward_scale(model: POMDP) -> float:
+    """The largest magnitude of a reward that is no penalty; 1 if all those are zero."""
+    return competing_size(model.gains) or 1.0
+
+
+def penalised(model: POMDP) -> Mask:
+    """Where [A, S] an action is forbidden, by -inf or by a penalty."""
+    return model.gains < -reward_scale(model)
+
+
+def default_tolerance(model: POMDP) -> float:
+    return RELATIVE_TOLERANCE * reward_scale(model)
+
+
+def pruning_scale(models: Sequence[POMDP], *value_functions: Floats | None) -> float:
+    """`Context.scale` for backups of `value_functions` [K, S] under `models`: inf if none of them has a penalty."""
+    scale = max(map(reward_scale, models))
+    lowest = min(float(model.gains.min()) for model in models)
+    given = [vectors for vectors in value_functions if vectors is not None]
+    if lowest >= -scale and all(vectors.min() >= -_LONGEST_RUN * scale for vectors in given):
+        return math.inf
+    return scale
+
+
+def backup_size(gains: Floats, vectors: Floats) -> float:
+    """A bound on the magnitude of what a backup of `vectors` [K, S] adds up, for a plan and a belief where it is best.
+
+    That plan is worth no less than any other, so its penalties count only as far as they cannot be avoided.
+    """
+    highest = max(0.0, float(gains.max())) + max(0.0, float(vectors.max()))
+    largest = [float(np.abs(rows[np.isfinite(rows)]).max(initial=0.0)) for rows in (gains, vectors)]
+    if not np.isfinite(vectors).all(1).any():  # a way to a dead end may leave any action as the only one
+        return 2 * highest + largest[0] + reach_of(np.maximum(-vectors, 0.0))
+    return min(sum(largest), 2 * highest + sum(reach_of(np.maximum(-rows, 0.0)) for rows in (gains, vectors)))
