@@ -7,7 +7,7 @@ import jaxprune
 from jaxprune import InputError, Policy
 from jaxprune.policy import controller
 from jaxprune.policy.controller import close_controller, controller_values
-from jaxprune.policy.occupancy import reachable
+from jaxprune.policy.traffic import typical_beliefs
 
 
 @pytest.mark.parametrize("cost", [False, True])
@@ -46,7 +46,7 @@ def test_links_that_cannot_be_taken_lead_nowhere():
     model = ring(9)
     # Walk until home and stay there. Node 0 hangs on "never", and on "away" while staying at home.
     policy = Policy(np.outer([0, 0, 1], np.ones(9)), np.array([0, 1, 0]), np.array([[0, 0, 0], [1, 0, 0], [1, 2, 0]]))
-    assert np.argwhere(reachable(model, policy)).tolist() == [[1, 0], [2, 7], [2, 8]]
+    assert np.argwhere(typical_beliefs(model, policy)).tolist() == [[1, 0], [2, 7], [2, 8]]
     assert as_solution(model, [policy]).policy_value == pytest.approx(0.95**2 / 0.05)
 
 

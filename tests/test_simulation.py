@@ -8,7 +8,7 @@ from support import random_model, tree_value
 
 import jaxprune
 from jaxprune import InputError, JaxpruneWarning, Policy, simulate
-from jaxprune.policy import simulation
+from jaxprune.policy.running import beliefs
 
 
 @pytest.mark.parametrize("cost", [False, True])
@@ -50,7 +50,7 @@ def test_the_seed_decides_the_result_and_stages_can_be_listed():
 
 
 def test_batches_of_episodes_are_independent(monkeypatch):
-    monkeypatch.setattr(simulation, "_BATCH_CELLS", 16 * 7)
+    monkeypatch.setattr(beliefs, "_BATCH_CELLS", 16 * 7)
     model = random_model(2)
     returns = simulate(model, random_controller(model, 3), episodes=30, steps=40).returns
     assert len(set(returns)) == 30
@@ -70,10 +70,12 @@ def test_a_large_sparse_model_stays_sparse(graph):
     assert peak < 100e6  # one dense matrix would take 3.2 GB
 
 
-def test_a_belief_that_has_lost_the_true_state_recovers():
-    beliefs = np.array([[0.0, 1, 0, 0]])
-    simulation._update_beliefs(ring(4), beliefs, np.array([1]), np.array([0]))
-    assert beliefs.tolist() == [[1, 0, 0, 0]]
+@pytest.mark.parametrize("form", [beliefs.DenseBeliefs, beliefs.SparseBeliefs])
+def test_a_belief_that_has_lost_the_true_state_recovers(form):
+    episode = np.zeros(1, int)
+    tracked = form(ring(4), episode)  # sure of state 2, where staying cannot show "home"
+    tracked.update(ring(4), episode, np.array([1]), np.array([0]))
+    assert tracked.best(Policy(np.eye(4)[::-1], np.zeros(4, int)), episode).tolist() == [3]
 
 
 def test_discount_zero_takes_one_step():

@@ -1,1 +1,1 @@
-"""What a solve returns and how it is run: vectors, controllers, the agent and simulation."""
+"""What a solve returns: vectors, controllers and their values."""

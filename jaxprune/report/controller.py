@@ -99,12 +99,12 @@ def draw(solution: Solution, drawing: Drawing, ax: "Axes") -> "Axes":
     for arrow in drawing.arrows:
         _draw_arrow(ax, arrow, 0.7 + 1.6 * np.sqrt(arrow.link.traffic / busiest), scale)
     for at, (node, (x, y), hidden) in enumerate(zip(drawing.nodes, drawing.centres, drawing.hidden_links, strict=True)):
-        colour, is_start = action_colour(node.action), at == 0
+        colour, is_start = action_colour(node.actions[0][0]), at == 0
         box = FancyBboxPatch((x - BOX[0], y - BOX[1]), 2 * BOX[0], 2 * BOX[1], "round,pad=0,rounding_size=7", zorder=4)
         box.set(facecolor=tint(colour, 0.13), edgecolor=colour, linestyle="--" if hidden else "-")
         box.set_linewidth(scale * (2.6 if is_start else 1.2))
         ax.add_patch(box)
-        name = named(solution.model.action_names[node.action], "action", 18)
+        name = named(solution.model.action_names[node.actions[0][0]], "action", 18)
         detail = " · ".join(["start"] * is_start + [node_name(solution, node.key)] + [f"+{hidden}"] * bool(hidden))
         centred = {"ha": "center", "va": "center", "zorder": 5, **PLAIN}
         ax.text(x, y + 5, name, color=INK, weight="bold", size=scale * min(10, 130 / max(1, len(name))), **centred)

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
-from jaxprune.policy.occupancy import Flow, cells, reachable, start_node
 from jaxprune.policy.solution import Solution
-from jaxprune.policy.vectors import Policy
+from jaxprune.policy.stochastic import Controller
+from jaxprune.policy.traffic import Traffic, endless_traffic, staged_traffic
+from jaxprune.policy.vectors import best_at_start
 
 Key = tuple[int, int]  # a stage and a vector in it
 
-_MOST_STEPS = 2000
-_MOST_CELLS = 1e8  # a large controller is followed for its first steps only, which understates the shares
-_TRACE = 1e-100  # the least mass of anything that can happen, so that rare links are not lost to underflow
+_TYPICAL_STATES = 3
 
 
 @dataclass(frozen=True)
@@ -22,89 +20,84 @@ class Link:
     target: Key
     observations: tuple[int, ...]
     traffic: float  # the share of all decisions after which it is taken
+    action: int  # that it follows
+    chance: float  # given that action and one of the observations
 
 
 @dataclass(frozen=True)
 class Node:
     key: Key
-    action: int
+    actions: tuple[tuple[int, float], ...]  # with their probabilities, the likeliest first
     share: float  # of all decisions, which are discounted when there is no horizon
     links: tuple[Link, ...]
+    states: tuple[tuple[int, float], ...]  # the likeliest ones of its average belief, with their probabilities
+    is_start: bool
 
 
 @dataclass(frozen=True)
-class Graph:
-    nodes: tuple[Node, ...]  # the start first, and each of the others linked from an earlier one
+class Excerpt:
+    nodes: tuple[Node, ...]  # the starts first, and each of the others linked from an earlier one
     reachable: int  # how many there are in all
+    is_whole: bool = True  # or else there may be more
 
 
-def busiest_nodes(solution: Solution, most: int) -> Graph:
-    """Grow the graph from the start node, always by the busiest node that it links to."""
-    if solution.horizon is not None and solution.iterations == 0:
-        return Graph((), 0)
-    traffic = _endless_traffic(solution) if solution.horizon is None else _staged_traffic(solution)
-    total = 1 / (1 - solution.model.discount) if solution.horizon is None else len(traffic)
-    start = len(traffic) - 1, start_node(solution.model, solution.policy)
+def busiest_nodes(result: Solution | Controller, most: int) -> Excerpt:
+    """Grow the graph from the start, always by the busiest node that it links to."""
+    if isinstance(result, Controller):
+        first, traffic, step = result.likeliest, [endless_traffic(result.model, result.likeliest, result.graph)], 0
+    elif result.horizon is None:
+        first, traffic, step = result.policy, [endless_traffic(result.model, result.policy)], 0
+    elif result.iterations == 0:
+        return Excerpt((), 0)
+    else:
+        models = [result.model_at(steps) for steps in range(result.iterations, 0, -1)]
+        first, traffic, step = result.policy, list(staged_traffic(models, result.stages[::-1]))[::-1], 1
+    top, shares = len(traffic) - 1, [stage.visits.row_sums() for stage in traffic]
+    starts = dict.fromkeys((top, node) for node in best_at_start(result.model, first)[0].tolist())
+    # Of many starts only a few come first, to leave room for what follows them.
+    queue = [(rank - 5.0 if rank < 3 else -shares[top][key[1]], key) for rank, key in enumerate(starts)]
+    heapq.heapify(queue)
     nodes: list[Node] = []
-    queue, queued = [(0.0, start)], {start}
+    queued = set(starts)
     while queue and len(nodes) < most:
-        _, (stage, number) = heapq.heappop(queue)
-        nodes.append(_node(solution, (stage, number), traffic[stage][number] / total))
-        for target in {link.target for link in nodes[-1].links} - queued:
+        _, key = heapq.heappop(queue)
+        links = _links(traffic[key[0]], key[1], key[0] - step)
+        nodes.append(_node(traffic[key[0]], key, links, key in starts))
+        for target in {link.target for link in links} - queued:
             queued.add(target)
             # Of nodes that are as busy as each other, earlier steps come first.
-            busy = round(traffic[target[0]][target[1]].sum(), 9) * 0.9 ** (start[0] - target[0])
-            heapq.heappush(queue, (-busy, target))
-    return Graph(tuple(nodes), sum(int(stage.any(1).sum()) for stage in traffic))
+            heapq.heappush(queue, (-round(shares[target[0]][target[1]], 9) * 0.9 ** (top - target[0]), target))
+    return Excerpt(tuple(nodes), sum(map(np.count_nonzero, shares)), all(stage.is_whole for stage in traffic))
 
 
-def _node(solution: Solution, key: Key, traffic: Floats) -> Node:
-    stage, number = key
-    policy, following = solution.stages[stage], stage if solution.horizon is None else stage - 1
-    by_target: dict[int, list[int]] = {}
-    if following >= 0 and policy.successors is not None:
-        for observation in np.flatnonzero(traffic).tolist():
-            by_target.setdefault(int(policy.successors[number, observation]), []).append(observation)
-    links = [Link((following, target), tuple(seen), traffic[seen].sum()) for target, seen in by_target.items()]
-    links.sort(key=lambda link: -link.traffic)
-    return Node(key, int(policy.actions[number]), traffic.sum(), tuple(links))
+def _node(traffic: Traffic, key: Key, links: tuple[Link, ...], is_start: bool) -> Node:
+    choices, visits = traffic.graph.choices, traffic.visits
+    own, cells = slice(*choices.starts[key[1] : key[1] + 2]), slice(*visits.starts[key[1] : key[1] + 2])
+    actions = sorted(zip(choices.columns[own].tolist(), choices.values[own].tolist(), strict=True), key=lambda a: -a[1])
+    mass, share = visits.values[cells], float(visits.values[cells].sum())
+    likeliest = np.argsort(-mass, kind="stable")[:_TYPICAL_STATES]
+    states = zip(visits.columns[cells][likeliest].tolist(), (mass[likeliest] / share).tolist(), strict=True)
+    return Node(key, tuple(actions), share, links, tuple(states), is_start)
 
 
-def _endless_traffic(solution: Solution) -> list[Floats]:
-    model, policy, flow = solution.model, solution.policy, Flow(solution.model)
-    possible = reachable(model, policy)
-    traffic, _ = _step(flow, policy, np.where(possible, _TRACE, 0.0), len(possible))
-    mass = _start_mass(solution)
-    for _ in range(int(np.clip(_MOST_CELLS / (possible.any(1).sum() * flow.cells + mass.size), 10, _MOST_STEPS))):
-        used, mass = _step(flow, policy, mass, len(mass))
-        traffic += used
-        mass *= model.discount
-        if mass.sum() < 1e-4:
-            break
-    return [traffic]
-
-
-def _staged_traffic(solution: Solution) -> list[Floats]:
-    flow, mass, traffic = Flow(solution.model), _start_mass(solution), []
-    for stage in reversed(range(len(solution.stages))):
-        targets = len(solution.stages[stage - 1].vectors) if stage else 0
-        used, mass = _step(flow, solution.stages[stage], np.maximum(mass, _TRACE * (mass > 0)), targets)
-        traffic.append(used)
-    return traffic[::-1]
-
-
-def _start_mass(solution: Solution) -> Floats:
-    mass = np.zeros(solution.vectors.shape)
-    mass[start_node(solution.model, solution.policy)] = solution.model.start
-    return mass
-
-
-def _step(flow: Flow, policy: Policy, mass: Floats, targets: int) -> tuple[Floats, Floats]:
-    """What passes along each link [K, Z] in one step from mass [K, S], and the mass [targets, S] that arrives."""
-    nodes: Ints = np.flatnonzero(mass.any(1))
-    traffic, arrived = np.zeros((len(mass), flow.model.num_observations)), np.zeros((targets, mass.shape[1]))
-    for sources, observation, states, moved in flow.forward(policy, nodes, mass[nodes]):
-        traffic[sources, observation] = moved.sum(1)
-        if targets and policy.successors is not None:
-            np.add.at(arrived, cells(policy.successors[sources, observation], states), moved)
-    return traffic, arrived
+def _links(traffic: Traffic, node: int, following: int) -> tuple[Link, ...]:
+    graph, used = traffic.graph, traffic.links
+    cells = slice(*used.starts[graph.choices.starts[node : node + 2]])
+    if following < 0:
+        return ()
+    choices, (targets, observations) = used.rows[cells], np.divmod(used.columns[cells], graph.targets.shape[1])
+    chances = (graph.chances[choices, observations] * (graph.targets[choices, observations] == targets[:, None])).sum(1)
+    alike: dict[tuple[int, int, float], list[int]] = {}
+    for at, kind in enumerate(zip(targets.tolist(), choices.tolist(), chances.round(6).tolist(), strict=True)):
+        alike.setdefault(kind, []).append(at)
+    links = [
+        Link(
+            (following, target),
+            tuple(observations[places].tolist()),
+            float(used.values[cells][places].sum()),
+            int(graph.choices.columns[choice]),
+            chance,
+        )
+        for (target, choice, chance), places in alike.items()
+    ]
+    return tuple(sorted(links, key=lambda link: -link.traffic))

@@ -7,7 +7,7 @@ from jaxprune import __version__
 from jaxprune.atomic import FilePath, atomic_write
 from jaxprune.policy.solution import Solution
 from jaxprune.report import controller, progress, summary, value_function
-from jaxprune.report.graph import Graph, Key, Link, busiest_nodes
+from jaxprune.report.graph import Excerpt, Key, Link, busiest_nodes
 from jaxprune.report.style import ACCENT, INK, MUTED, RULE, require_matplotlib
 from jaxprune.report.summary import count, table, text
 from jaxprune.report.svg import inline_svg
@@ -119,7 +119,7 @@ def _controller(solution: Solution) -> str:
     return f"{_note(note)}<figure{wide}>{svg}</figure>{_node_table(solution, graph)}"
 
 
-def _node_table(solution: Solution, graph: Graph) -> str:
+def _node_table(solution: Solution, graph: Excerpt) -> str:
     listed = {node.key for node in graph.nodes}
 
     def anchor(key: Key) -> str:
@@ -137,7 +137,7 @@ def _node_table(solution: Solution, graph: Graph) -> str:
     rows = [
         (
             f'<span id="{anchor(node.key)}">{controller.node_name(solution, node.key)}</span>',
-            summary.action_html(solution, node.action),
+            summary.action_html(solution, node.actions[0][0]),
             f"{node.share:.1%}",
             "; ".join(map(describe, node.links)) or "the end",
         )

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxprune.atomic import FilePath
 from jaxprune.policy import solution as answer
-from jaxprune.policy.agent import Agent
+from jaxprune.policy.running.agent import Agent
 
 
 class Solution(answer.Solution):

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxprune.cli import console, inputs, policy_files, process
 from jaxprune.model.pomdp import POMDP
-from jaxprune.policy.plan import Runnable
-from jaxprune.policy.simulation import simulate
+from jaxprune.policy.running.plan import Runnable
+from jaxprune.policy.running.simulation import simulate
 from jaxprune.policy.vectors import Policy
 
 

@@ -1,0 +1,1 @@
+"""Running a policy: step by step, over many episodes, or inside a JAX program."""
