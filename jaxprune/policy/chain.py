@@ -44,7 +44,7 @@ def rows_by_action(
 ) -> tuple[Ints, Ints, Floats]:
     """The cells of `matrices[actions[i]][rows[i]]`: their i [E], column [E] and value [E]. Whole rows, `most` cells."""
     parts = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
-    for action in np.flatnonzero(np.bincount(actions)):
+    for action in np.flatnonzero(np.bincount(actions)).tolist():
         matrix, own = matrices[action], np.flatnonzero(actions == action)
         if most < math.inf:
             own = own[np.cumsum(matrix.starts[rows[own] + 1] - matrix.starts[rows[own]]) <= most]

@@ -38,7 +38,7 @@ class Factor:
 
     def toarray(self) -> Floats:
         places = self.rows * self.shape[1] + self.columns
-        return np.bincount(places, self.values, math.prod(self.shape)).reshape(self.shape)
+        return np.bincount(places, self.values, math.prod(self.shape)).astype(float, copy=False).reshape(self.shape)
 
     def tocsr(self) -> Any:
         from scipy.sparse import csr_array

@@ -29,7 +29,7 @@ class DenseBeliefs:
 
     def update(self, model: POMDP, episodes: Ints, actions: Ints, observations: Ints) -> None:
         """Eq. 1 for episodes [m], with their actions [m] and observations [m]. The others are not asked for again."""
-        for action in np.flatnonzero(np.bincount(actions)):
+        for action in np.flatnonzero(np.bincount(actions)).tolist():
             own = np.flatnonzero(actions == action)
             likelihoods = _dense_rows(model.likelihoods[action].transposed, observations[own])
             after = model.transitions[action].advance(self.rows[episodes[own]]) * likelihoods
@@ -63,8 +63,9 @@ class SparseBeliefs:
         rows, states = rows[owners], states[owners]
         if len(lost := np.flatnonzero(np.bincount(rows, weights, len(parents)) == 0)):
             by_observation = [matrix.transposed for matrix in model.likelihoods]
-            owners, *fallback = rows_by_action(by_observation, actions[lost], observations[lost])
-            rows, states, weights = map(np.append, (rows, states, weights), (lost[owners], *fallback))
+            owners, shown, likelihoods = rows_by_action(by_observation, actions[lost], observations[lost])
+            rows, states = np.append(rows, lost[owners]), np.append(states, shown)
+            weights = np.append(weights, likelihoods)
         weights = weights / np.bincount(rows, weights)[rows]
         self._distinct = SparseMatrix.from_cells((len(parents), model.num_states), rows, states, weights)
 

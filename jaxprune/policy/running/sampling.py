@@ -37,7 +37,7 @@ class Sampler:
 
     def _columns(self, matrices: Sequence[SparseMatrix], actions: Ints, rows: Ints, otherwise: Ints) -> Ints:
         columns, uniform = otherwise.copy(), self._rng.random(len(rows))
-        for action in np.flatnonzero(np.bincount(actions)):
+        for action in np.flatnonzero(np.bincount(actions)).tolist():
             matrix, own = matrices[action], np.flatnonzero(actions == action)
             own = own[matrix.starts[rows[own]] < matrix.starts[rows[own] + 1]]
             columns[own] = matrix.columns[self._cells(matrix, rows[own], uniform[own])]
