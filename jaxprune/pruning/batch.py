@@ -6,7 +6,6 @@ A plain set is a cross-sum with one zero row. Axis letters: G sets, W columns, L
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,24 +15,7 @@ from jaxprune.pruning.context import Context
 from jaxprune.pruning.frame import Frame
 from jaxprune.pruning.kept import KeptStack
 from jaxprune.pruning.stack import Stack, grown, rank_in_set
-
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """One set to prune: every sum of a row of `first` [N, S] and a row of `second` [M, S]."""
-
-    first: Floats
-    second: Floats
-    hints: tuple[Floats, ...] = ()  # beliefs [n, S] that are likely to be witnesses
-    rough: bool = False  # skip the columns whose whole range is within epsilon, and count that range as lost
-
-    @classmethod
-    def plain(cls, vectors: Floats, hints: tuple[Floats, ...] = (), rough: bool = False) -> "Task":
-        return cls(vectors, np.zeros((1, vectors.shape[1])), hints, rough)
-
-    @property
-    def size(self) -> int:
-        return len(self.first) * len(self.second)
+from jaxprune.pruning.tasks import Task
 
 
 class Tests(NamedTuple):

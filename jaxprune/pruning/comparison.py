@@ -9,6 +9,8 @@ from jaxprune.pruning.batch import Batch, Task, Tests
 from jaxprune.pruning.context import Context
 from jaxprune.pruning.frame import Frame
 from jaxprune.pruning.ledger import Ledger
+from jaxprune.pruning.penalties.comparison import penalised_dominance, penalised_excess
+from jaxprune.pruning.penalties.scale import competing_scale
 from jaxprune.pruning.stages import Ladder
 
 _EXCESS_SLACK = 1e-4  # the bound on an excess is within this share of the truth
@@ -52,6 +54,8 @@ def decide_dominance(
     vector: Floats, rivals: Floats, epsilon: float, context: Context
 ) -> tuple[Floats | None, Floats | None]:
     """A belief [S] at which `vector` [S] wins by more than epsilon, or a mixture [N] of `rivals` that covers it."""
+    if scale := competing_scale(context, vector[None], rivals):
+        return penalised_dominance(vector, rivals, scale, epsilon, context)
     batch, tests = _against(vector[None], rivals, context)
     ledger = _Verdict(batch, np.array([batch.frames[0].scaled_epsilon(epsilon)]), batch.floors, keep_proofs=True)
     Ladder(batch, 1, pointwise_first=False).settle(tests, ledger)
@@ -62,6 +66,8 @@ def decide_dominance(
 
 def excess_over(upper: Floats, lower: Floats, context: Context, hints: Floats | None = None) -> Excess:
     """The most by which the value of `upper` [K, S] exceeds that of `lower` [L, S]. `hints` [K, S] may be close."""
+    if scale := competing_scale(context, upper, lower):
+        return Excess(*penalised_excess(upper, lower, scale, context, hints)[:2])
     batch, tests = _against(upper, lower, context)
     frame, ladder = batch.frames[0], Ladder(batch, tests.size)
     ledger = _RisingBar(batch, np.zeros(1), batch.floors, keep_proofs=False)

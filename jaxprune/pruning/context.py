@@ -30,6 +30,7 @@ class Context:
         self.tally = Tally()
         self.runtime = Runtime(devices, self.tally)
         self.on_advance: Callable[[int], None] = lambda candidates: None
+        self.scale: float | None = None  # of the values that compete; inf without penalties; None if unknown
         self.closing = False
         self._pool: ThreadPoolExecutor | None = None
 

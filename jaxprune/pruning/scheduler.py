@@ -1,32 +1,22 @@
 """Algorithm 1 for many sets at once: test a cohort, drop what is proven covered, keep the best at each witness."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
 from jaxprune.pruning.admission import Covering
-from jaxprune.pruning.batch import Batch, Task, Tests
+from jaxprune.pruning.batch import Batch, Tests
 from jaxprune.pruning.certificates import certificate_matrices
 from jaxprune.pruning.context import Context
 from jaxprune.pruning.frame import Frame
 from jaxprune.pruning.minimal import Removals, minimise
+from jaxprune.pruning.penalties.prune import prune_penalised
+from jaxprune.pruning.penalties.scale import competing_scale
 from jaxprune.pruning.stages import Ladder
+from jaxprune.pruning.tasks import Pruned, Task
 
 _ALONE_CELLS = 1 << 16  # a task this large fills its launches by itself
 _PADDING_CELLS = 1 << 15  # padding that is cheaper than a batch of its own
-
-
-@dataclass(frozen=True, eq=False)
-class Pruned:
-    """What is left of a task."""
-
-    pairs: Ints  # [K, 2] ascending
-    witnesses: Floats  # [K, S]
-    loss: float  # proven: no belief lost more value
-    certificates: Any = None  # SciPy sparse [N * M, K]
 
 
 def prune_tasks(tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool = False) -> list[Pruned]:
@@ -39,6 +29,18 @@ def as_pruned(
     tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool = False
 ) -> Iterator[tuple[int, Pruned]]:
     """Each task's number and covering, as it is finished. Similar tasks share a batch, and so their kernel launches."""
+    scales = [competing_scale(context, task.first, task.second) for task in tasks]
+    plain, wide = ([which for which, scale in enumerate(scales) if bool(scale) == kind] for kind in (False, True))
+    for number, pruned in _on_engine([tasks[which] for which in plain], epsilon, context, certificates):
+        yield plain[number], pruned
+    if wide:
+        members, sizes = [tasks[which] for which in wide], [scales[which] for which in wide]
+        yield from zip(wide, prune_penalised(members, sizes, epsilon, context, certificates, _on_engine), strict=True)
+
+
+def _on_engine(
+    tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool
+) -> Iterator[tuple[int, Pruned]]:
     with context.tally.timing("preparation"):
         context.limits.reserve(3 * max((task.first.nbytes + task.second.nbytes for task in tasks), default=0))
         # The published methods keep every column, so that their statistics compare with the paper's.

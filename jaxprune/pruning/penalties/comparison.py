@@ -43,9 +43,9 @@ def penalised_excess(
     Each witness raises a bar, until every row of `upper`, lowered by the bar and by `precision` units, is covered.
     """
     context.limits.reserve(6 * (upper.nbytes + lower.nbytes))
-    sizes, states = sizes_of(np.concatenate([upper, lower]))[: len(upper)], upper.shape[1]
+    sizes, states = sizes_of(np.concatenate([upper, lower])), upper.shape[1]
     gauge, coverer = Gauge.fit(reach_of(sizes), scale), Coverer(context)
-    units = gauge.units(sizes)
+    units = gauge.units(sizes[: len(upper)])
     upper = upper - precision * np.where(np.isfinite(units), units, 0.0)
     bar, belief = _largest_margin(upper, lower, np.zeros((0, states)) if hints is None else hints, context)
     gap = 0.0
@@ -63,10 +63,8 @@ def penalised_excess(
         else:  # any single rival gives a bound, if a loose one
             face = np.isfinite(vector)
             bar = max(bar, float((vector[face] - lower[:, face]).max(1).min()))
-    rounding = ROUNDING * float(np.abs(upper.max(0))[np.isfinite(upper.max(0))].max(initial=0.0))
-    return PenalisedExcess(
-        bar + (gap + precision + ROUNDING) * (gauge.level + gauge.reach + bar) + rounding, belief, bar
-    )
+    rounding = 8 * ROUNDING  # from lowering entries, whose magnitude may be a hundred times their size
+    return PenalisedExcess(bar + (gap + precision + rounding) * (gauge.level + gauge.reach + bar), belief, bar)
 
 
 def _largest_margin(upper: Floats, lower: Floats, beliefs: Floats, context: Context) -> tuple[float, Floats]:

@@ -4,20 +4,19 @@ Rows with the same units form a block. In those units a block is an ordinary set
 of the blocks then meets in one `Selection`. Axis letters: N and M rows of the factors, K kept rows, S states.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.pruning.batch import Task
 from jaxprune.pruning.context import Context
 from jaxprune.pruning.penalties.cover import Cover
 from jaxprune.pruning.penalties.selection import Selection
 from jaxprune.pruning.penalties.values import Gauge, reach_of, sizes_of
-from jaxprune.pruning.scheduler import Pruned
+from jaxprune.pruning.tasks import Pruned, Task
 
-Engine = Callable[[Sequence[Task], float, Context, bool], list[Pruned]]
+Engine = Callable[[Sequence[Task], float, Context, bool], Iterable[tuple[int, Pruned]]]
 
 _FEW = 6  # candidates that are not worth the engine's while
 
@@ -40,7 +39,8 @@ def prune_penalised(
         sets = [_PenalisedSet(task, scale, epsilon, context) for task, scale in zip(tasks, scales, strict=True)]
         scaled = [[found.scaled(block) for block in found.large] for found in sets]
     share = min(found.engine_share for found in sets)
-    results = iter(engine([task for tasks in scaled for task in tasks], share * epsilon, context, certificates))
+    by_number = dict(engine([task for blocks in scaled for task in blocks], share * epsilon, context, certificates))
+    results = (by_number[number] for number in range(len(by_number)))
     with context.tally.timing("penalties"):
         return [found.select([next(results) for _ in found.large], certificates) for found in sets]
 

@@ -1,0 +1,36 @@
+"""What a prune is given, and what it returns. Axis letters: N and M rows of the factors, K kept rows, S states."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One set to prune: every sum of a row of `first` [N, S] and a row of `second` [M, S]."""
+
+    first: Floats
+    second: Floats
+    hints: tuple[Floats, ...] = ()  # beliefs [n, S] that are likely to be witnesses
+    rough: bool = False  # skip the columns whose whole range is within epsilon, and count that range as lost
+
+    @classmethod
+    def plain(cls, vectors: Floats, hints: tuple[Floats, ...] = (), rough: bool = False) -> "Task":
+        return cls(vectors, np.zeros((1, vectors.shape[1])), hints, rough)
+
+    @property
+    def size(self) -> int:
+        return len(self.first) * len(self.second)
+
+
+@dataclass(frozen=True, eq=False)
+class Pruned:
+    """What is left of a task."""
+
+    pairs: Ints  # [K, 2] ascending
+    witnesses: Floats  # [K, S]
+    loss: float  # proven: no belief lost more value
+    certificates: Any = None  # SciPy sparse [N * M, K]
