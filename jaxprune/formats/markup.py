@@ -13,16 +13,19 @@ from jaxprune.formats.text import decode, tidy
 from jaxprune.model.names import quote, unknown
 
 _DEEPEST = 32
+_LONG_TEXT = 10_000
 
 
 class Element:
     """Tags and attribute names match in any case."""
 
-    __slots__ = ("attributes", "children", "line", "pieces", "tag")
+    __slots__ = ("attributes", "children", "comments", "kind", "line", "pieces", "tag")
 
     def __init__(self, tag: str, attributes: dict[str, str], line: int) -> None:
         self.tag, self.line = tag.rpartition(":")[2], line
-        self.attributes = {name.lower(): tidy(value).strip() for name, value in attributes.items()}
+        self.kind = self.tag.lower()
+        self.attributes = attributes and {name.lower(): tidy(value).strip() for name, value in attributes.items()}
+        self.comments: Sequence[str] = ()  # only the root has them, for the whole document
         self.children: list[Element] = []
         self.pieces: list[str] = []  # of its text
 
@@ -30,23 +33,27 @@ class Element:
         return at_line(self.line, message)
 
     def is_a(self, tag: str) -> bool:
-        return self.tag.lower() == tag.lower()
+        return self.kind == tag.lower()
 
     def words(self) -> list[str]:
         if self.children:
             raise self.children[0].error(f"expected only text in <{self.tag}>, but found <{self.children[0].tag}>")
-        return tidy("".join(self.pieces)).split()
+        text = "".join(self.pieces)
+        if len(text) > _LONG_TEXT:
+            sizes.reserve(len(text) + 64 * sum(map(text.count, " \n\t")), f"the <{self.tag}> of line {self.line}")
+        return tidy(text).split()
 
     def only(self, *tags: str) -> "Element":
         """Refuse other children, so that a misspelt element is never skipped in silence."""
         known = [tag.lower() for tag in tags]
         for child in self.children:
-            if child.tag.lower() not in known:
+            if child.kind not in known:
                 raise child.error(f"in <{self.tag}>, {unknown(child.tag, tags, 'element')}")
         return self
 
     def all(self, tag: str) -> list["Element"]:
-        return [child for child in self.children if child.is_a(tag)]
+        kind = tag.lower()
+        return [child for child in self.children if child.kind == kind]
 
     def optional(self, *tags: str) -> "Element | None":
         found = [child for tag in tags for child in self.all(tag)]
@@ -78,6 +85,7 @@ def parse_xml(data: bytes, root: str, what: str) -> Element:
     # Editors re-encode a file without changing its declaration, and add blank lines before it.
     text = re.sub(r"\A\s*<\?xml[^>]*>", lambda match: "\n" * match[0].count("\n"), text, count=1)
     sizes.check_size(text.count("<") - text.count("</"), sizes.XML_ELEMENTS, "XML elements")
+    sizes.reserve(2 * len(text) + 300 * text.count("<"), "its XML elements")
 
     parser = expat.ParserCreate()
     stack = [Element("", {}, 0)]
@@ -95,7 +103,9 @@ def parse_xml(data: bytes, root: str, what: str) -> Element:
         reason = "XML entities and attribute defaults are refused, because they can expand past any size limit"
         raise at_line(parser.CurrentLineNumber, reason)
 
+    comments: list[str] = []
     parser.buffer_text = True
+    parser.CommentHandler = lambda comment: comments.append(f"<!--{comment}-->")
     parser.StartElementHandler = start
     parser.EndElementHandler = lambda _: stack.pop()
     parser.CharacterDataHandler = lambda piece: stack[-1].pieces.append(piece)
@@ -105,6 +115,7 @@ def parse_xml(data: bytes, root: str, what: str) -> Element:
     except expat.ExpatError as error:
         inside = f", inside the <{stack[-1].tag[:60]}> of line {stack[-1].line}" if len(stack) > 1 else ""
         raise at_line(error.lineno, f"the XML is broken: {expat.ErrorString(error.code)}{inside}") from None
+    stack[0].children[0].comments = comments
     return stack[0].children[0]
 
 

@@ -1,6 +1,12 @@
 """Limits on what a file may make us allocate. docs/formats.md lists them."""
 
-from jaxprune.errors import InputError
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from jaxprune.errors import InputError, Stopped
+from jaxprune.limits import Limits, resident_bytes
 
 MODEL_BYTES = 2**28  # of a model file, after gzip
 DATA_BYTES = 2**34  # of a policy or vector file
@@ -12,9 +18,38 @@ VARIABLES = 60  # names that a POMDPX file declares, apart from rewards
 STATES = 2_000_000
 ACTIONS = 100_000
 OBSERVATIONS = 1_000_000
-OBSERVATION_CELLS = 100_000_000  # A * S * Z, which is held dense
+OBSERVATION_CELLS = 100_000_000  # non-zero cells of the observations
 TABLE_CELLS = 50_000_000  # non-zero cells of the transitions, or of one POMDPX table
 REWARD_TERMS = 500_000_000  # possible (a, s, s', z), visited in blocks when rewards depend on the observation
+
+_UNASKED_BYTES = 2**28  # without a limit of the user's, less than this is not worth asking the system about
+_limits: ContextVar[Limits | None] = ContextVar("limits", default=None)
+
+
+@contextmanager
+def within_memory(limit: Any) -> Iterator[None]:
+    """Make `reserve` keep the process under `limit`, a number of bytes or text such as "1G". None changes nothing."""
+    token = _limits.set(_limits.get() if limit is None else Limits(memory_limit=limit))
+    try:
+        yield
+    finally:
+        _limits.reset(token)
+
+
+def reserve(size: int, what: str) -> None:
+    """Call before allocating `size` bytes for `what`. Refuses to pass the limit, or without one the free memory."""
+    limits = _limits.get()
+    if limits is None and size < _UNASKED_BYTES:
+        return
+    try:
+        (limits or Limits()).reserve(size)
+    except Stopped:
+        room = f"the memory limit of {limits.memory_limit >> 20:,} MB" if limits else "the memory that is available"
+        advice = "; raise --memory-limit (memory_limit in Python), or make the file sparser" if limits else ""
+        needed = f"{(size + resident_bytes()) >> 20:,} MB or more"
+        raise InputError(
+            f"too large to read within {room}: {what} would take the process to {needed}{advice}"
+        ) from None
 
 
 def check_size(count: int, limit: int, what: str) -> None:
@@ -25,10 +60,9 @@ def check_size(count: int, limit: int, what: str) -> None:
 
 
 def check_model_size(states: int, actions: int, observations: int) -> None:
-    """Refuse a model whose names or dense tables would be too large."""
+    """Refuse a model whose names or rewards would be too large."""
     check_size(states, STATES, "states")
     check_size(actions, ACTIONS, "actions")
     check_size(observations, OBSERVATIONS, "observations")
-    factors = f"{actions:,} actions x {states:,} states x {observations:,} observations"
-    check_size(actions * states * observations, OBSERVATION_CELLS, f"observation probabilities ({factors})")
     check_size(actions * states, TABLE_CELLS, "rows of transitions (actions x states)")
+    reserve(200 * (states + observations) + 64 * actions * states, f"{actions:,} actions and {states:,} states")

@@ -77,6 +77,14 @@ def as_visible(visible: Any, names: Sequence[str]) -> tuple[Ints | None, tuple[s
     return (frozen(numbers.astype(np.int64)), tuple(labels)) if len(labels) > 1 else (None, ())
 
 
+def block_length(visible: Ints | None, num_states: int) -> int:
+    """How many states have each visible value, if they lie in equal blocks as SARSOP has them. Otherwise all."""
+    if visible is None:
+        return num_states
+    length, left = divmod(num_states, int(visible.max()) + 1)
+    return length if not left and np.array_equal(visible, np.arange(num_states) // length) else num_states
+
+
 def unrevealing(likelihoods: SparseMatrix, visible: Ints) -> int | None:
     """An observation that can be made under two values of `visible` [S], if there is one."""
     values, meaning = visible[likelihoods.rows], np.zeros(likelihoods.shape[1], np.int64)

@@ -83,7 +83,7 @@ class Dynamics:
         seen = {matrix: matrix.row_sums() for matrix in set(model.likelihoods)}
         sums = np.concatenate(
             [
-                moves.row_sums(seen[likelihoods][moves.columns])[allowed]
+                moves.dot(seen[likelihoods])[allowed]
                 for moves, likelihoods, allowed in zip(model.transitions, model.likelihoods, model.allowed, strict=True)
             ]
         )

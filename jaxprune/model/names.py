@@ -1,6 +1,6 @@
 """The names of states, actions and observations."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
@@ -27,8 +27,10 @@ def as_names(names: Any, count: int, kind: str) -> tuple[str, ...]:
     return result
 
 
-def first_repeat(names: Iterable[str]) -> int | None:
+def first_repeat(names: Sequence[str]) -> int | None:
     """The position of the first name that came before."""
+    if len(set(names)) == len(names):
+        return None
     seen = set()
     for position, name in enumerate(names):
         if name in seen:

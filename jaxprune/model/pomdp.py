@@ -32,6 +32,8 @@ class POMDP:
     `normalize=True` rescales them all. The model keeps read-only copies, of the non-zero probabilities only.
     """
 
+    terminal_rewards: Floats | None = None  # [S] from a POMDPX file: the default terminal values under a horizon
+
     def __init__(
         self,
         transitions: Any,
@@ -101,10 +103,7 @@ class POMDP:
     @cached_property
     def possible_observations(self) -> tuple[Ints, ...]:
         """For each action, the observations that it can produce from a state where it is allowed."""
-        return tuple(
-            np.flatnonzero(np.bincount(matrix.columns[self._reached(action)[matrix.rows]]))
-            for action, matrix in enumerate(self.likelihoods)
-        )
+        return tuple(np.flatnonzero(sights.reached(self._reached(a))) for a, sights in enumerate(self.likelihoods))
 
     @cached_property
     def starts(self) -> tuple[Start, ...]:
@@ -182,8 +181,7 @@ class POMDP:
 
     def _reached(self, action: int) -> Mask:
         """The states [S'] that the action can lead to from one where it is allowed."""
-        moves = self.transitions[action].keeping_rows(self.allowed[action])
-        return np.bincount(moves.columns, minlength=self.num_states) > 0
+        return self.transitions[action].reached(self.allowed[action])
 
     def _never_reached(self, action: int) -> Mask:
         """Where an action that is forbidden somewhere needs no observations [S']."""

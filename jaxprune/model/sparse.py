@@ -4,7 +4,7 @@ Importing SciPy takes as long as solving a small model. So the cells are plain a
 NumPy while a matrix is small or well filled, and to SciPy otherwise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -15,6 +15,7 @@ from jaxprune.arrays import Floats, Ints, Mask, frozen, spread
 from jaxprune.model.names import index_of
 
 _DENSE_CELLS = 160_000  # up to here a dense product is quicker than importing SciPy
+_BLOCK = 1 << 20  # cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class SparseMatrix:
     @classmethod
     def from_cells(cls, shape: tuple[int, int], rows: Ints, columns: Ints, values: Floats) -> "SparseMatrix":
         """From cells [E] in any order. Repeated cells add up, and zeros are left out."""
-        keys = rows.astype(np.int64) * shape[1] + columns
+        keys = rows.astype(np.int64, copy=False) * shape[1] + columns
         if (keys[1:] <= keys[:-1]).any():
             order = np.argsort(keys, kind="stable")
             keys = keys[order]
@@ -91,6 +92,8 @@ class SparseMatrix:
     @cached_property
     def starts(self) -> Ints:
         """Where each row's cells begin [rows + 1]."""
+        if len(self.rows) > 16 * self.shape[0]:
+            return frozen(np.searchsorted(self.rows, np.arange(self.shape[0] + 1)))
         return frozen(np.append(0, np.cumsum(np.bincount(self.rows, minlength=self.shape[0]))))
 
     @cached_property
@@ -140,10 +143,22 @@ class SparseMatrix:
         cells = keep[self.rows]
         return SparseMatrix(self.shape, self.rows[cells], self.columns[cells], self.values[cells])
 
+    def reached(self, rows: Mask) -> Mask:
+        """The columns in which any of the `rows` has a cell."""
+        reached = np.full(self.shape[1], self.is_full and rows.any())
+        if not self.is_full:
+            reached[self.columns if rows.all() else self.columns[rows[self.rows]]] = True
+        return reached
+
     def row_sums(self, weights: Floats | None = None) -> Floats:
         """The sum of each row, with cells weighted by `weights` [E]."""
-        terms = self.values if weights is None else self.values * weights
-        return np.bincount(self.rows, terms, self.shape[0]).astype(np.float64, copy=False)
+        return self._add_up(
+            lambda cells: self.values[cells] if weights is None else self.values[cells] * weights[cells]
+        )
+
+    def dot(self, vector: Floats) -> Floats:
+        """The product [rows] with one `vector` [columns], for which no `operator` is built."""
+        return self._add_up(lambda cells: self.values[cells] * vector[self.columns[cells]])
 
     def expect(self, values: Floats) -> Floats:
         """The expectation [n, rows] of `values` [n, columns]."""
@@ -152,6 +167,15 @@ class SparseMatrix:
     def advance(self, beliefs: Floats) -> Floats:
         """The distribution [n, columns] that follows `beliefs` [n, rows]."""
         return beliefs @ self.operator
+
+    def _add_up(self, terms: Callable[[slice], Floats]) -> Floats:
+        """Row sums of the `terms` of runs of cells. Whole rows are taken in blocks, to keep temporaries small."""
+        sums, first = np.zeros(self.shape[0]), 0
+        while first < len(self.rows):
+            top, last = self.rows[first], self.rows[min(first + _BLOCK, len(self.rows)) - 1]
+            cells = slice(first, int(np.searchsorted(self.rows, last, "right")))
+            sums[top : last + 1], first = np.bincount(self.rows[cells] - top, terms(cells)), cells.stop
+        return sums
 
 
 class ByAction(tuple[SparseMatrix, ...]):

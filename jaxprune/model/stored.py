@@ -28,6 +28,8 @@ def to_arrays(model: POMDP) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             arrays |= {f"{table}.{action}.{part}": getattr(matrix, part) for part in parts}
     if model.visible is not None:
         header["visible_names"], arrays["visible"] = model.visible_names, model.visible
+    if model.terminal_rewards is not None:
+        arrays["terminal_rewards"] = model.terminal_rewards
     return header, arrays
 
 
@@ -53,6 +55,8 @@ def from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> 
         if len(header["visible_names"]) != len(model.visible_names):
             raise InputError("the visible values do not match their names")
         model.visible_names = tuple(map(str, header["visible_names"]))
+    if "terminal_rewards" in arrays:
+        model.terminal_rewards = as_floats(arrays["terminal_rewards"], "terminal_rewards", "state").reshape(states)
     return model
 
 

@@ -4,6 +4,7 @@ Both model formats work this way. The rules are never expanded further than a qu
 """
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.formats import sizes
 
 ANY = -1  # the wildcard
+_DENSE_SHARE = 4  # a table with one cell in this many filled is expanded whole
 
 
 class _Group(NamedTuple):
@@ -27,6 +29,7 @@ class Rules:
     """`values[i]` fills the cells that match `patterns[:, i]`; patterns are [axes, n], in the order written."""
 
     def __init__(self, shape: Sequence[int], patterns: Ints, values: Floats) -> None:
+        sizes.reserve(80 * len(values), f"{len(values):,} entries")
         self.shape, self.patterns = tuple(shape), patterns
         self._values = np.append(values, 0.0)  # rule -1 stands for "no rule"
         self._strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
@@ -45,8 +48,19 @@ class Rules:
             np.maximum(latest, np.where(keys[found] == wanted, rules[found], -1), out=latest)
         return self._values[latest]
 
+    def has_infinity(self) -> bool:
+        return bool(np.isinf(self._values).any())
+
+    def part(self, first: int) -> "Rules":
+        """The table at one place on the first axis."""
+        matching = np.flatnonzero((self.patterns[0] == first) | (self.patterns[0] == ANY))
+        return Rules(self.shape[1:], self.patterns[1:, matching], self._values[matching])
+
     def dense(self) -> Floats:
         """The whole table."""
+        sizes.reserve(20 * math.prod(self.shape), f"a table of {math.prod(self.shape):,} numbers")
+        if not self.shape:
+            return np.asarray(self.at())
         latest = np.full(self.shape, -1, np.int32)
         for axes, _, rules in self._groups:
             view = np.moveaxis(latest, axes, range(len(axes)))
@@ -54,14 +68,24 @@ class Rules:
             view[cells] = np.maximum(view[cells], rules.astype(np.int32).reshape(-1, *[1] * (view.ndim - len(axes))))
         return self._values[latest]
 
+    def filled(self) -> int:
+        """An upper bound on the number of non-zero cells."""
+        size = math.prod(self.shape)
+        spans = (size // math.prod(self.shape[axis] for axis in axes) for axes, _, _ in self._groups)
+        counts = (int(np.count_nonzero(self._values[rules])) for _, _, rules in self._groups)
+        return min(size, sum(map(operator.mul, spans, counts)))
+
     def nonzero(self, what: str) -> tuple[Ints, Floats]:
         """The ascending flat indices [E] of the non-zero cells, and their values [E]."""
-        filling = [(axes, keys[self._values[rules] != 0]) for axes, keys, rules in self._groups]
-        spans = [math.prod(n for axis, n in enumerate(self.shape) if axis not in axes) for axes, _ in filling]
-        total = sum(len(keys) * span for (_, keys), span in zip(filling, spans, strict=True))
-        sizes.check_size(total, sizes.TABLE_CELLS, f"non-zero {what}")
+        filled = self.filled()
+        sizes.reserve(36 * filled, f"{filled:,} non-zero {what}")
+        if math.prod(self.shape) <= _DENSE_SHARE * filled:
+            table = self.dense().ravel()
+            flat = np.flatnonzero(table)
+            return flat, table if len(flat) == len(table) else table[flat]
         parts = [np.zeros(0, np.int64)]
-        for axes, keys in filling:
+        for axes, keys, rules in self._groups:
+            keys = keys[self._values[rules] != 0]
             for axis, length in enumerate(self.shape):
                 if axis not in axes and len(keys):
                     keys = (keys[:, None] + np.arange(length) * self._strides[axis]).ravel()

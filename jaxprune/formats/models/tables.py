@@ -1,78 +1,113 @@
-"""The arrays of a model, from the sparse tables that its file gives."""
+"""The matrices and rewards of a model, from the rules that its file gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints, spread
+from jaxprune.arrays import Floats, Ints
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.model.pomdp import POMDP
-from jaxprune.model.sparse import SparseMatrix
+from jaxprune.formats.models.rules import Rules
+from jaxprune.model.probabilities import dense_row_sums, rescaled
+from jaxprune.model.sparse import Distinct, SparseMatrix
 
-_BLOCK = 1 << 19  # terms of the expected reward that are held at once
+_BLOCK = 1 << 18  # terms of the expected reward that are held at once
+_CELLS_AT_ONCE = 1 << 20  # a larger table is expanded one action at a time
 
 # R(a, s, s', z) for one action and index arrays that broadcast.
 Reward = Callable[[int, Ints, Ints | int, Ints | int], Floats]
 
 
-def split_transitions(flat: Ints, values: Floats, actions: int, states: int) -> list[SparseMatrix]:
-    """One matrix per action, from ascending flat indices [E] into [A, S, S'] and their values [E]."""
-    bounds = np.searchsorted(flat, np.arange(actions + 1) * states**2)
-    parts = [slice(bounds[action], bounds[action + 1]) for action in range(actions)]
+def matrices_of(rules: Rules, limit: int, what: str) -> list[SparseMatrix]:
+    """One matrix per action from a table [A, rows, columns] with at most `limit` non-zero cells."""
+    actions, height, width = rules.shape
+    sizes.check_size(rules.filled(), limit, f"non-zero {what}")
+    if rules.filled() <= _CELLS_AT_ONCE:
+        return split_actions(*rules.nonzero(what), actions, (height, width))
+    named, distinct, made = set(rules.patterns[0].tolist()), Distinct(), {}
+    keys = [action if action in named else None for action in range(actions)]  # the others have the same rules
+    for action, key in enumerate(keys):
+        if key not in made:
+            made[key] = distinct(*split_actions(*rules.part(action).nonzero(what), 1, (height, width)))
+    return [made[key] for key in keys]
+
+
+def split_actions(flat: Ints, values: Floats, actions: int, shape: tuple[int, int]) -> list[SparseMatrix]:
+    """One matrix per action, from ascending flat indices [E] into [A, rows, columns] and their values [E]."""
+    size = shape[0] * shape[1]
+    sizes.reserve(16 * len(flat), f"{len(flat):,} non-zero probabilities")
+    bounds = np.searchsorted(flat, np.arange(actions + 1) * size).tolist()
     return [
-        SparseMatrix((states, states), flat[part] // states % states, flat[part] % states, values[part])
-        for part in parts
+        SparseMatrix.from_flat(shape, flat[first:end] - action * size if action else flat[:end], values[first:end])
+        for action, (first, end) in enumerate(pairwise(bounds))
     ]
 
 
-def total_probability(model: POMDP) -> Floats:
-    """The probability [A, S] of all outcomes (s', z) together: 1, unless the model's numbers were rounded."""
-    seen = model.observations.sum(axis=2)
-    total = np.array([moves.row_sums(row[moves.columns]) for moves, row in zip(model.transitions, seen, strict=True)])
-    return np.where(np.abs(total - 1) < 1e-14, 1.0, total)
+class Outcomes:
+    """The outcomes (s', z) that can follow each action and state, over which a file's rewards are averaged."""
 
+    def __init__(
+        self, transitions: Sequence[SparseMatrix], likelihoods: Sequence[SparseMatrix], normalize: bool = False
+    ) -> None:
+        if normalize:
+            cells = sum(len(matrix.values) for matrix in {*transitions, *likelihoods})
+            sizes.reserve(32 * cells, f"rescaling {cells:,} probabilities")
+            transitions, likelihoods = rescaled(transitions, "transitions"), rescaled(likelihoods, "observations")
+        self._pairs = list(zip(transitions, likelihoods, strict=True))
+        self._seen = {matrix: dense_row_sums(matrix) for matrix in set(likelihoods)}
+        self._states = np.arange(len(transitions[0]))
 
-def expected_rewards(model: POMDP, reward: Reward, on_next_state: bool, on_observation: bool) -> Floats:
-    """The mean [A, S] of R(a, s, s', z) under the model's probabilities. Only outcomes that can happen are visited."""
-    actions, states = range(model.num_actions), np.arange(model.num_states)
-    with np.errstate(over="ignore", invalid="ignore"):
+    def total_probability(self) -> Floats:
+        """[A, S]: 1, unless the model's numbers were rounded or the action is forbidden."""
+        totals = {(moves, sights): moves.dot(self._seen[sights]) for moves, sights in set(self._pairs)}
+        total = np.array([totals[pair] for pair in self._pairs])
+        return np.where(np.abs(total - 1) < 1e-14, 1.0, total)
+
+    def mean(self, reward: Reward, on_next_state: bool, on_observation: bool) -> Floats:
+        """The mean [A, S] of R(a, s, s', z). An infinity that can happen, or where nothing can, stays."""
+        actions, total = range(len(self._pairs)), self.total_probability()
         if on_observation:
-            terms = sum(_outcomes(model, action).sum() for action in actions)
+            terms = sum(np.diff(sights.starts)[moves.columns].sum() for moves, sights in self._pairs)
             sizes.check_size(int(terms), sizes.REWARD_TERMS, "outcomes with a reward that depends on the observation")
-            means = np.array([_mean_over_outcomes(model, reward, action) for action in actions])
-        elif on_next_state:
-            means = np.array([_mean_over_moves(model, reward, action) for action in actions])
-        else:
-            means = np.array([reward(action, states, 0, 0) for action in actions]) * total_probability(model)
+        with np.errstate(over="ignore", invalid="ignore"):
+            staying = np.array([reward(action, self._states, self._states, 0) for action in actions])
+            if on_observation or on_next_state:
+                means = np.array([self._mean(reward, action, on_observation) for action in actions])
+                settled = total == 0
+            else:
+                means, settled = staying * total, np.ones_like(total, bool)
+                _check_finite(means[np.isfinite(staying)])
+        return np.where(settled & np.isinf(staying), staying, means)
+
+    def _mean(self, reward: Reward, action: int, on_observation: bool) -> Floats:
+        moves, sights = self._pairs[action]
+        sizes.reserve(8 * len(moves.values), "the expected rewards")
+        means = np.empty(len(moves.values))  # [E] over the observations after each cell
+        infinite = np.zeros(len(self._states))
+        step = max(1, _BLOCK // max(1, np.diff(sights.starts).max())) if on_observation else _BLOCK
+        for first in range(0, len(means), step):
+            before, after = moves.rows[first : first + step], moves.columns[first : first + step]
+            if on_observation:
+                owners, cells = sights.cells_in(after)
+                chances, rewards = (
+                    sights.values[cells],
+                    reward(action, before[owners], after[owners], sights.columns[cells]),
+                )
+            else:
+                owners, chances, rewards = (
+                    np.arange(len(after)),
+                    self._seen[sights][after],
+                    reward(action, before, after, 0),
+                )
+            rewards = np.broadcast_to(rewards, owners.shape)
+            barred = np.isinf(rewards)
+            infinite[before[owners[barred]]] = rewards[barred]
+            means[first : first + step] = np.bincount(owners, chances * np.where(barred, 0.0, rewards), len(after))
+        return _check_finite(moves.row_sums(means)) + infinite
+
+
+def _check_finite(means: Floats) -> Floats:
     if not np.isfinite(means).all():
         raise InputError("the rewards are too large: their expected value overflows")
-    means.flags.writeable = False
     return means
-
-
-def _outcomes(model: POMDP, action: int) -> Ints:
-    """How many observations [E] can follow each cell of the action's transitions."""
-    return np.count_nonzero(model.observations[action], axis=1)[model.transitions[action].columns]
-
-
-def _mean_over_moves(model: POMDP, reward: Reward, action: int) -> Floats:
-    moves = model.transitions[action]
-    seen = model.observations[action].sum(axis=1)
-    return moves.row_sums(seen[moves.columns] * reward(action, moves.rows, moves.columns, 0))
-
-
-def _mean_over_outcomes(model: POMDP, reward: Reward, action: int) -> Floats:
-    moves, likelihoods = model.transitions[action], model.observations[action]
-    arrivals, observed = np.nonzero(likelihoods)
-    firsts = np.searchsorted(arrivals, np.arange(model.num_states))
-    counts = _outcomes(model, action)
-    means = np.empty(len(counts))  # [E] over the observations after each cell
-    step = max(1, _BLOCK // int(counts.max()))
-    for first in range(0, len(counts), step):
-        block = slice(first, first + step)
-        cells, nth = spread(counts[block])
-        before, after = moves.rows[block][cells], moves.columns[block][cells]
-        seen = observed[firsts[after] + nth]
-        means[block] = np.bincount(cells, likelihoods[after, seen] * reward(action, before, after, seen))
-    return moves.row_sums(means)

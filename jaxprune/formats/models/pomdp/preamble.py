@@ -7,7 +7,7 @@ import numpy as np
 from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.formats.models.axes import UNKNOWN, Axis
+from jaxprune.formats.models.axes import NO_OBSERVATIONS, UNKNOWN, Axis
 from jaxprune.formats.models.pomdp.tokens import PREAMBLE, Statements, Tokens
 from jaxprune.formats.models.rules import ANY
 from jaxprune.formats.numbers import not_a_number, parse_index, parse_number, parse_numbers
@@ -18,7 +18,7 @@ _MISSING = {
     "values": "add 'values: reward' or 'values: cost'",
     "states": "add their number or their names",
     "actions": "add their number or their names",
-    "observations": "without it the file is an MDP, not a POMDP",
+    "observations": "add their number or their names, or remove the 'O:' statements to make the file an MDP",
 }
 
 
@@ -32,7 +32,10 @@ class Preamble:
             self._add(keyword, statements[keyword])
         self.states = self._axis("state", sizes.STATES)
         self.actions = self._axis("action", sizes.ACTIONS)
-        self.observations = self._axis("observation", sizes.OBSERVATIONS)
+        is_mdp = (
+            "observations" not in self._spans and not len(statements["O"].heads) and tokens.find("observations") is None
+        )
+        self.observations = NO_OBSERVATIONS if is_mdp else self._axis("observation", sizes.OBSERVATIONS)
         sizes.check_model_size(self.states.count, self.actions.count, self.observations.count)
         self.discount = self._discount()
         self.cost = self._cost()

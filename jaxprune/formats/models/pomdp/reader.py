@@ -1,37 +1,61 @@
-"""A model from the text of a `.POMDP` file."""
+"""A model from the text of a `.POMDP` file, or of its MDP form, which has no observations."""
+
+import re
 
 import numpy as np
 
+from jaxprune.errors import InputError
+from jaxprune.formats import sizes
+from jaxprune.formats.files import at_line
+from jaxprune.formats.models.axes import NO_OBSERVATIONS
+from jaxprune.formats.models.forbidden import Values
 from jaxprune.formats.models.pomdp.preamble import Preamble
 from jaxprune.formats.models.pomdp.statements import Table
 from jaxprune.formats.models.pomdp.tokens import Tokens
-from jaxprune.formats.models.tables import expected_rewards, split_transitions
+from jaxprune.formats.models.tables import Outcomes, matrices_of
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.probabilities import RowError
+from jaxprune.model.sparse import SparseMatrix
+
+FULLY_OBSERVED = "there is no 'observations:' statement, so this is an MDP and the agent sees the state"
 
 
 def parse_pomdp(text: str, normalize: bool, discount: float | None) -> tuple[POMDP, list[str]]:
     """The model, and what had to be assumed. `discount` overrides the file's."""
     tokens = Tokens(text)
-    statements = tokens.statements()
+    try:
+        statements = tokens.statements()
+    except InputError:
+        _refuse_several_agents(text)
+        raise
     preamble = Preamble(tokens, statements)
     actions, states, observations = preamble.actions, preamble.states, preamble.observations
+    is_mdp = observations is NO_OBSERVATIONS
     start = np.full(states.count, 1 / states.count) if preamble.start is None else preamble.start
-    moves = Table("T", tokens, statements["T"], [actions, states, states], start)
-    sights = Table("O", tokens, statements["O"], [actions, states, observations], start)
-    rewards = Table("R", tokens, statements["R"], [actions, states, states, observations], start).rules
+    tables = {"transitions": Table("T", tokens, statements["T"], [actions, states, states], start)}
+    if not is_mdp:
+        tables["observations"] = Table("O", tokens, statements["O"], [actions, states, observations], start)
+    spelling = Values.of(text, preamble.cost)
+    rewards = Table("R", tokens, statements["R"], [actions, states, states, observations], start, spelling).rules
 
-    assumptions = []
+    assumptions = [FULLY_OBSERVED] if is_mdp else []
     discount = preamble.discount if discount is None else discount
     if discount is None:
         assumptions.append("there is no 'discount:' statement, so the discount is 1")
     if not len(statements["R"].heads):
         assumptions.append("there is no 'R:' statement, so every reward is 0")
+
+    transitions = matrices_of(tables["transitions"].rules, sizes.TABLE_CELLS, "transition probabilities")
+    if is_mdp:
+        likelihoods = [SparseMatrix.identity(states.count)] * actions.count
+    else:
+        likelihoods = matrices_of(tables["observations"].rules, sizes.OBSERVATION_CELLS, "observation probabilities")
+    outcomes = Outcomes(transitions, likelihoods, normalize)
     try:
         model = POMDP(
-            split_transitions(*moves.rules.nonzero("transition probabilities"), actions.count, states.count),
-            sights.rules.dense(),
-            np.zeros((actions.count, states.count)),
+            transitions,
+            None if is_mdp else likelihoods,
+            outcomes.mean(rewards.at, rewards.depends_on(2), rewards.depends_on(3)),
             1.0 if discount is None else discount,
             start,
             preamble.cost,
@@ -41,9 +65,15 @@ def parse_pomdp(text: str, normalize: bool, discount: float | None) -> tuple[POM
             normalize=normalize,
         )
     except RowError as error:
-        table = {"transitions": moves, "observations": sights}.get(error.table)
-        position = table.position(error.row) if table else preamble.start_position
+        position = tables[error.table].position(error.row) if error.table in tables else preamble.start_position
         raise error if position is None else tokens.error(position, error) from None
-    # Rewards are averaged over probabilities that have been checked and, if asked, rescaled.
-    model.rewards = expected_rewards(model, rewards.at, rewards.depends_on(2), rewards.depends_on(3))
     return model, assumptions
+
+
+def _refuse_several_agents(text: str) -> None:
+    if match := re.search(r"(?im)^[ \t]*agents\s*:", text):
+        raise at_line(
+            text.count("\n", 0, match.start()) + 1,
+            "'agents:' makes this a Dec-POMDP (.dpomdp) file, a model of several agents that each see only their own "
+            "observations; jaxprune solves POMDPs, which have one agent",
+        ) from None

@@ -8,10 +8,11 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, Mask, spread
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.formats.models.axes import UNKNOWN, Axis
+from jaxprune.formats.models.axes import NO_OBSERVATIONS, UNKNOWN, Axis
+from jaxprune.formats.models.forbidden import Values
 from jaxprune.formats.models.pomdp.tokens import Statements, Tokens
 from jaxprune.formats.models.rules import ANY, Rules
-from jaxprune.formats.numbers import not_a_number
+from jaxprune.formats.numbers import not_a_number, parse_numbers
 from jaxprune.model.names import quote, unknown
 
 # The words that can stand for a statement's numbers, and the forms that allow each: (keyword, fields).
@@ -22,6 +23,7 @@ _SHORTHANDS = {
 }
 _UNIFORM, _IDENTITY, _RESET = range(3)
 _NUMBERS = -1  # no shorthand
+_BATCH = 1 << 20  # numbers
 
 _Part = tuple[Ints, Ints, Floats]  # of some rules: statements [n], patterns [axes, n] and values [n]
 
@@ -29,16 +31,31 @@ _Part = tuple[Ints, Ints, Floats]  # of some rules: statements [n], patterns [ax
 class Table:
     """All statements with one keyword. Each has fields that pick cells, and then values for the axes that are left."""
 
-    def __init__(self, keyword: str, tokens: Tokens, statements: Statements, axes: list[Axis], start: Floats) -> None:
+    def __init__(
+        self,
+        keyword: str,
+        tokens: Tokens,
+        statements: Statements,
+        axes: list[Axis],
+        start: Floats,
+        rewards: Values | None = None,
+    ) -> None:
         self._keyword, self._tokens, self._axes = keyword, tokens, axes
+        self._rewards = rewards
+        sizes.reserve(150 * len(statements.heads), f"{len(statements.heads):,} '{keyword}:' statements")
         self._heads, self._ends = statements.heads, statements.ends
         self._shape = [axis.count for axis in axes]
         self._needed = np.array([math.prod(self._shape[fields:]) for fields in range(len(axes) + 1)])  # by fields
         self._fields, self._firsts, self._patterns = self._read_fields(statements.colons)
         shorthands = self._read_shorthands()
-        parts = [self._numbers(np.flatnonzero(shorthands == _NUMBERS)), *self._expand(shorthands, start)]
+        parts = [
+            *map(self._numbers, self._batches(np.flatnonzero(shorthands == _NUMBERS))),
+            *self._expand(shorthands, start),
+        ]
         owners, patterns, values = parts[0]
         if len(parts) > 1:
+            count = sum(len(part[0]) for part in parts)
+            sizes.reserve(100 * count, f"{count:,} entries")
             owners, patterns, values = (np.concatenate(column, axis=-1) for column in zip(*parts, strict=True))
             order = np.argsort(owners, kind="stable")
             owners, patterns, values = owners[order], patterns[:, order], values[order]
@@ -56,7 +73,7 @@ class Table:
 
     def _read_fields(self, colons: Ints) -> tuple[Ints, Ints, Ints]:
         """Each statement's number of fields [n], the position of its values [n], and its pattern [axes, n]."""
-        most, least = len(self._axes), len(self._axes) - 2
+        most, least = len(self._axes), len(self._axes) - 2 - (NO_OBSERVATIONS in self._axes)
         self._fields = fields = np.minimum(colons, most)
         self._refuse(colons > most + 1, f"has too many colons; it takes at most {most} fields")
         patterns = np.full((most, len(colons)), ANY)
@@ -67,7 +84,7 @@ class Table:
             if (places == UNKNOWN).any():
                 # After a last colon comes a value, if the word is no name and the rest is then just right.
                 rest = self._ends[having] - positions
-                fits = (rest == self._needed[number]) & ~np.isnan(self._tokens.numbers(positions))
+                fits = (rest == self._needed[number]) & ~np.isnan(self._values(positions))
                 fits |= (rest == 1) & (self._tokens.interpret(positions, _shorthands_of) != _NUMBERS)
                 is_value = (places == UNKNOWN) & fits & (colons[having] == number + 1) & (number >= least)
                 fields[having[is_value]] -= 1
@@ -91,12 +108,23 @@ class Table:
             self._refuse(shorthands == _IDENTITY, "cannot be 'identity' without as many observations as states")
         return shorthands
 
+    def _values(self, positions: Ints) -> Floats:
+        """The numbers at `positions`, with NaN for other words."""
+        return self._tokens.interpret(positions, self._rewards.parse if self._rewards else parse_numbers, np.float64)
+
+    def _batches(self, statements: Ints) -> list[Ints]:
+        """Runs of statements that are read together, so that the zeros of a large file are never all held."""
+        batches = np.cumsum((self._ends - self._firsts)[statements]) // _BATCH
+        return np.split(statements, np.flatnonzero(np.diff(batches)) + 1)
+
     def _numbers(self, statements: Ints) -> _Part:
         """One rule for each number that the statements spell out."""
         firsts, fields = self._firsts[statements], self._fields[statements]
+        count = int((self._ends[statements] - firsts).sum())
+        sizes.reserve(64 * count, f"{count:,} numbers")
         runs, offsets = spread(self._ends[statements] - firsts)
         positions = firsts[runs] + offsets
-        values = self._tokens.numbers(positions)
+        values = self._values(positions)
         if np.isnan(values).any():
             kept = self._join_signs(statements[runs], positions, values)
             runs, positions, values = runs[kept], positions[kept], values[kept]
@@ -107,6 +135,10 @@ class Table:
             at = (values < 0).argmax()
             found = f"'{self._opening(statements[runs[at]])}' has {values[at]:.10g}"
             raise self._tokens.error(positions[at], f"a probability cannot be negative, but {found}")
+        if self._rewards and (wrong := values == -self._rewards.forbidding).any():
+            opening = self._opening(statements[runs[wrong.argmax()]])
+            raise self._tokens.error(positions[wrong.argmax()], f"after '{opening}', {self._rewards.wrong_infinity}")
+        sizes.reserve(100 * int(np.count_nonzero(values)), f"{count:,} numbers")
 
         # A row or matrix first clears its cells, so that its zeros need no rules.
         offsets = spread(counts)[1]
@@ -146,6 +178,7 @@ class Table:
         for shorthand, row in [(_IDENTITY, np.ones(self._shape[1])), (_RESET, start)]:
             statements, columns = np.flatnonzero(shorthands == shorthand), np.flatnonzero(row)
             sizes.check_size(len(statements) * len(columns), sizes.TABLE_CELLS, "cells set by 'identity' or 'reset'")
+            sizes.reserve(56 * len(statements) * len(columns), "the cells set by 'identity' or 'reset'")
             owners, columns = np.repeat(statements, len(columns)), np.tile(columns, len(statements))
             patterns = self._patterns[:, owners]
             patterns[1 if shorthand == _IDENTITY else 2 :] = columns
@@ -153,7 +186,7 @@ class Table:
         return parts
 
     def _miscounted(self, statement: int, found: int) -> InputError:
-        left = self._axes[self._fields[statement] :]
+        left = [axis for axis in self._axes[self._fields[statement] :] if axis is not NO_OBSERVATIONS]
         needed = self._needed[self._fields[statement]]
         layout = " x ".join(f"{axis.count} {axis.kind}s" for axis in left)
         expected = f"{needed} numbers ({layout})" if left else "1 number"

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
+from jaxprune.arrays import Ints
 from jaxprune.errors import InputError
+from jaxprune.formats import sizes
 from jaxprune.formats.files import at_line
-from jaxprune.formats.numbers import parse_numbers
 from jaxprune.formats.text import without_comments
 from jaxprune.model.names import quote, unknown
 
@@ -41,8 +41,14 @@ class Tokens:
     def __init__(self, text: str) -> None:
         self._text = without_comments(text)
         numbering: dict[str, int] = defaultdict(itertools.count(_COLON + 1).__next__, {":": _COLON})
-        blocks = (np.fromiter(map(numbering.__getitem__, words), np.int32, len(words)) for _, words in self._blocks())
-        self._codes = np.concatenate([np.zeros(0, np.int32), *blocks])
+        blocks = [np.zeros(0, np.int32)]
+        for offset, words in self._blocks():
+            # The table of words doubles now and then.
+            sizes.reserve(4 * _BLOCK + 100 * len(numbering), f"the words in its first {offset >> 20:,} MB")
+            blocks.append(np.fromiter(map(numbering.__getitem__, words), np.int32, len(words)))
+        count = sum(map(len, blocks))
+        sizes.reserve(12 * count + 50 * self._text.count(":"), f"its {count:,} words")
+        self._codes = np.concatenate(blocks)
         self._words = list(numbering)
         if not len(self._codes):
             raise InputError("the file is empty, apart from comments")
@@ -61,10 +67,6 @@ class Tokens:
         meanings: Any = np.zeros(len(self._words), dtype)
         meanings[used] = meaning(list(itertools.compress(self._words, used.tolist())))
         return meanings[codes]
-
-    def numbers(self, positions: Ints) -> Floats:
-        """The numbers at `positions`, with NaN for other words."""
-        return self.interpret(positions, parse_numbers, np.float64)
 
     def find(self, word: str) -> int | None:
         """The first position of `word`, in any case."""
@@ -105,12 +107,32 @@ class Tokens:
         if not len(heads) or firsts[0]:
             raise self.error(0, f"expected a statement such as 'discount: 0.95', but found {quote(self.word(0))}")
         if (kinds < 0).any():
-            head = heads[kinds.argmin()]
-            raise self.error(head, unknown(self.word(head), ("T", "O", "R", *PREAMBLE[:6]), "keyword"))
+            raise self._no_keyword(heads, kinds)
         columns = heads, np.append(firsts[1:], len(colon)), np.diff(opening, append=len(colons))
         return {
             keyword: Statements(*(column[kinds == kind] for column in columns)) for kind, keyword in enumerate(KEYWORDS)
         }
+
+    def _no_keyword(self, heads: Ints, kinds: Ints) -> InputError:
+        """The error for the first word that opens a statement and is no keyword."""
+        first, ends = int(kinds.argmin()), np.append(heads[1:], len(self._codes))
+        word = self.word(heads[first])
+        kind = "number" if word.isdigit() else None
+        for keyword in ("observations", "actions", "states"):
+            for index in np.flatnonzero(kinds == _KEYWORD_OF[keyword]):
+                if self._codes[heads[first]] in self._codes[heads[index] + 2 : ends[index]]:
+                    kind = keyword[:-1]
+        if kind is None:
+            return self.error(heads[first], unknown(word, ("T", "O", "R", *PREAMBLE[:6]), "keyword"))
+        if KEYWORDS[kinds[first - 1]] in PREAMBLE:
+            advice = f"'{KEYWORDS[kinds[first - 1]]}:' takes its values in order, without labels"
+        else:
+            keyword = KEYWORDS[kinds[first - 1]]
+            advice = (
+                f"the rows of a matrix take no labels: remove it, or open each row as '{keyword}: action : state'; "
+                "and the fields of a statement need colons between them"
+            )
+        return self.error(heads[first], f"the {kind} {quote(word)} stands as a label before a colon, but {advice}")
 
     def _blocks(self) -> Iterator[tuple[int, list[str]]]:
         """The offset and the tokens of each block of text."""

@@ -2,13 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.formats.models.tables import total_probability
-from jaxprune.model.names import listing
+from jaxprune.formats.models.forbidden import Completed
+from jaxprune.formats.models.naming import Spelling
+from jaxprune.formats.models.tables import Outcomes
+from jaxprune.model.labels import is_numbered
 from jaxprune.model.pomdp import POMDP
 
 _RESERVED = {"discount", "values", "states", "actions", "observations", "start", "include", "exclude"}
@@ -17,42 +19,59 @@ _LONGEST_NAME = 200
 _BLOCK = 1 << 16  # statements that are formatted at once
 
 
-def pomdp_blocks(model: POMDP) -> tuple[Iterator[bytes], list[str]]:
-    """The file, and what had to change for pomdp-solve to accept it."""
-    header = [f"discount: {model.discount + 0.0!r}", f"values: {'cost' if model.cost else 'reward'}"]
-    labels, changes = [], []
+def pomdp_blocks(model: POMDP, as_mdp: bool = False) -> tuple[Iterator[bytes], list[str]]:
+    """The file, and what had to change for pomdp-solve to accept it. `as_mdp` leaves out the observations."""
+    tables = Completed.of(model)
+    comments, changes = tables.notes(model, model.sign)
+    header = [f"# {comment}" for comment in comments]
+    header += [f"discount: {model.discount + 0.0!r}", f"values: {'cost' if model.cost else 'reward'}"]
+    labels = []
     kinds = {"state": model.state_names, "action": model.action_names, "observation": model.observation_names}
-    for kind, names in kinds.items():
-        numbered = all(name == str(index) for index, name in enumerate(names))
-        written = list(names) if numbered else _legal_names(names, kind[0])
-        if renamed := [(old, new) for old, new in zip(names, written, strict=True) if old != new]:
-            header += [f"# {kind} {new} is {old!a}" for old, new in renamed]
-            old_names, new_names = map(listing, zip(*renamed, strict=True))
-            changes.append(f"pomdp-solve does not accept the {kind} names {old_names}; they are written {new_names}")
-        header.append(f"{kind}s: {len(names) if numbered else ' '.join(written)}")
-        labels.append(written)
+    for kind, names in list(kinds.items())[: 2 if as_mdp else 3]:
+        numbered = is_numbered(names)
+        spelling = (
+            Spelling(list(names), [], []) if numbered else Spelling.of(names, kind, "pomdp-solve", _is_legal, _mend)
+        )
+        header += [f"# {kind} {new} is {old!a}" for old, new in spelling.renamed]
+        header.append(f"{kind}s: {len(names) if numbered else ' '.join(spelling.written)}")
+        changes += spelling.changes
+        labels.append(spelling.written)
     header.append(f"start: {' '.join(map(repr, _probabilities(model.start).tolist()))}")
 
-    largest = max(model.start.max(), model.observations.max(), *(moves.values.max() for moves in model.transitions))
+    largest = max(model.start.max(), *(matrix.values.max() for matrix in tables.transitions + tables.likelihoods))
     if largest > 1 + 1e-12:
         changes.append(f"pomdp-solve does not accept probabilities above 1, so {largest:.10g} is written as 1")
-    return _blocks(model, header, *labels), changes
+    if len(model.starts) > 1 and not as_mdp:
+        changes.append(
+            f"the fully observed variables can start with {len(model.starts)} different values, and a .POMDP file "
+            "reveals them only after the first action; its value is that of an agent who is not told"
+        )
+    if model.terminal_rewards is not None:
+        changes.append("a .POMDP file has no terminal rewards, so they are left out")
+    return _blocks(model, tables, header, *labels), changes
 
 
 def _blocks(
-    model: POMDP, header: list[str], states: list[str], actions: list[str], observations: list[str]
+    model: POMDP,
+    tables: Completed,
+    header: list[str],
+    states: list[str],
+    actions: list[str],
+    observations: list[str] | None = None,
 ) -> Iterator[bytes]:
     yield "\n".join([*header, ""]).encode()
-    for action, moves in zip(actions, model.transitions, strict=True):
-        yield from _cells(f"T: {action}", states, states, moves.rows, moves.columns, _probabilities(moves.values))
-    for action, likelihoods in zip(actions, model.observations, strict=True):
-        cells = np.nonzero(likelihoods)
-        yield from _cells(f"O: {action}", states, observations, cells[0], cells[1], _probabilities(likelihoods[cells]))
-    yield b"\nR: * : * : * : * 0.0\n"  # pomdp-solve needs at least one R statement
+    for keyword, matrices, columns in [("T", tables.transitions, states), ("O", tables.likelihoods, observations)]:
+        for action, matrix in zip(actions, matrices, strict=True):
+            if columns:
+                cells = matrix.rows, matrix.columns, _probabilities(matrix.values)
+                yield from _cells(f"{keyword}: {action}", states, columns, *cells)
+    outcomes = "* : *" if observations else "*"
+    yield f"\nR: * : * : {outcomes} 0.0\n".encode()  # pomdp-solve needs at least one R statement
     # A reader weights each reward by the probability of all outcomes, which rounded rows move away from 1.
-    for action, rewards in zip(actions, model.rewards / total_probability(model), strict=True):
+    unweighted = model.rewards / Outcomes(tables.transitions, tables.likelihoods).total_probability()
+    for action, rewards in zip(actions, np.where(model.allowed, unweighted, model.sign * tables.penalty), strict=True):
         rows = np.flatnonzero(rewards)
-        yield from _cells(f"R: {action}", states, ["* : *"], rows, np.zeros_like(rows), rewards[rows])
+        yield from _cells(f"R: {action}", states, [outcomes], rows, np.zeros_like(rows), rewards[rows])
 
 
 def _cells(
@@ -69,20 +88,9 @@ def _probabilities(values: Floats) -> Floats:
     return np.minimum(values, 1.0) + 0.0
 
 
-def _legal_names(names: Sequence[str], prefix: str) -> list[str]:
-    """Legal names stay, and the others get the nearest legal name that is free."""
-    taken = set(filter(_is_legal, names))
-    written = list(names)
-    for index, name in enumerate(names):
-        if not _is_legal(name):
-            letters = "".join(char for char in unicodedata.normalize("NFKD", name) if not unicodedata.combining(char))
-            legal = re.sub(r"[^A-Za-z0-9_-]+", "_", letters)[: _LONGEST_NAME - 20]
-            legal = legal if _is_legal(legal) else f"{prefix}_{legal}"
-            while legal in taken:
-                legal += f"_{index}"
-            taken.add(legal)
-            written[index] = legal
-    return written
+def _mend(name: str) -> str:
+    letters = "".join(char for char in unicodedata.normalize("NFKD", name) if not unicodedata.combining(char))
+    return re.sub(r"[^A-Za-z0-9_-]+", "_", letters)[: _LONGEST_NAME - 20]
 
 
 def _is_legal(name: str) -> bool:

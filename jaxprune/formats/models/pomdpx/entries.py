@@ -8,6 +8,7 @@ from jaxprune.arrays import spread
 from jaxprune.formats import sizes
 from jaxprune.formats.markup import Element
 from jaxprune.formats.models.axes import UNKNOWN
+from jaxprune.formats.models.forbidden import Values
 from jaxprune.formats.models.pomdpx.variables import Variable
 from jaxprune.formats.models.rules import ANY, Rules
 from jaxprune.formats.numbers import not_a_number, parse_numbers
@@ -17,8 +18,9 @@ from jaxprune.model.names import listing, quote
 _Run = tuple[list[int], list[int], list[str]]
 
 
-def read_rules(parameter: Element, variables: list[Variable], probabilities: bool) -> Rules:
-    """The table over `variables`: the parents, and then for `probabilities` the variable that they decide."""
+def read_rules(parameter: Element, variables: list[Variable], rewards: Values | None = None) -> Rules:
+    """The table over `variables`: the parents, and then, unless it holds `rewards`, the variable that they decide."""
+    probabilities = rewards is None
     if (kind := parameter.attribute("type", "TBL")).upper() != "TBL":
         raise parameter.error(f"only parameters of type TBL are supported, but this one has type {quote(kind)}")
     shape = [variable.values.count for variable in variables]
@@ -32,8 +34,11 @@ def read_rules(parameter: Element, variables: list[Variable], probabilities: boo
             words += numbers
         sizes.check_size(len(words) * len(shape), 3 * sizes.TABLE_CELLS, "indices in one table")
 
+    sizes.reserve(len(words) * (64 + 16 * len(shape)), f"a table of {len(words):,} numbers")
     runs, offsets = spread(np.array(counts, np.int64))
-    values = parse_numbers(words)
+    values = parse_numbers(words) if rewards is None else rewards.parse(words)
+    if rewards is not None and (wrong := values == -rewards.forbidding).any():
+        raise _table(entries[runs[wrong.argmax()]]).error(rewards.wrong_infinity)
     if (bad := np.isnan(values) | (probabilities & (values < 0))).any():
         word, entry = words[bad.argmax()], entries[runs[bad.argmax()]]
         negative = f"a probability cannot be negative, but found {quote(word)}"
@@ -57,8 +62,8 @@ def _runs(entry: Element, variables: list[Variable], probabilities: bool) -> lis
         if tokens[axis] == "-":
             steps[axis] = math.prod(lengths)
             lengths.append(values.count)
-        else:
-            [pattern[axis]] = values.resolve([tokens[axis]])
+        elif tokens[axis] != "*":
+            pattern[axis] = values.place(tokens[axis])
             if pattern[axis] == UNKNOWN:
                 raise instance.error(values.unknown(tokens[axis]))
 

@@ -1,26 +1,29 @@
-"""A flat model from a POMDPX file."""
+"""A model from a POMDPX file. Its states are numbered flat, and the fully observed variables become `visible`."""
+
+from itertools import pairwise
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
-from jaxprune.errors import InputError
+from jaxprune.arrays import Floats, Ints, Mask, frozen
+from jaxprune.formats import sizes
 from jaxprune.formats.markup import Element, parse_xml
-from jaxprune.formats.models.pomdpx.entries import read_rules
+from jaxprune.formats.models.forbidden import Values
 from jaxprune.formats.models.pomdpx.factors import multiply
-from jaxprune.formats.models.pomdpx.variables import ACTION, AFTER, BEFORE, OBSERVATION, Variable, Variables
-from jaxprune.formats.models.rules import Rules
-from jaxprune.formats.models.tables import expected_rewards, split_transitions
+from jaxprune.formats.models.pomdpx.rewards import Rewards
+from jaxprune.formats.models.pomdpx.variables import ACTION, AFTER, BEFORE, OBSERVATION, Variables
+from jaxprune.formats.models.tables import Outcomes
 from jaxprune.formats.numbers import parse_number
 from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP
-from jaxprune.model.sparse import SparseMatrix
+from jaxprune.model.sparse import Distinct, SparseMatrix
 
 _SECTIONS = ("Discount", "Variable", "InitialStateBelief", "StateTransitionFunction", "ObsFunction", "RewardFunction")
+_TERMINAL = "TerminalStateRewardFunction"
 
 
 def parse_pomdpx(data: bytes, normalize: bool, discount: float | None) -> tuple[POMDP, list[str]]:
     """The model, and what had to be assumed. `discount` overrides the file's."""
-    root = parse_xml(data, "pomdpx", "a POMDPX model").only("Description", *_SECTIONS)
+    root = parse_xml(data, "pomdpx", "a POMDPX model").only("Description", *_SECTIONS, _TERMINAL)
     variables = Variables(root.one("Variable"))
     assumptions = []
     if (element := root.optional("Discount")) is not None:
@@ -31,22 +34,30 @@ def parse_pomdpx(data: bytes, normalize: bool, discount: float | None) -> tuple[
         assumptions.append("there is no <Discount>, so the discount is 1")
 
     start = _start(root, variables, normalize)
-    if (possible := start.reshape(variables.num_observed, -1).any(axis=1).sum()) > 1:
-        assumptions.append(
-            f"the fully observed variables can start with {possible} different values, and a flat model reveals them "
-            "only after the first action; the value at its start belief is that of an agent who is not told"
-        )
+    spelling = Values.of("\n".join(root.comments), cost=False)
+    rewards = Rewards(root.one("RewardFunction"), variables, [ACTION, BEFORE, AFTER, OBSERVATION], spelling)
+    forbidden = rewards.forbidden()
+    transitions = _transitions(root, variables, normalize, forbidden)
+    likelihoods = _likelihoods(root, variables, normalize, forbidden)
     model = POMDP(
-        _transitions(root, variables, normalize),
-        _observations(root, variables, normalize),
-        np.zeros((variables.num_actions, variables.num_states)),
+        transitions,
+        likelihoods,
+        rewards.expected(Outcomes(transitions, likelihoods)),
         discount,
         start,
         state_names=variables.state_names,
         action_names=variables.action_names,
         observation_names=variables.observation_names,
+        visible=np.arange(variables.num_states) // variables.num_hidden,
     )
-    model.rewards = _rewards(root.one("RewardFunction"), variables, model)
+    if model.visible is not None:
+        model.visible_names = tuple(variables.observed_names)
+    if variables.has_terminal_rewards or root.optional(_TERMINAL) is not None:
+        model.terminal_rewards = frozen(Rewards(root.one(_TERMINAL), variables, [BEFORE, AFTER], spelling).of_states())
+        assumptions.append(
+            f"the <{_TERMINAL}> is paid only after the last step of a solve with a horizon; "
+            "without one it is never paid, as in SARSOP"
+        )
     return model, assumptions
 
 
@@ -58,55 +69,35 @@ def _discount(element: Element) -> float:
 
 
 def _start(root: Element, variables: Variables, normalize: bool) -> Floats:
-    if variables.num_observed == variables.num_states and root.optional("InitialStateBelief") is None:
+    if variables.num_hidden == 1 and root.optional("InitialStateBelief") is None:
         return np.full(variables.num_states, 1 / variables.num_states)
-    cells, chances = multiply(root.one("InitialStateBelief"), variables, BEFORE, {}, normalize)
-    return np.bincount(cells[BEFORE], chances, variables.num_states).astype(np.float64)
+    _, states, chances = multiply(root.one("InitialStateBelief"), variables, BEFORE, [], normalize)
+    return np.bincount(states, chances, variables.num_states).astype(np.float64)
 
 
-def _every_row(variables: Variables, state: str) -> dict[str, Ints]:
-    actions, states = np.divmod(np.arange(variables.num_actions * variables.num_states), variables.num_states)
-    return {ACTION: actions, state: states}
+def _transitions(root: Element, variables: Variables, normalize: bool, forbidden: Mask | None) -> list[SparseMatrix]:
+    cells = multiply(root.one("StateTransitionFunction"), variables, AFTER, [ACTION, BEFORE], normalize, forbidden)
+    return _by_action(*cells, variables, variables.num_states)
 
 
-def _transitions(root: Element, variables: Variables, normalize: bool) -> list[SparseMatrix]:
-    section, states = root.one("StateTransitionFunction"), variables.num_states
-    cells, chances = multiply(section, variables, AFTER, _every_row(variables, BEFORE), normalize)
-    flat = (cells[ACTION] * states + cells[BEFORE]) * states + cells[AFTER]
-    order = np.argsort(flat, kind="stable")
-    order = order[chances[order] != 0]  # a product can underflow
-    return split_transitions(flat[order], chances[order], variables.num_actions, states)
-
-
-def _observations(root: Element, variables: Variables, normalize: bool) -> Floats:
+def _likelihoods(root: Element, variables: Variables, normalize: bool, forbidden: Mask | None) -> list[SparseMatrix]:
     section = root.one("ObsFunction") if variables.having(OBSERVATION) else Element("ObsFunction", {}, root.line)
-    cells, chances = multiply(section, variables, OBSERVATION, _every_row(variables, AFTER), normalize)
-    observed = cells[AFTER] // (variables.num_states // variables.num_observed)
-    table = np.zeros((variables.num_actions, variables.num_states, len(variables.observation_names)))
-    table[cells[ACTION], cells[AFTER], observed * variables.num_sensed + cells[OBSERVATION]] = chances
-    return table
+    # The model checks that the rows which are left empty can really never be needed.
+    excused = None if forbidden is None else np.broadcast_to(forbidden.any(axis=1, keepdims=True), forbidden.shape)
+    places, sensed, chances = multiply(section, variables, OBSERVATION, [ACTION, AFTER], normalize, excused)
+    if variables.num_observed > 1:
+        revealed = np.arange(variables.num_states) // variables.num_hidden * variables.num_sensed
+        sensed += np.tile(revealed, variables.num_actions)[places]
+    return _by_action(places, sensed, chances, variables, len(variables.observation_names))
 
 
-def _rewards(section: Element, variables: Variables, model: POMDP) -> Floats:
-    """The sum [A, S] of the expected values of the terms."""
-    total = np.zeros((model.num_actions, model.num_states))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for element in section.only("Func").children:
-            element.only("Var", "Parent", "Parameter")
-            parents = variables.named_in(element.one("Parent"), [ACTION, BEFORE, AFTER, OBSERVATION])
-            total += _term(read_rules(element.one("Parameter"), parents, probabilities=False), parents, model)
-    if not np.isfinite(total).all():
-        raise InputError("the rewards are too large: their sum overflows")
-    total.flags.writeable = False
-    return total
-
-
-def _term(rules: Rules, parents: list[Variable], model: POMDP) -> Floats:
-    def reward(action: Ints | int, before: Ints, after: Ints | int, observation: Ints | int) -> Floats:
-        cells = {ACTION: action, BEFORE: before, AFTER: after, OBSERVATION: observation}
-        return rules.at(*(parent.value_in(cells) for parent in parents))
-
-    roles = {parent.role for parent in parents}
-    if AFTER in roles or OBSERVATION in roles:
-        return expected_rewards(model, reward, AFTER in roles, OBSERVATION in roles)
-    return reward(np.arange(model.num_actions)[:, None], np.arange(model.num_states), 0, 0)
+def _by_action(places: Ints, columns: Ints, chances: Floats, variables: Variables, width: int) -> list[SparseMatrix]:
+    """From cells [E] whose `places` are ascending flat indices into [A, S]."""
+    states, distinct = variables.num_states, Distinct()
+    sizes.reserve(32 * len(places), f"{len(places):,} non-zero probabilities")
+    bounds = np.searchsorted(places, np.arange(variables.num_actions + 1) * states).tolist()
+    parts = [slice(first, end) for first, end in pairwise(bounds)]
+    return [
+        distinct(SparseMatrix.from_cells((states, width), places[part] - action * states, columns[part], chances[part]))
+        for action, part in enumerate(parts)
+    ]

@@ -2,20 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from jaxprune.arrays import Ints
 from jaxprune.formats import sizes
 from jaxprune.formats.markup import Element
 from jaxprune.formats.models.axes import Axis
-from jaxprune.formats.numbers import parse_index
+from jaxprune.formats.numbers import parse_index, parse_number
 from jaxprune.model.names import first_repeat, quote, unknown
 
 # Each variable is one digit of one of these flat indices.
 ACTION, BEFORE, AFTER, OBSERVATION = "action", "previous state", "current state", "observation"
-
-Cells = Mapping[str, Ints | int]  # flat indices that broadcast, under the four keys above
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +26,35 @@ class Variable:
     role: str
     stride: int
 
-    def value_in(self, cells: Cells) -> Ints | int:
-        return cells[self.role] // self.stride % self.values.count
+    def value_at(self, flat: Ints | int) -> Ints | int:
+        """Its value in flat indices of its role."""
+        return flat // self.stride % self.values.count
+
+    def value_name(self, value: Any) -> str:
+        return (self.values.names or [])[value]
+
+
+class Grid:
+    """Every combination of some variables, with an axis for each, so that what depends on few of them stays small."""
+
+    def __init__(self, variables: list[Variable]) -> None:
+        varying = [variable for variable in variables if variable.values.count > 1]
+        self.shape = tuple(variable.values.count for variable in varying)
+        self.size = math.prod(self.shape)
+        self._values = dict(zip(varying, np.ix_(*map(np.arange, self.shape)), strict=True))
+
+    @staticmethod
+    def stride(variable: Variable, among: list[Variable]) -> int:
+        return math.prod(other.values.count for other in among[among.index(variable) + 1 :])
+
+    def index(self, variables: list[Variable]) -> Any:
+        """The flat index over `variables`, as an array that broadcasts to the grid. Those not on it count as 0."""
+        known = [variable for variable in reversed(self._values) if variable in variables]
+        return sum((self._values[variable] * self.stride(variable, variables) for variable in known), np.int64(0))
+
+    def flatten(self, on_grid: Any) -> Any:
+        """[size]"""
+        return np.broadcast_to(on_grid, self.shape).ravel()
 
 
 class Variables:
@@ -36,7 +64,8 @@ class Variables:
     """
 
     def __init__(self, section: Element) -> None:
-        section.only("StateVar", "ObsVar", "ActionVar", "RewardVar")
+        section.only("StateVar", "ObsVar", "ActionVar", "RewardVar", "TerminalStateRewardVar")
+        self.has_terminal_rewards = bool(section.all("TerminalStateRewardVar"))
         declared, sensors, actions = section.all("StateVar"), section.all("ObsVar"), section.all("ActionVar")
         if not declared or not actions:
             raise section.error("<Variable> needs at least one <StateVar> and one <ActionVar>")
@@ -45,18 +74,23 @@ class Variables:
         states = observed + [element for element in declared if element not in observed]
         self.num_observed, self.num_sensed = _combinations(observed), _combinations(sensors)
         self.num_states, self.num_actions = _combinations(states), _combinations(actions)
+        self.num_hidden = self.num_states // self.num_observed
         sizes.check_model_size(self.num_states, self.num_actions, self.num_observed * self.num_sensed)
 
         self._by_name: dict[str, Variable] = {}
         self._declare(states, "vnamePrev", BEFORE, "s")
         state_values = self._declare(states, "vnameCurr", AFTER, "s")
         sensor_values = self._declare(sensors, "vname", OBSERVATION, "o")
-        self.state_names = _flat_names(state_values)
-        self.action_names = _flat_names(self._declare(actions, "vname", ACTION, "a"))
-        self.observation_names = _flat_names(state_values[: len(observed)] + sensor_values or [["nothing"]])
+        self.state_names = flat_names(state_values)
+        self.observed_names = flat_names(state_values[: len(observed)])
+        self.action_names = flat_names(self._declare(actions, "vname", ACTION, "a"))
+        self.observation_names = flat_names(state_values[: len(observed)] + sensor_values or [["nothing"]])
 
     def having(self, role: str) -> list[Variable]:
         return [variable for variable in self._by_name.values() if variable.role == role]
+
+    def grid(self, roles: Sequence[str]) -> Grid:
+        return Grid([variable for role in roles for variable in self.having(role)])
 
     def named_in(self, element: Element, roles: Sequence[str]) -> list[Variable]:
         """The variables that `element` lists, each of which must have one of the roles."""
@@ -83,7 +117,9 @@ class Variables:
             if name in self._by_name:
                 raise element.error(f"the variable {quote(name)} is declared twice")
             stride //= len(values)
-            self._by_name[name] = Variable(name, Axis(f"{name} value", len(values), values), role, stride)
+            self._by_name[name] = Variable(
+                name, Axis(f"{name} value", len(values), values, _hint(element)), role, stride
+            )
             value_names.append(values)
         return value_names
 
@@ -106,6 +142,8 @@ def _count(element: Element) -> int:
     values = element.one("ValueEnum", "NumValues")
     words = values.words()
     count = len(words) if values.is_a("ValueEnum") else parse_index(" ".join(words))
+    if count is None and words and math.isnan(parse_number(words[0])):
+        raise values.error(f"<{values.tag}> takes a count, but is {quote(' '.join(words))}; names go in <ValueEnum>")
     if not count:
         raise values.error(f"<{values.tag}> must give one value or more, but is {quote(' '.join(words))}")
     return count
@@ -123,10 +161,21 @@ def _value_names(element: Element, prefix: str) -> list[str]:
     return names
 
 
-def _flat_names(values: list[list[str]]) -> list[str]:
+def _hint(element: Element) -> str:
+    """The likeliest reason why a value of this variable is unknown."""
+    values = element.one("ValueEnum", "NumValues")
+    if values.is_a("NumValues"):
+        return f", because <NumValues> on line {values.line} numbers the values; to name them, use <ValueEnum>"
+    if parse_index(" ".join(values.words())) is not None:
+        return f", because <ValueEnum> on line {values.line} lists names; to give a count, use <NumValues>"
+    return ""
+
+
+def flat_names(values: list[list[str]]) -> list[str]:
     count = math.prod(map(len, values))
     characters = sum(count // len(names) * sum(map(len, names)) for names in values)
     sizes.check_size(characters, sizes.MODEL_BYTES, "characters in the names of the flat model")
+    sizes.reserve(characters + count * (150 + len(values)), f"{count:,} names")
     names = list(map("-".join, itertools.product(*values)))
     # Values hold no spaces, so those always keep names apart.
     return names if first_repeat(names) is None else list(map(" ".join, itertools.product(*values)))
