@@ -125,7 +125,7 @@ def test_start(read, statement, start):
         ("* -1.5", "* -", "line 21: .*found '-'"),
         ("* 20", "* : * : 20", "line 19: .*too many colons"),
         ("wait : * : * : *", "wait", "line 21: .*needs a state"),
-        *[("20", word, "line 19: .*finite number") for word in ("nan", "-inf", "1e999", "2_0", "10\u00b2", "1/0")],
+        *[("20", word, "line 19: .*finite number") for word in ("nan", "inf", "1e999", "2_0", "10\u00b2", "1/0")],
         ("20", "1,000", "line 19: .*ambiguous"),
         (": thick : *", ": thik : *", "line 20: unknown state 'thik'; did you mean 'thick'"),
         (": thick : *", ": 3 : *", "line 20: unknown state '3'"),

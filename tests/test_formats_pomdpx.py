@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from formats_support import FACTORED, assert_same_numbers, dense, edited, save
 
-from jaxprune import InputError, JaxpruneWarning, read_model
+from jaxprune import InputError, read_model
 from jaxprune.formats import convert
 
 
@@ -44,8 +44,8 @@ def test_declared_code_page_is_used(read):
 def test_fully_observed_model_needs_no_belief_or_sensor(read):
     text = re.sub(r"(?s)<(InitialStateBelief|ObsFunction|ObsVar).*?</\1>", "", FACTORED)
     text = edited(text, '"m1">', '"m1" fullyObs="true">').replace("l1 hum", "l1").replace("on low", "on")
-    with pytest.warns(JaxpruneWarning, match="6 different values"):
-        model = read(text)
+    model = read(text)
+    assert model.visible.tolist() == list(range(6)) and len(model.starts) == 6
     assert np.array_equal(model.observations[1], np.eye(6))
     assert model.state_names[:3] == model.observation_names[:3] == ("s0-off", "s0-on", "s1-off")
 

@@ -31,7 +31,7 @@ def test_flat_models_match_the_oracle_and_read_back(shared, tmp_path):
 
 
 def test_invalid_public_files(shared):
-    for name, message in {**REFUSED, "RockSample_11_11.pomdpx": "the limit is 100,000,000"}.items():
+    for name, message in REFUSED.items():
         with pytest.raises(InputError, match=message):
             read_model(shared / "models" / name)
     with pytest.raises(InputError, match="obsolete"):

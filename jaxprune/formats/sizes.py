@@ -46,10 +46,8 @@ def reserve(size: int, what: str) -> None:
     except Stopped:
         room = f"the memory limit of {limits.memory_limit >> 20:,} MB" if limits else "the memory that is available"
         advice = "; raise --memory-limit (memory_limit in Python), or make the file sparser" if limits else ""
-        needed = f"{(size + resident_bytes()) >> 20:,} MB or more"
-        raise InputError(
-            f"too large to read within {room}: {what} would take the process to {needed}{advice}"
-        ) from None
+        needed = f"would take the process to {(size + resident_bytes()) >> 20:,} MB or more"
+        raise InputError(f"too large to read within {room}: {what} {needed}{advice}") from None
 
 
 def check_size(count: int, limit: int, what: str) -> None:

@@ -1,6 +1,6 @@
 """Beliefs as users give them, and what an agent knows of the state without inferring it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, as_floats, frozen
 from jaxprune.errors import InputError
 from jaxprune.model.labels import by_name, depth
-from jaxprune.model.names import quote
+from jaxprune.model.names import index_of, quote
 from jaxprune.model.probabilities import SUM_TOLERANCE
 from jaxprune.model.sparse import SparseMatrix
 
@@ -36,15 +36,15 @@ def is_single(belief: Any) -> bool:
     return depth(belief) < 2
 
 
-def over_states(belief: Any, what: str, names: Sequence[str]) -> Any:
-    """A belief or a batch in the order of the states. A state's name stands for certainty about it."""
-    return by_name({belief: 1.0} if isinstance(belief, str) else belief, what, None, ("state", names))
-
-
 def as_beliefs(belief: Any, names: Sequence[str]) -> Floats:
     """One belief or a batch, as a batch [n, S] of distributions over the states with these names."""
     single = is_single(belief)
-    beliefs = as_floats(over_states(belief, "the belief", names), "belief", "state" if single else "row state")
+    if isinstance(belief, str | Mapping) and single:
+        belief = _from_dict({belief: 1.0} if isinstance(belief, str) else belief, names)
+    elif isinstance(belief, list | tuple) and not single:
+        belief = [_from_dict(row, names) if isinstance(row, Mapping) else row for row in belief]
+    belief = by_name(belief, "the belief", None, ("state", names))
+    beliefs = as_floats(belief, "belief", "state" if single else "row state")
     beliefs = np.atleast_2d(beliefs)
     if beliefs.shape[1] != len(names):
         raise InputError(f"a belief must have {len(names)} entries, one per state, but has {beliefs.shape[1]}")
@@ -105,3 +105,11 @@ def split_start(start: Floats, visible: Ints | None) -> tuple[Start, ...]:
     totals = [float(start[group].sum()) for group in groups]
     parts = (Start(int(visible[g[0]]), total, g, start[g] / total) for g, total in zip(groups, totals, strict=True))
     return tuple(sorted(parts, key=lambda part: -part.probability))
+
+
+def _from_dict(belief: Mapping[Any, Any], names: Sequence[str]) -> Floats:
+    """[S] from probabilities by name or by index."""
+    places = {name: place for place, name in enumerate(names)} if len(belief) > 8 else {}
+    states = [places[key] if key in places else index_of(key, names, "state") for key in belief]
+    weights = as_floats(list(belief.values()), "the belief's probabilities", "state")
+    return np.bincount(np.array(states, np.int64), weights, len(names)).astype(np.float64)

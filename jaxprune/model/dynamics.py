@@ -9,6 +9,7 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints
 from jaxprune.limits import Limits
 from jaxprune.model.pomdp import POMDP
+from jaxprune.model.scale import backup_size
 from jaxprune.model.sparse import SparseMatrix
 
 _DENSE_CELLS = 1 << 17  # up to here a dense block is quicker than importing SciPy
@@ -106,7 +107,7 @@ class Dynamics:
 
     def rounding(self, vectors: Floats) -> float:
         """The most that float64 arithmetic can move a backup of `vectors` [K, S]."""
-        return self._terms * _UNIT_ROUNDING * (max(-self._worst, self._best) + float(np.abs(vectors).max()))
+        return self._terms * _UNIT_ROUNDING * backup_size(self.gains, vectors)
 
     def value_range(self) -> tuple[float, float]:
         """Bounds on the value of any policy, from earning the worst or the best reward for ever."""

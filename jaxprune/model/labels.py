@@ -58,15 +58,14 @@ def by_name(value: Any, what: str, *axes: Axis, partial: bool = True) -> Any:
 def in_order(items: Mapping[Any, Any], names: Sequence[str], kind: str, what: str, blank: Any = None) -> list[Any]:
     """One item for each name, from a dict by name or index. A missing one is `blank`, or is refused if that is None."""
     places = {name: place for place, name in enumerate(names)}
-    by_index = all(isinstance(key, Integral) for key in items) and not all(str(key) in places for key in items)
     found = {}
     for key, item in items.items():
-        try:
-            place = index_of(key, names, kind) if by_index else places[str(key)]
-        except (KeyError, InputError) as error:
-            reason = error if by_index else unknown(str(key), names, kind)
-            hint = f"; give the model its {kind}_names" if is_numbered(names) and not by_index else ""
-            raise InputError(f"{what} does not match the model: {reason}{hint}") from None
+        if (place := places.get(str(key))) is None:
+            try:
+                place = index_of(key if isinstance(key, Integral) else str(key), names, kind)
+            except InputError as error:
+                hint = f"; give the model its {kind}_names" if is_numbered(names) and isinstance(key, str) else ""
+                raise InputError(f"{what} does not match the model: {error}{hint}") from None
         if place in found:
             raise InputError(f"{what} names the {kind} {quote(names[place])} twice")
         found[place] = item

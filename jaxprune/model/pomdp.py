@@ -11,12 +11,15 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, Mask, as_floats, frozen
 from jaxprune.errors import InputError
 from jaxprune.model.arguments import Arguments
-from jaxprune.model.beliefs import Start, as_beliefs, as_visible, over_states, split_start, unrevealing
+from jaxprune.model.beliefs import Start, as_beliefs, as_visible, split_start, unrevealing
 from jaxprune.model.beliefs import is_single as is_single
+from jaxprune.model.labels import by_name
 from jaxprune.model.names import index_of, quote
 from jaxprune.model.probabilities import SUM_TOLERANCE as SUM_TOLERANCE
 from jaxprune.model.probabilities import Checker, rescaled
 from jaxprune.model.sparse import ByAction, SparseMatrix
+
+_AS_GOOD_AS_FORBIDDEN = -1e290
 
 
 class POMDP:
@@ -62,7 +65,8 @@ class POMDP:
         check = Checker(self.action_names, self.state_names, self.observation_names)
         self.transitions = self._by_action(given.transitions, "transitions", check, normalize)
         self.likelihoods = self._by_action(given.likelihoods, "observations", check, normalize)
-        self.rewards = self._expected(given.rewards(given.allowed(), -self.sign * np.inf))  # costs when `cost` is set
+        rewards = self._expected(given.rewards(given.allowed(), -self.sign * np.inf))
+        self.rewards: Floats = frozen(self._without_overflow(rewards))  # costs when `cost` is set
         self.allowed: Mask = frozen(np.isfinite(self.rewards))
         check.sums("transitions", self.transitions, lambda action: ~self.allowed[action])
         check.sums("observations", self.likelihoods, self._never_reached)
@@ -166,7 +170,7 @@ class POMDP:
     def _expected(self, rewards: Floats) -> Floats:
         """The mean [A, S] over the outcomes that can happen. Where none can, any infinite reward forbids the action."""
         if rewards.ndim == 2:
-            return frozen(rewards)
+            return rewards
         means = np.empty(rewards.shape[:2])
         for action, (moves, table) in enumerate(zip(self.transitions, rewards, strict=True)):
             terms = table[moves.rows, moves.columns]
@@ -177,7 +181,15 @@ class POMDP:
             forbidding = np.isinf(table).reshape(self.num_states, -1)
             barred = np.where(np.diff(moves.starts) == 0, forbidding.any(axis=1), forbidding.all(axis=1))
             means[action, barred] = -self.sign * np.inf
-        return frozen(means)
+        return means
+
+    def _without_overflow(self, rewards: Floats) -> Floats:
+        """A penalty near the end of float64 cannot be added up, and is how some people write infinity."""
+        gains = -rewards if self.cost else rewards
+        if gains.min() > _AS_GOOD_AS_FORBIDDEN:
+            return rewards
+        avoidable = gains.max(axis=0) > _AS_GOOD_AS_FORBIDDEN * 1e-40
+        return np.where((gains <= _AS_GOOD_AS_FORBIDDEN) & avoidable, -self.sign * np.inf, rewards)
 
     def _reached(self, action: int) -> Mask:
         """The states [S'] that the action can lead to from one where it is allowed."""
@@ -190,7 +202,8 @@ class POMDP:
     def _as_start(self, start: Any) -> Floats:
         if start is None:
             return np.full(self.num_states, 1 / self.num_states)
-        start = as_floats(over_states(start, "start", self.state_names), "start", "state")
+        start = {start: 1.0} if isinstance(start, str) else start
+        start = as_floats(by_name(start, "start", ("state", self.state_names)), "start", "state")
         if len(start) != self.num_states:
             raise InputError(f"start must have {self.num_states} entries, one per state, but has {len(start)}")
         return start

@@ -90,16 +90,11 @@ class Outcomes:
             before, after = moves.rows[first : first + step], moves.columns[first : first + step]
             if on_observation:
                 owners, cells = sights.cells_in(after)
-                chances, rewards = (
-                    sights.values[cells],
-                    reward(action, before[owners], after[owners], sights.columns[cells]),
-                )
+                chances, seen = sights.values[cells], sights.columns[cells]
+                rewards = reward(action, before[owners], after[owners], seen)
             else:
-                owners, chances, rewards = (
-                    np.arange(len(after)),
-                    self._seen[sights][after],
-                    reward(action, before, after, 0),
-                )
+                owners, chances = np.arange(len(after)), self._seen[sights][after]
+                rewards = reward(action, before, after, 0)
             rewards = np.broadcast_to(rewards, owners.shape)
             barred = np.isinf(rewards)
             infinite[before[owners[barred]]] = rewards[barred]

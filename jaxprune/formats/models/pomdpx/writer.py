@@ -112,9 +112,9 @@ def _layout(model: POMDP) -> tuple[int, int]:
     """How many states and observations go with each visible value; all of them unless both come in equal blocks."""
     length, count = block_length(model.visible, model.num_states), max(1, len(model.visible_names))
     width, left = divmod(model.num_observations, count)
-    if length < model.num_states and not left:
-        if all((matrix.columns // width == matrix.rows // length).all() for matrix in set(model.likelihoods)):
-            return length, width
+    in_blocks = length < model.num_states and not left
+    if in_blocks and all((matrix.columns // width == matrix.rows // length).all() for matrix in set(model.likelihoods)):
+        return length, width
     return model.num_states, model.num_observations
 
 
