@@ -42,6 +42,14 @@ def test_policy_keeps_its_actions():
     assert "action 0" in run("prune", "rows.csv", "-o", "kept.alpha").err
 
 
+def test_policy_keeps_named_actions_and_forbidden_entries():
+    Path("named.alpha").write_text("dive\n9 -inf\n\nidle\n0 0\n\nwade\n5 -inf\n\nswim\n1 1\n")
+    assert run("prune", "named.alpha", "-o", "kept.alpha", "--json").json()["indices"] == [0, 3]
+    assert Path("kept.alpha").read_text().split()[::3] == ["dive", "swim"]
+    run("prune", "named.alpha", "-o", "kept.csv", "--keep-labels")
+    assert Path("kept.csv").read_text() == "action,s0,s1\ndive,9.0,-inf\nswim,1.0,1.0\n"
+
+
 def test_epsilon_and_method_are_passed_on():
     result = run("prune", "rows.npy", "--epsilon", 0.5, "--method", "lark", "--json").json()
     assert result["indices"] == [0, 2] and 0.2 - 1e-9 <= result["error_bound"] <= 0.5
@@ -70,6 +78,9 @@ def test_batch_is_pruned_set_by_set():
         ("prune rows.npy -o kept.xlsx", ["kept.xlsx", ".csv"]),
         ("prune rows.npy -o kept.policy", ["kept.policy"]),
         ("prune cube.npy -o kept.csv", [".npz"]),
+        ("prune rows.pg -o rows.alpha", ["overwrite rows.alpha", "rows.pg"]),
+        ("convert rows.pg rows.alpha", ["overwrite rows.alpha", "rows.pg"]),
+        ("convert rows.alpha rows.pg", ["overwrite rows.pg", "rows.alpha"]),
         ("convert rows.csv rows.csv", ["overwrite"]),
         ("convert rows.csv rows.docx", ["rows.docx"]),
         ("convert rows.csv out.npy --discount 0.5", ["--discount"]),
@@ -80,6 +91,7 @@ def test_bad_input_gets_one_message_before_any_work(line, words, monkeypatch):
     for function in ("prune", "prune_many"):
         monkeypatch.setattr(f"jaxprune.cli.commands.prune.{function}", lambda *_, **__: pytest.fail("pruning began"))
     Path("ragged.csv").write_text("1,2\n3\n4,5\n")
+    Path("rows.pg").write_text("".join(f"{row} {10 + row}  0 0\n" for row in range(len(ROWS))))
     np.savez("bad.npz", ROWS, [[1.0, np.nan]])
     np.save("cube.npy", np.stack([ROWS, ROWS]))
     before = names()
@@ -101,6 +113,29 @@ def test_convert_a_model_with_another_discount():
     original, copy = jaxprune.read_model(VINEYARD), jaxprune.read_model("copy.POMDP")
     assert (copy.discount, copy.action_names) == (0.5, original.action_names)
     assert np.allclose(copy.rewards, original.rewards)
+
+
+def test_convert_a_saved_solution():
+    model = jaxprune.read_model(VINEYARD)
+    solution = jaxprune.solve(model, horizon=2)
+    solution.save("saved.npz")
+    for name in ("s.alpha", "s.pg", "s.policy", "s.csv", "s.POMDP", "s.dot"):
+        assert run("convert", "saved.npz", name).status == 0
+    for name in ("s.pg", "s.policy", "s.csv", "saved.npz"):
+        assert np.array_equal(jaxprune.read_vectors(name), solution.vectors)
+    assert np.array_equal(jaxprune.read_policy("s.pg").successors, solution.policy.successors)
+    assert np.allclose(jaxprune.read_model("s.POMDP").rewards, model.rewards)
+    assert run("prune", "saved.npz", "--json").json()["vectors"] == len(solution.vectors)
+    checkpoint = Path(__file__).parent / "data" / "checkpoint-v1-horizon.npz"
+    run("convert", checkpoint, "c.alpha").assert_refused("is a checkpoint")
+
+
+@pytest.mark.parametrize("horizon", [[], ["--horizon", 3]])
+def test_policy_files_are_drawn_as_their_solution_is(horizon):
+    run("solve", VINEYARD, "--discount", 0.3, *horizon, "-o", "p", "--save", "saved")
+    run("convert", "saved", "saved.dot")
+    assert run("convert", "p.alpha", "p.dot", "--model", VINEYARD, "--discount", 0.3).status == 0
+    assert Path("p.dot").read_text() == Path("saved.dot").read_text()
 
 
 def test_convert_a_policy_there_and_back():

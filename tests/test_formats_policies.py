@@ -7,6 +7,33 @@ from hypothesis import strategies as st
 from jaxprune import InputError, JaxpruneWarning, Policy, read_model, read_policy, read_vectors, write_policy
 from jaxprune.formats import convert
 from jaxprune.formats.policies.decimals import decimal_rows
+from jaxprune.policy.faces import FacePolicy
+
+ZMDP = """# A plane applies where the belief lies within its entries.
+{
+  policyType => "MaxPlanesLowerBound",
+  numPlanes => 2,
+  planes => [
+    {
+      action => 1,
+      numEntries => 3,
+      entries => [
+        0, -3,
+        1, -2.5,
+        2, -4e-01
+      ]
+    },
+    {
+      action => 0,
+      numEntries => 2,
+      entries => [
+        0, 8,
+        2, 9
+      ]
+    }
+  ]
+}
+"""
 
 
 @pytest.fixture
@@ -53,6 +80,37 @@ def test_round_trip_is_exact(tmp_path, name):
 def test_content_decides_the_format(tmp_path, ferry, content):
     policy = read_policy(save(tmp_path, "policy", content), model=ferry)
     assert (policy.vectors.tolist(), policy.actions.tolist(), policy.successors) == (VECTORS, [1, 0], None)
+
+
+@pytest.mark.parametrize("layout", ["{}\n{}\n\n", '"{}"\r\n{}\r\n', "{} {}\n"])
+def test_actions_by_name(tmp_path, ferry, layout):
+    path = save(tmp_path, "p.alpha", layout.format("wait", "1.5 -2.25 0") + layout.format("sail", "-3 4.125 7"))
+    policy = read_policy(path, model=ferry)
+    assert (policy.vectors.tolist(), policy.actions.tolist()) == (VECTORS, [1, 0])
+
+
+@pytest.mark.parametrize("with_model", [True, False])
+def test_zmdp_plane_applies_only_on_its_own_entries(tmp_path, ferry, with_model):
+    policy = read_policy(save(tmp_path, "out.policy", ZMDP), model=ferry if with_model else None)
+    values = np.array([[0.5, 0, 0.5], [0, 1, 0], [0.5, 1e-14, 0.5]]) @ policy.vectors.T
+    assert policy.actions[values.argmax(1)].tolist() == [0, 1, 1]
+    assert values.max(1) == pytest.approx([8.5, -2.5, -1.7])
+    assert np.array_equal(read_vectors(save(tmp_path, "unnamed", ZMDP)), policy.vectors)
+
+
+def test_forbidden_entries_read_back(tmp_path):
+    vectors = np.array([[-np.inf, 2.0], [-1e300, 1e-3]])
+    write_policy(Policy(vectors, np.array([0, 1])), tmp_path / "p.alpha")
+    assert np.array_equal(read_policy(tmp_path / "p.alpha").vectors, vectors)
+    with pytest.raises(InputError, match="finite or -inf, but holds inf at vector 0"):
+        write_policy(Policy(-vectors, np.array([0, 1])), tmp_path / "p.alpha")
+
+
+def test_short_vectors_are_written_in_full_without_being_kept(tmp_path):
+    policy = FacePolicy(3, [np.array([1]), np.array([0, 2])], [np.ones((1, 1)), np.eye(2)], np.arange(3), None, -9.0)
+    write_policy(policy, tmp_path / "p.alpha")
+    assert read_vectors(tmp_path / "p.alpha").tolist() == [[-9, 1, -9], [1, -9, 0], [0, -9, 1]]
+    assert "vectors" not in vars(policy)
 
 
 @pytest.mark.parametrize("graph", [GRAPH, GRAPH.replace("-", "X")])
@@ -105,7 +163,16 @@ def test_sarsop_vector_wins_only_for_its_observed_value(tmp_path):
         ("0\n1 2\n", "2 entries, but the model has 3 states"),
         ("2\n1 2 3\n", "action 2, but the model's actions are 0 to 1"),
         ("", "empty"),
-        ('{\n policyType => "MaxPlanesLowerBound",\n}', "obsolete"),
+        ("sale\n1 2 3\n", "line 1: unknown action 'sale'; did you mean 'sail'"),
+        (edited(ALPHA, "7", "inf"), "line 5: .*'inf'"),
+        (edited(ZMDP, "LowerBound", "LowerBoundWithObservedState"), "obsolete"),
+        (edited(ZMDP, "numPlanes => 2", "numPlanes => 3"), "numPlanes is 3, but 2"),
+        (edited(ZMDP, "numEntries => 2", "numEntries => 3"), "line 15: numEntries is 3"),
+        (edited(ZMDP, "2, 9", "3, 9"), "line 15: .*state 3, but the model has 3"),
+        (edited(ZMDP, "2, 9", "0, 9"), "line 15: .*two entries"),
+        (edited(ZMDP, "2, 9", "2, x"), "line 15: .*'x'"),
+        (edited(ZMDP, "action => 0", "action => 2"), "action 2"),
+        (ZMDP[:-30], "line 15: .*cut short"),
         (edited(SARSOP, 'numVectors="2"', 'numVectors="3"'), "line 3: numVectors is 3, but 2"),
         (edited(SARSOP, "-2.25 0", "-2.25"), "line 4: .*vectorLength is 3"),
         (edited(SARSOP, "2 7", "3 7"), "line 5: expected an index below 3"),
@@ -138,7 +205,8 @@ def test_convert_through_every_format(tmp_path):
         ("a.alpha", ALPHA, "b.POMDP", "a model is needed"),
         ("a.pg", GRAPH, "b.alpha", "a.alpha is not beside it"),
         ("a.POMDP", FERRY, "b.alpha", "written as .POMDP"),
-        ("a.POMDP", FERRY, "b.pomdpx", "suffix must name"),
+        ("a.POMDP", FERRY, "b.json", "suffix must name"),
+        ("a.alpha", "sail\n1 2 3", "b.policy", "--model"),
         ("a.csv", "1,2", "b.policy", "no actions"),
     ],
     ids=lambda text: text[:10],

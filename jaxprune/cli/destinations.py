@@ -5,14 +5,17 @@ from collections.abc import Iterable
 
 from jaxprune.atomic import check_writable
 from jaxprune.errors import InputError
+from jaxprune.formats.policies.files import companions
 
 # What the user called a file, such as "--report" or "the model", and its path. None is an option that was not given.
 Named = tuple[str, str | None]
 
 
 def check_destinations(outputs: Iterable[Named], inputs: Iterable[Named]) -> None:
-    """Each output must be writable, and be neither an input nor another output."""
-    taken = {_identity(path): label for label, path in inputs if path is not None}
+    """Each output must be writable, and be neither an input, nor a file that is read with one, nor another output."""
+    read = [(label, path) for label, path in inputs if path is not None]
+    taken = {_identity(other): f"read with {path}" for _, path in read for other in companions(path)}
+    taken |= {_identity(path): label for label, path in read}
     for label, path in outputs:
         if path is None:
             continue

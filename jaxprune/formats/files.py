@@ -4,7 +4,7 @@ import io
 import os
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,8 @@ from jaxprune.formats import sizes
 
 _BLOCK = 1 << 20
 _GZIP = b"\x1f\x8b"
+
+Screen = Callable[[Iterator[bytes]], None]
 
 
 @contextmanager
@@ -45,18 +47,24 @@ def suffix(path: FilePath) -> str:
     return re.sub(r"^(\.alpha|\.pg)[0-9]+$", r"\1", found)
 
 
-def read_bytes(path: FilePath, limit: int) -> bytes:
-    """The content of a file or pipe, unpacked if it is gzip, and at most `limit` bytes long."""
+def read_bytes(path: FilePath, limit: int, screen: Screen | None = None) -> bytes:
+    """The content of a file or pipe, unpacked if it is gzip, and at most `limit` bytes long.
+
+    `screen` sees content that may be large in blocks, and can refuse it before it is held in memory.
+    """
     try:
         with open(as_path(path), "rb") as file:
             stored = os.fstat(file.fileno()).st_size  # 0 for a pipe
             if stored > limit:
                 raise _too_long(limit)
+            if screen and stored > sizes.DATA_NUMBERS and not file.peek(2).startswith(_GZIP):
+                screen(_blocks(file, limit))
+                file.seek(0)
             limit = min(limit, sizes.UNPACKED_BYTES)
             data = file.read() if stored else b"".join(_blocks(file, limit))
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}") from None
-    return _gunzip(data, limit) if data.startswith(_GZIP) else data
+    return _gunzip(data, limit, screen) if data.startswith(_GZIP) else data
 
 
 def write_blocks(path: FilePath, blocks: Iterable[bytes]) -> None:
@@ -71,13 +79,16 @@ def write_blocks(path: FilePath, blocks: Iterable[bytes]) -> None:
             file.writelines(blocks)
 
 
-def _gunzip(data: bytes, limit: int) -> bytes:
+def _gunzip(data: bytes, limit: int, screen: Screen | None) -> bytes:
     import gzip
     import zlib
 
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
-            size = sum(map(len, _blocks(file, limit)))  # measured first, so that a bomb is never held
+            blocks = _blocks(file, limit)  # measured first, so that a bomb is never held
+            if screen:
+                screen(blocks)
+            size = file.tell() + sum(map(len, blocks))
             file.seek(0)
             return file.read(size)
     except (OSError, EOFError, zlib.error) as error:

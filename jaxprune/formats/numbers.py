@@ -2,11 +2,13 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxprune.arrays import Floats
+from jaxprune.errors import InputError
+from jaxprune.formats import sizes
 from jaxprune.formats.files import at_line
 from jaxprune.model.names import quote
 
@@ -29,12 +31,18 @@ def parse_numbers(words: Sequence[str]) -> Floats:
     return np.fromiter(map(parse_number, words), np.float64, len(words))
 
 
-def parse_row(words: Sequence[str], line: int) -> Floats:
-    """The numbers on one line; any other word is refused."""
+def parse_row(words: Sequence[str], line: int, forbidden: bool = False) -> Floats:
+    """The numbers on one line; any other word is refused. With `forbidden`, -inf is a number."""
     values = parse_numbers(words)
-    if np.isnan(values).any():
-        raise at_line(line, not_a_number(words[int(np.isnan(values).argmax())]))
+    for at in np.flatnonzero(np.isnan(values)).tolist():
+        if not (forbidden and is_minus_infinity(words[at])):
+            raise at_line(line, not_a_number(words[at]))
+        values[at] = -np.inf
     return values
+
+
+def is_minus_infinity(word: str) -> bool:
+    return word.lower() in ("-inf", "-infinity", "-\u221e")
 
 
 def parse_number(word: str) -> float:
@@ -58,6 +66,18 @@ def not_a_number(word: str) -> str:
     if re.fullmatch(_AMBIGUOUS_COMMA, word):
         return f"{quote(word)} is ambiguous: write {word.replace(',', '')} or {word.replace(',', '.')}"
     return f"expected a finite number, but found {quote(word)}"
+
+
+def check_number_count(blocks: Iterator[bytes]) -> None:
+    """Refuse text that holds too many numbers, by counting the words that have a digit."""
+    count = 0
+    for block in blocks:
+        gaps = b" \t\r\n;|<" + (b"" if b";" in block or b"\t" in block else b",")  # else commas may be decimal
+        others = bytes(set(range(256)) - {*gaps, *b"0123456789"})
+        is_digit = np.frombuffer(block.translate(b"\0" * 48 + b"\1" * 10 + b"\0" * 198, others), np.bool_)
+        count += int(np.count_nonzero(is_digit[:-1] > is_digit[1:]))
+        if count > sizes.DATA_NUMBERS:
+            raise InputError(f"too large: the file holds more numbers than the limit of {sizes.DATA_NUMBERS:,}")
 
 
 def _other_spelling(word: str) -> float:

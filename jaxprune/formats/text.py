@@ -29,7 +29,12 @@ _END_MARKS = "\x00\x04\x1a"
 
 def plain_text(data: bytes) -> str:
     """Decoded text with LF line ends, and with typographic characters replaced by the ASCII that they stand for."""
-    text = tidy(decode(data))
+    return plain(decode(data))
+
+
+def plain(text: str) -> str:
+    """`plain_text` of what is already decoded."""
+    text = tidy(text)
     return re.sub(r"(?m)^```[\w-]*[ \t]*$", "", text) if "```" in text else text  # copied from a Markdown page
 
 

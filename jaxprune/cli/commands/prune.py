@@ -4,36 +4,33 @@ import time
 from argparse import Namespace
 from typing import Any
 
-from jaxprune import formats
-from jaxprune.arrays import Ints
+import numpy as np
+
 from jaxprune.cli import console, process
 from jaxprune.cli.cluster import joined
 from jaxprune.cli.destinations import check_destinations
-from jaxprune.errors import InputError
-from jaxprune.formats import VectorSets
-from jaxprune.formats.files import suffix
-from jaxprune.formats.policies.files import POLICY_SUFFIXES
-from jaxprune.formats.vectors.files import VECTOR_SUFFIXES
-from jaxprune.policy.vectors import Policy
+from jaxprune.formats.vectors.files import VectorSets, check_format, read_vector_sets, write_sets
 from jaxprune.pruning.api import prune, prune_many
+from jaxprune.pruning.context import Context
 from jaxprune.pruning.results import PruneResult
+from jaxprune.pruning.scheduler import prune_tasks
+from jaxprune.pruning.tasks import Task
 
 _ROWS_SHOWN = 12
 
 
 def run(options: Namespace) -> int:
-    given, actions = _read(options.vectors)
-    settings = {"epsilon": options.epsilon, "method": options.method, "devices": options.device}
+    given = read_vector_sets(options.vectors)
     if options.output:
-        _check_format(options.output, given.is_batch, actions is not None)
+        check_format(given, options.output, options.keep_labels)
     with joined(options) as reports:
         if reports:
             check_destinations([("-o", options.output)], [("the input", options.vectors)])
         began = time.perf_counter()
-        results = prune_many(given.sets, **settings) if given.is_batch else [prune(given.sets[0], **settings)]
+        results = _prune(given, options.epsilon, options.method, options.device)
         seconds = time.perf_counter() - began
         if reports and options.output:
-            _write(results, given, actions, options.output)
+            write_sets(given.of_rows([result.indices for result in results]), options.output, options.keep_labels)
         if reports and options.json:
             console.say_json(_as_json(results, given, seconds))
         elif reports and not options.quiet:
@@ -41,31 +38,17 @@ def run(options: Namespace) -> int:
     return process.FINISHED
 
 
-def _read(path: str) -> tuple[VectorSets, Ints | None]:
-    """The sets, and the actions [N] when the file is a policy."""
-    if suffix(path) not in POLICY_SUFFIXES:
-        return formats.read_vector_sets(path), None
-    policy = formats.read_policy(path)
-    return VectorSets([policy.vectors], ["vectors"], is_batch=False), policy.actions
-
-
-def _check_format(path: str, is_batch: bool, has_actions: bool) -> None:
-    if is_batch and suffix(path) != ".npz":
-        raise InputError(f"cannot write {path}: the input is a batch of sets, and a batch is written as .npz")
-    known = [*VECTOR_SUFFIXES, ".alpha", *([".policy"] if has_actions else [])]
-    if suffix(path) not in ["", *known]:  # with no suffix, as for a pipe, it is a table
-        raise InputError(f"cannot write {path}: these vectors can be written as {', '.join(known)}")
-
-
-def _write(results: list[PruneResult], given: VectorSets, actions: Ints | None, path: str) -> None:
-    if suffix(path) == ".npz":
-        formats.write_vector_sets([result.vectors for result in results], given.names, path)
-    elif actions is not None and suffix(path) in POLICY_SUFFIXES:
-        formats.write_policy(Policy(results[0].vectors, actions[results[0].indices]), path)
-    else:
-        formats.write_vectors(results[0].vectors, path)
-        if suffix(path) == ".alpha":
-            console.warn(f"{path}: the input has no actions, so every vector was given action 0")
+def _prune(given: VectorSets, epsilon: float, method: str, device: str | None) -> list[PruneResult]:
+    rows = given.sets[0]
+    if given.is_batch:
+        return prune_many(given.sets, epsilon=epsilon, method=method, devices=device)
+    if given.actions is None or np.isfinite(rows).all():
+        return [prune(rows, epsilon=epsilon, method=method, devices=device)]
+    with Context(method, device) as context:  # a policy is -inf where an action is forbidden, which `prune` refuses
+        (pruned,) = prune_tasks([Task.plain(rows)], epsilon, context)
+    order = np.argsort(pruned.pairs[:, 0])
+    kept = pruned.pairs[order, 0]
+    return [PruneResult(kept, rows[kept], pruned.witnesses[order], pruned.loss, context.tally.stats(), None)]
 
 
 def _as_json(results: list[PruneResult], given: VectorSets, seconds: float) -> dict[str, Any]:
@@ -87,10 +70,12 @@ def _summarise(results: list[PruneResult], given: VectorSets, seconds: float, wr
     total = console.count(sum(map(len, given.sets)), "vector")
     where = f" in {console.count(len(results), 'set')}" if given.is_batch else ""
     console.say(f"Kept {kept:,} of {total}{where} ({console.duration(seconds)} on {stats.device}).")
-    rows = " ".join(map(str, results[0].indices[:_ROWS_SHOWN])) + (" ..." if kept > _ROWS_SHOWN else "")
+    shown, more = results[0].indices[:_ROWS_SHOWN].tolist(), " ..." if kept > _ROWS_SHOWN else ""
+    names = ", ".join(labels[0] for labels in given.labels.of_rows(shown).rows)
     console.say_table(
         [
-            ("rows, from 0", "" if given.is_batch else rows),
+            ("rows, from 0", "" if given.is_batch else " ".join(map(str, shown)) + more),
+            ("names", names and names + more),
             ("error bound", f"{console.bound(max(result.error_bound for result in results))} lost, at any belief"),
             ("undecided", f"{stats.undecided:,}, kept for want of a proof" if stats.undecided else ""),
             ("written", written or "nothing (-o FILE keeps the vectors)"),

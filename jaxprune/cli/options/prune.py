@@ -18,3 +18,4 @@ def add_options(parser: ArgumentParser) -> None:
     add_hardware(parser)
     add = add_output(parser, quiet=True)
     add("-o", "--output", type=path, metavar="FILE", help="write the kept vectors, in the format of the suffix")
+    add("--keep-labels", action="store_true", help="write a table's header and row names too")

@@ -2,29 +2,38 @@
 
 import os
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints, as_floats
+from jaxprune.arrays import Floats, Ints, as_floats, as_reals, refuse_entries
 from jaxprune.atomic import FilePath, as_path
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.formats.files import read_bytes, reading, suffix, write_blocks
+from jaxprune.formats.numbers import check_number_count
 from jaxprune.formats.policies.alpha import alpha_blocks, parse_alpha
 from jaxprune.formats.policies.graph import graph_blocks, parse_graph
+from jaxprune.formats.policies.zmdp import is_zmdp, parse_zmdp
+from jaxprune.formats.saved.contents import read_saved, saved_kind
 from jaxprune.formats.text import is_xml, plain_text
+from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP
+from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy
 
 POLICY_SUFFIXES = (".alpha", ".pg", ".policy")
+DRAWING_SUFFIXES = (".dot", ".gv")
+
+_BLOCK = 1 << 20  # entries of full vectors that are built at once from short ones
 
 
 def read_policy(path: FilePath, *, model: POMDP | None = None) -> Policy:
-    """Read an `.alpha` file, a `.pg` file with the `.alpha` beside it, or SARSOP's XML `.policy`.
+    """Read an `.alpha` file, a `.pg` file with the `.alpha` beside it, or the `.policy` of SARSOP or ZMDP.
 
     An `.alpha` file gets successors from the `.pg` beside it when that one fits. With `model`, the policy is checked
-    against it.
+    against it, and an `.alpha` file may name its actions.
     """
     if suffix(path) == ".pg":
         partner = _beside(path, ".alpha")
@@ -48,53 +57,91 @@ def read_policy(path: FilePath, *, model: POMDP | None = None) -> Policy:
         return policy
 
 
+def companions(path: FilePath) -> list[str]:
+    """The other files that reading a policy from `path` reads."""
+    wanted = {".alpha": ".pg", ".pg": ".alpha"}.get(suffix(path))
+    return [_beside(path, wanted)] if wanted and os.path.exists(_beside(path, wanted)) else []
+
+
+def parse_nodes(data: bytes, model: POMDP | None) -> tuple[Ints | list[str], Floats]:
+    """Actions [K] and vectors [K, S], in the format that the content shows. Without a model, names stay names."""
+    actions: Ints | list[str]
+    if is_xml(data):
+        from jaxprune.formats.policies.sarsop import parse_sarsop
+
+        actions, vectors = parse_sarsop(data, model)
+    elif is_zmdp(text := plain_text(data)):
+        actions, vectors = parse_zmdp(text, model.num_states if model else None)
+    else:
+        actions, vectors = parse_alpha(text, model)
+    if not isinstance(actions, list):
+        _check_nodes(vectors.shape, actions, model)
+    return actions, vectors
+
+
 def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> None:
-    """Write a `Policy` or a `Solution` as `.alpha`, `.pg` or SARSOP's `.policy`, by the suffix of `path`."""
+    """Write a `Policy` or a `Solution` as `.alpha`, `.pg`, SARSOP's `.policy` or Graphviz's `.dot`, by the suffix."""
     model = getattr(policy, "model", None) if model is None else model
-    policy = getattr(policy, "policy", policy)
-    if not isinstance(policy, Policy):
-        raise InputError(f"write_policy takes a policy and then a path, but was given a {type(policy).__name__} first")
-    vectors = as_floats(policy.vectors, "the policy's vectors", "vector state")
-    actions = _as_indices(policy.actions, "actions", len(vectors), 1)
-    _check_nodes(vectors, actions, model)
+    if suffix(path) in DRAWING_SUFFIXES:
+        from jaxprune.formats.dot import write_dot
+
+        return write_dot(policy, path, model)
+    if suffix(path) not in POLICY_SUFFIXES:
+        raise InputError(f"cannot write {path}: the name of a policy file must end in .alpha, .pg, .policy or .dot")
+    policy = _checked(getattr(policy, "policy", policy), model)
     if suffix(path) == ".alpha":
-        write_blocks(path, alpha_blocks(actions, vectors))
+        write_blocks(path, alpha_blocks(policy.actions.tolist(), _vector_blocks(policy)))
     elif suffix(path) == ".pg":
         if policy.successors is None:
             raise InputError(f"cannot write {path}: the policy has vectors and actions, but no graph of successors")
-        write_blocks(path, graph_blocks(actions, _as_indices(policy.successors, "successors", len(vectors), 2)))
-    elif suffix(path) == ".policy":
+        successors = _as_indices(policy.successors, "successors", len(policy.actions), 2)
+        write_blocks(path, graph_blocks(policy.actions, successors))
+    else:
         from jaxprune.formats.policies.sarsop import sarsop_blocks
 
-        write_blocks(path, sarsop_blocks(actions, vectors))
-    else:
-        raise InputError(f"cannot write {path}: the name of a policy file must end in .alpha, .pg or .policy")
+        write_blocks(path, sarsop_blocks(policy.actions, policy.vectors))
+
+
+def _checked(policy: Any, model: POMDP | None) -> Policy:
+    if isinstance(policy, FacePolicy):
+        _check_nodes((len(policy.actions), policy.num_states), policy.actions, model)
+        return policy
+    if not isinstance(policy, Policy):
+        raise InputError(f"write_policy takes a policy and then a path, but was given a {type(policy).__name__} first")
+    vectors = as_reals(policy.vectors, "the policy's vectors", "vector state")
+    refuse_entries(vectors, ~(vectors < np.inf), "the policy's vectors must be finite or -inf", "vector state")
+    actions = _as_indices(policy.actions, "actions", len(vectors), 1)
+    _check_nodes(vectors.shape, actions, model)
+    return Policy(vectors, actions, policy.successors)
+
+
+def _vector_blocks(policy: Policy) -> Iterator[Floats]:
+    if not isinstance(policy, FacePolicy):
+        yield policy.vectors
+        return
+    numbers, step = np.arange(len(policy.actions)), max(1, _BLOCK // policy.num_states)
+    for first in range(0, len(numbers), step):
+        yield policy.rows(numbers[first : first + step])
 
 
 def _read_nodes(path: FilePath, model: POMDP | None) -> Policy:
+    if saved_kind(path):
+        saved = read_saved(path)
+        with reading(path):
+            return _checked(saved.policy, model)
     with reading(path):
-        data = read_bytes(path, sizes.DATA_BYTES)
-        if is_xml(data):
-            from jaxprune.formats.policies.sarsop import parse_sarsop
-
-            actions, vectors = parse_sarsop(data, model)
-        else:
-            text = plain_text(data)
-            if "policyType" in text and "=>" in text:
-                raise InputError(
-                    "this is the obsolete text format of early SARSOP and ZMDP policies, which is not supported; "
-                    "expected SARSOP's XML .policy or an .alpha file"
-                )
-            actions, vectors = parse_alpha(text, model.num_states if model else None)
-        _check_nodes(vectors, actions, model)
+        actions, vectors = parse_nodes(read_bytes(path, sizes.DATA_BYTES, check_number_count), model)
+        if isinstance(actions, list):
+            name = next(action for action in actions if not action.isdigit())
+            raise InputError(f"actions are named, as in {quote(name)}, so the model is needed (--model, or model=)")
     return Policy(vectors, actions)
 
 
-def _check_nodes(vectors: Floats, actions: Ints, model: POMDP | None) -> None:
-    if not vectors.size:
+def _check_nodes(shape: tuple[int, ...], actions: Ints, model: POMDP | None) -> None:
+    if 0 in shape:
         raise InputError("the policy has no vectors")
-    if model and vectors.shape[1] != model.num_states:
-        raise InputError(f"the vectors have {vectors.shape[1]} entries, but the model has {model.num_states} states")
+    if model and shape[1] != model.num_states:
+        raise InputError(f"the vectors have {shape[1]} entries, but the model has {model.num_states} states")
     if (bad := (actions < 0) | (actions >= (model.num_actions if model else np.inf))).any():
         known = f"the model's actions are 0 to {model.num_actions - 1}" if model else "actions are numbered from 0"
         raise InputError(f"vector {bad.argmax()} has action {actions[bad.argmax()]}, but {known}")

@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 from jaxprune.errors import InputError
 from jaxprune.formats.files import at_line
-from jaxprune.formats.numbers import parse_number
+from jaxprune.formats.numbers import is_minus_infinity, parse_number
 
 SPACES = " "  # the separator that stands for any run of white space
+
+Line = tuple[int, str]  # its number, from 1, and its text
+Row = list[str]
 
 # What programs write in place of a number. Such a cell is never taken for a heading, a label or a comment.
 _NO_VALUE = r"[-+]?(?:nan|inf|infinity)|n/?a|null|none|missing|#(?:n/a|div/0!|value!|ref!|num!|name\?|null!)"
@@ -26,7 +29,7 @@ class Notation(NamedTuple):
     grouped: bool = False  # the other mark is known to group thousands
 
 
-def table_lines(text: str) -> tuple[list[tuple[int, str]], str]:
+def table_lines(text: str) -> tuple[list[Line], str]:
     """The number and text of each line that has a cell, and the separator."""
     lines = [
         (number, re.split(r"\s#\s", line, maxsplit=1)[0] if "#" in line and '"' not in line else line)
@@ -40,7 +43,7 @@ def table_lines(text: str) -> tuple[list[tuple[int, str]], str]:
     return lines, declared[1] if declared else _separator(lines[-50:])
 
 
-def split(line: tuple[int, str], separator: str) -> list[str]:
+def split(line: Line, separator: str) -> Row:
     """The cells of a line, without padding, quotes, or empty cells at the end."""
     number, text = line
     if '"' in text:
@@ -61,7 +64,9 @@ def split(line: tuple[int, str], separator: str) -> list[str]:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under some convention."""
-    return not math.isnan(parse_number(cell)) or bool(_GROUPED.fullmatch(cell) or _TWO_WAYS.fullmatch(cell))
+    if not math.isnan(parse_number(cell)) or is_minus_infinity(cell):
+        return True
+    return bool(_GROUPED.fullmatch(cell) or _TWO_WAYS.fullmatch(cell))
 
 
 def is_no_value(cell: str) -> bool:
@@ -99,7 +104,7 @@ def cell_number(cell: str, notation: Notation) -> float:
     return parse_number(cell.replace(" %", "%"))
 
 
-def _separator(lines: list[tuple[int, str]]) -> str:
+def _separator(lines: list[Line]) -> str:
     """The separator of the lines that are not titles: the later half, and those that begin with a number."""
     lines = [line for at, line in enumerate(lines) if at >= len(lines) // 2 or re.match(r"[-+.0-9]+[,;\t]", line[1])]
     unquoted = [re.sub(r'"[^"]*"', "x", text).strip() for _, text in lines]

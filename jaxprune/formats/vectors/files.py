@@ -1,24 +1,33 @@
 """Reading and writing sets of vectors, in whichever format the file has."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from jaxprune.arrays import Floats, as_floats
+from jaxprune.arrays import Floats, Ints, as_floats, as_reals, refuse_entries
 from jaxprune.atomic import FilePath
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.formats.files import read_bytes, reading, suffix, write_blocks
-from jaxprune.formats.policies.alpha import alpha_blocks, parse_alpha
-from jaxprune.formats.policies.files import read_policy
-from jaxprune.formats.text import is_xml, plain_text
+from jaxprune.formats.files import read_bytes, reading, suffix, warn, write_blocks
+from jaxprune.formats.numbers import check_number_count
+from jaxprune.formats.policies.alpha import alpha_blocks
+from jaxprune.formats.policies.files import parse_nodes, read_policy, write_policy
+from jaxprune.formats.policies.zmdp import is_zmdp
+from jaxprune.formats.saved.contents import read_saved, saved_kind
+from jaxprune.formats.text import decode, is_xml
 from jaxprune.formats.vectors import npy
+from jaxprune.formats.vectors.labels import Labels, action_labels, in_state_order, table_blocks
+from jaxprune.model.labels import is_numbered
 from jaxprune.model.names import as_names, quote
+from jaxprune.model.pomdp import POMDP
+from jaxprune.policy.vectors import Policy
 
-_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
-VECTOR_SUFFIXES = (".npy", ".npz", *_SEPARATORS)
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " ", "": " "}  # a pipe has no suffix
+VECTOR_SUFFIXES = (".npy", ".npz", *filter(None, _SEPARATORS))
 
 _ONE_SET = "vectors"  # the name of a set that its file does not name
 
@@ -28,87 +37,149 @@ class VectorSets:
     """The sets [N, S] in one file. `is_batch` tells a 3-D array, or an archive of several arrays, from a lone set."""
 
     sets: list[Floats]
-    names: list[str]
-    is_batch: bool
+    names: list[str] = field(default_factory=lambda: [_ONE_SET])
+    is_batch: bool = False
+    labels: Labels = field(default_factory=Labels)  # of a table
+    actions: Ints | list[str] | None = None  # [N] of a policy
+
+    def of_rows(self, indices: Sequence[Ints]) -> "VectorSets":
+        """Some rows of each set, with their labels and actions."""
+        sets, rows = [vectors[kept] for vectors, kept in zip(self.sets, indices, strict=True)], indices[0].tolist()
+        actions = self.actions
+        if actions is not None:
+            actions = [actions[row] for row in rows] if isinstance(actions, list) else actions[rows]
+        return replace(self, sets=sets, labels=self.labels.of_rows(rows), actions=actions)
 
 
-def read_vectors(path: FilePath) -> Floats:
-    """Read one set [N, S] from `.npy`, a one-array `.npz`, a text table, `.alpha` or `.policy`."""
-    found = read_vector_sets(path)
+def read_vectors(path: FilePath, *, model: POMDP | None = None) -> Floats:
+    """Read one set [N, S] from `.npy`, a one-array `.npz`, a text table, or a policy file.
+
+    With `model` the vectors must fit it, a table's header is matched to the names of its states, and -inf is allowed.
+    """
+    found = read_vector_sets(path, model=model)
     if len(found.sets) != 1:
         raise InputError(f"{path}: expected one set of vectors, but the file holds a batch of {len(found.sets)}")
     return found.sets[0]
 
 
-def read_vector_sets(path: FilePath) -> VectorSets:
+def read_vector_sets(path: FilePath, *, model: POMDP | None = None) -> VectorSets:
     """Read a batch from a 3-D `.npy` or from an `.npz` of several arrays, or else one set as `read_vectors` does."""
-    if suffix(path) in (".pg", ".policy"):
-        return VectorSets([read_policy(path).vectors], [_ONE_SET], False)
+    if suffix(path) == ".pg":
+        policy = read_policy(path, model=model)
+        return VectorSets([policy.vectors], actions=policy.actions)
+    saved = read_saved(path) if saved_kind(path) else None
     with reading(path):
-        data = read_bytes(path, sizes.DATA_BYTES)
-        if data.startswith(npy.ARRAY_MAGIC):
-            return _as_sets({_ONE_SET: npy.parse_array(data)})
-        if data.startswith(npy.ARCHIVE_MAGIC):
-            return _as_sets(npy.parse_archive(data))
-        if suffix(path) in (".npy", ".npz") and data:
-            raise InputError(f"the file does not begin as a NumPy {suffix(path)} file does; pickles are never read")
-        if suffix(path) in (".pomdp", ".pomdpx"):
-            raise InputError(f"expected vectors, but a {suffix(path)} file holds a model")
-        if is_xml(data):
-            from jaxprune.formats.policies.sarsop import parse_sarsop
-
-            vectors = parse_sarsop(data, None)[1]
-        elif suffix(path) == ".alpha":
-            vectors = parse_alpha(plain_text(data))[1]
-        else:
-            from jaxprune.formats.vectors.table import parse_table
-
-            vectors = parse_table(plain_text(data))
-    return VectorSets([vectors], [_ONE_SET], False)
+        found, assumptions = (_of_saved(saved), []) if saved else _read(path, model)
+        if model:
+            matched = [in_state_order(vectors, found.labels, model.state_names) for vectors in found.sets]
+            found = replace(found, sets=[vectors for vectors, _ in matched], labels=matched[0][1])
+    for assumption in assumptions:
+        warn(path, assumption)
+    return found
 
 
 def write_vectors(vectors: Any, path: FilePath) -> None:
     """Write a set [N, S] by the suffix of `path`: `.npy`, `.npz`, `.alpha` (all with action 0), or a text table."""
-    vectors, kind = as_floats(vectors, "vectors", "row column"), suffix(path)
-    if kind in (".pomdp", ".pomdpx", ".pg", ".policy", ".xml", ".json", ".xls", ".xlsx"):
-        raise InputError(f"cannot write vectors as {path}: use one of .alpha, {', '.join(VECTOR_SUFFIXES)}")
-    if kind == ".npy":
+    vectors = as_floats(vectors, "vectors", "row column")
+    write_sets(VectorSets([vectors], actions=np.zeros(len(vectors), np.int64)), path)
+
+
+def check_format(given: VectorSets, path: FilePath, keep_labels: bool = False) -> None:
+    """Refuse a file name whose format cannot hold `given`."""
+    if given.is_batch and len(given.sets) > 1 and suffix(path) != ".npz":
+        raise InputError(f"cannot write {path}: the input is a batch of sets, and a batch is written as .npz")
+    known = [*VECTOR_SUFFIXES, ".alpha", *([".policy"] if isinstance(given.actions, np.ndarray) else [])]
+    if suffix(path) not in ["", *known]:
+        raise InputError(f"cannot write {path}: these vectors can be written as {', '.join(known)}")
+    if keep_labels and given.labels.description and suffix(path) not in _SEPARATORS:
+        raise InputError(f"cannot write {path} with --keep-labels: only a table, such as .csv, can hold the names")
+
+
+def write_sets(given: VectorSets, path: FilePath, keep_labels: bool = False) -> None:
+    """Write in the format of the suffix, with the actions where it has a place for them."""
+    check_format(given, path, keep_labels)
+    kind, vectors, actions = suffix(path), given.sets[0], given.actions
+    if kind == ".npz":
+        write_vector_sets(given.sets, given.names, path)
+    elif kind == ".npy":
         write_blocks(path, [npy.array_bytes(vectors)])
-    elif kind == ".npz":
-        write_vector_sets([vectors], [_ONE_SET], path)
+    elif kind == ".policy":
+        write_policy(Policy(vectors, np.asarray(actions)), path)
     elif kind == ".alpha":
-        write_blocks(path, alpha_blocks(np.zeros(len(vectors), np.int64), vectors))
+        write_blocks(path, alpha_blocks([0] * len(vectors) if actions is None else actions, [vectors]))
+        if actions is None:
+            warn(path, "the input has no actions, so every vector was given action 0")
     else:
-        separator = _SEPARATORS.get(kind, " ")
-        write_blocks(path, (f"{separator.join(map(repr, row.tolist()))}\n".encode() for row in vectors))
+        labels = given.labels if actions is None else action_labels(actions, vectors.shape[1])
+        write_blocks(path, table_blocks(vectors, labels if keep_labels else Labels(), _SEPARATORS[kind]))
+    if given.labels.description and not keep_labels:
+        where = "" if kind in _SEPARATORS else " in a table, such as .csv"
+        warn(path, f"written without {given.labels.description}; --keep-labels keeps them{where}")
 
 
 def write_vector_sets(sets: Sequence[Any], names: Sequence[str] | None, path: FilePath) -> None:
     """Write sets [N, S] of any sizes to an `.npz`, under their names or else their numbers."""
     if suffix(path) != ".npz":
         raise InputError(f"cannot write {path}: a batch of sets is written as .npz")
-    arrays = [as_floats(vectors, f"set {number}", "row column") for number, vectors in enumerate(sets)]
+    arrays = [as_reals(vectors, f"set {number}", "row column") for number, vectors in enumerate(sets)]
     write_blocks(path, [npy.archive_bytes(dict(zip(as_names(names, len(arrays), "set"), arrays, strict=True)))])
 
 
-def _as_sets(arrays: dict[str, Floats]) -> VectorSets:
+def _of_saved(saved: Any) -> VectorSets:
+    return VectorSets([saved.vectors], actions=getattr(saved, "actions", None))  # a controller mixes its actions
+
+
+def _read(path: FilePath, model: POMDP | None) -> tuple[VectorSets, list[str]]:
+    """The sets, and what was assumed in reading them."""
+    data, kind = read_bytes(path, sizes.DATA_BYTES, _screen), suffix(path)
+    if data.startswith(npy.ARRAY_MAGIC):
+        return _as_sets({_ONE_SET: npy.read_array(io.BytesIO(data))}, model is not None), []
+    if data.startswith(npy.ARCHIVE_MAGIC):
+        return _as_sets(npy.parse_archive(data), model is not None), []
+    if kind in (".npy", ".npz") and data:
+        raise InputError(f"the file does not begin as a NumPy {kind} file does; pickles are never read")
+    if kind in (".pomdp", ".pomdpx"):
+        raise InputError(f"expected vectors, but a {kind} file holds a model")
+    if kind in (".alpha", ".policy") or is_xml(data) or is_zmdp(text := decode(data)):
+        actions, vectors = parse_nodes(data, model)
+        return VectorSets([vectors], actions=actions), []
+    from jaxprune.formats.vectors.table import parse_table
+
+    states = () if model is None or is_numbered(model.state_names) else frozenset(model.state_names)
+    vectors, labels, assumptions = parse_table(text, states, forbidden=model is not None)
+    return VectorSets([vectors], labels=labels), assumptions
+
+
+def _screen(blocks: Iterator[bytes]) -> None:
+    first = next(blocks, b"")
+    if first.startswith(npy.ARRAY_MAGIC):
+        npy.check_header(io.BytesIO(first))
+    elif not first.startswith(npy.ARCHIVE_MAGIC):
+        check_number_count(chain([first], blocks))
+
+
+def _as_sets(arrays: dict[str, Floats], forbidden: bool) -> VectorSets:
     if len(arrays) > 1:
-        sets = [_as_set(array, f"set {number} ({quote(name)})") for number, (name, array) in enumerate(arrays.items())]
+        titles = [f"set {number} ({quote(name)})" for number, name in enumerate(arrays)]
+        sets = [_as_set(array, title, forbidden) for array, title in zip(arrays.values(), titles, strict=True)]
         return VectorSets(sets, list(arrays), True)
     [(name, array)] = arrays.items()
     if array.ndim != 3:
-        return VectorSets([_as_set(array, "the array")], [name], False)
+        return VectorSets([_as_set(array, "the array", forbidden)], [name], False)
     if not array.size:
         raise InputError(f"the batch is empty: it has shape {array.shape}")
     sizes.check_size(len(array), sizes.SETS, "sets")
-    sets = [_as_set(vectors, f"set {number}") for number, vectors in enumerate(array)]
+    sets = [_as_set(vectors, f"set {number}", forbidden) for number, vectors in enumerate(array)]
     return VectorSets(sets, [str(number) for number in range(len(sets))], True)
 
 
-def _as_set(array: Floats, name: str) -> Floats:
+def _as_set(array: Floats, name: str, forbidden: bool) -> Floats:
     if array.ndim == 1:
         count = len(array)
         raise InputError(f"{name} has shape ({count},): save one vector as (1, {count}), or one column as ({count}, 1)")
     if array.ndim == 2 and not array.shape[1]:
         raise InputError(f"{name} has no columns")
-    return as_floats(array, name, "row column")
+    array = as_reals(array, name, "row column")
+    allowed = array < np.inf if forbidden else np.isfinite(array)
+    refuse_entries(array, ~allowed, f"{name} must be finite", "row column")
+    return array
