@@ -13,6 +13,7 @@ import jaxprune
 from benchmarks.harness import JAXPRUNE, header, model_files, row, run
 from jaxprune.formats.saved.archive import read_archive
 from jaxprune.limits import resident_bytes
+from jaxprune.solvers.checkpoint import VERSION
 from jaxprune.solvers.exact.residual import bellman_residual
 
 _SECONDS = 15
@@ -65,7 +66,7 @@ def kills(options: Namespace) -> None:
 
 def _read_all(folder: Path) -> None:
     if (folder / "run").exists():
-        read_archive(folder / "run", "checkpoint", 1)
+        read_archive(folder / "run", "checkpoint", VERSION)
     for file in folder.glob("out.alpha*"):
         jaxprune.read_policy(file)
     for file in folder.glob("out.pg*"):

@@ -6,7 +6,7 @@ from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
 from jaxprune import InputError
-from jaxprune.solvers.exact import value_iteration as solver
+from jaxprune.solvers import checkpoint, course
 from jaxprune.solvers.exact.backup import Backup
 
 MODEL = random_model(5, 3, 3, 3, discount=0.7)
@@ -59,8 +59,8 @@ def test_resumes_inside_an_iteration(tmp_path, monkeypatch, options, step):
 
 def test_a_long_iteration_is_saved_as_it_goes(tmp_path, monkeypatch):
     """A kill leaves no time to save, so the finished steps must be in the file already."""
-    monkeypatch.setattr(solver, "_SAVE_SECONDS", 0)
-    monkeypatch.setattr(solver, "_QUICK_SAVE_BYTES", 0)
+    monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda *_: True)
+    monkeypatch.setattr(course, "_QUICK_SAVE_BYTES", 0)
     steps = interrupt_at_step(monkeypatch, 6)
     jaxprune.solve(MODEL, horizon=1, checkpoint=tmp_path / "run")
     jaxprune.solve(MODEL, horizon=1, checkpoint=tmp_path / "run")

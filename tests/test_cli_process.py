@@ -5,6 +5,8 @@ import signal
 import socket
 import stat
 import sys
+import termios
+import threading
 import time
 from pathlib import Path
 
@@ -105,22 +107,33 @@ def test_names_survive_an_ascii_terminal():
 
 def report_progress(line, *moments):
     for seconds, fraction, candidates in moments:
-        line(jaxprune.Progress(3, fraction, 1200, candidates, 0.25, seconds))
+        line(jaxprune.Progress(3, fraction, 1200, candidates, 0.25, seconds, 1.5, 1.25, 1.75))
     line.erase()
 
 
-def test_terminal_shows_a_bar_within_a_long_backup(monkeypatch):
+def test_terminal_shows_the_bounds_and_a_bar_within_a_long_backup(monkeypatch):
     screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 120))
     with open(terminal, "w") as stream, monkeypatch.context() as patch:
         patch.setattr(sys, "stderr", stream)
         patch.setenv("TERM", "xterm")
         report_progress(ProgressLine(horizon=6, epsilon=0.0), (0.2, 1.0, 0), (2.0, 0.5, 900))
+        print("end", file=stream, flush=True)
         shown = b""
-        while shown.count(b"\x1b[K") < 3:
+        while b"end" not in shown:
             shown += os.read(screen, 4096)
     os.close(screen)
-    _, quick, long, erased = shown.decode().split("\r\x1b[K")
-    assert quick.startswith("iteration 3/6  1,200 vectors") and "[##########----------]" in long and erased == ""
+    *_, drawn, erased, _, _ = shown.decode().split("\r")
+    assert drawn.startswith("iteration 3/6  value 1.5 (1.25 to 1.75)  2.00 s  1,200 vectors  900 candidates |")
+    assert erased.isspace()
+
+
+def test_progress_true_draws_on_standard_error_and_leaves_no_thread(capsys):
+    threads = threading.active_count()
+    solution = jaxprune.solve(jaxprune.read_model(VINEYARD), horizon=3, progress=True)
+    shown = capsys.readouterr()
+    assert f"iteration 3/3  value {solution.value():.6g}" in shown.err and shown.out == ""
+    assert threading.active_count() == threads
 
 
 @pytest.mark.parametrize(("epsilon", "candidates", "lines"), [(0.0, 10**6, 1), (0.1, 10**6, 0), (0.0, 50, 0)])

@@ -1,5 +1,6 @@
 """`jaxprune solve`, `simulate` and `verify`, as a user sees them."""
 
+import errno
 import os
 import re
 import shutil
@@ -41,7 +42,8 @@ def test_json_reports_the_exact_value_and_nothing_is_written(cost):
     result = outcome.json()
     assert result["value"] == pytest.approx(model.sign * tree_value(model, model.start[None], 4)[0], abs=1e-9)
     assert (result["status"], result["iterations"]) == ("horizon", 4)
-    assert result.keys() == {"status", "iterations", "vectors", "value", "action", "error_bound", "seconds", "stats"}
+    assert result.keys() >= {"status", "iterations", "vectors", "value", "action", "error_bound", "seconds", "stats"}
+    assert result["lower_bound"] <= result["value"] <= result["upper_bound"] < result["lower_bound"] + 1e-8
     assert result["stats"].keys() >= {"tests", "undecided", "tests_per_device", "set_size", "lps", "nonzero_variables"}
     assert (outcome.err, names()) == ("", ["m.POMDP", "v.POMDP"])
 
@@ -107,6 +109,32 @@ def test_terminal_values_continue_a_run():
     run("solve", "v.POMDP", "--horizon", 2, "-o", "two")
     continued = run("solve", "v.POMDP", "--horizon", 3, "--terminal-values", "two.alpha", "--json").json()
     assert continued["value"] == pytest.approx(run("solve", "v.POMDP", "--horizon", 5, "--json").json()["value"])
+
+
+def test_terminal_values_are_matched_by_label(model):
+    import pandas
+
+    Path("end.csv").write_text("mites,healthy,mildew\n30,90,0\n")
+    expected = tree_value(model, model.start[None], 1, [90, 0, 30])[0]
+    line = "solve v.POMDP --horizon 1 --terminal-values end.csv --json"
+    assert run(*line.split()).json()["value"] == pytest.approx(expected)
+    for table in (pandas.read_csv("end.csv"), pandas.read_csv("end.csv").iloc[0], {"mites": 30, "healthy": 90}):
+        assert jaxprune.solve(model, horizon=1, terminal_values=table).value() == pytest.approx(expected)
+    Path("end.csv").write_text("mice,healthy,mildew\n30,90,0\n")
+    run(*line.split()).assert_refused("end.csv", "mice")
+
+
+def test_a_failed_write_leaves_every_earlier_file(monkeypatch):
+    def full_disk(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    line = ["solve", "v.POMDP", "-o", "p", "--policy", "p.policy", "--save", "saved", "--horizon"]
+    assert run(*line, 4).status == 0
+    before = {name: Path(name).read_bytes() for name in names()}
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    outcome = run(*line, 3, "--discount", 0.5)
+    assert outcome.status == 1 and "No space" in outcome.err and "removed" not in outcome.err
+    assert {name: Path(name).read_bytes() for name in names()} == before
 
 
 def test_checkpoint_resumes_to_a_longer_horizon():

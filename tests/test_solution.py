@@ -148,11 +148,11 @@ def test_a_file_of_format_version_1_still_opens():
 def test_a_sealed_file_with_wrong_contents_is_refused(tmp_path):
     path = tmp_path / "saved"
     enumerated_solution(named_model(), 1).save(path)
-    _, header, arrays = read_archive(path, "solution", 1)
+    _, header, arrays = read_archive(path, "solution", 2)
     for version, changed, message in [
-        (2, arrays, "upgrade"),
-        (1, {name: array for name, array in arrays.items() if name != "start"}, "'start' is missing"),
-        (1, arrays | {"stages.0.actions": np.array([0, 2])}, "action 2"),
+        (3, arrays, "upgrade"),
+        (2, {name: array for name, array in arrays.items() if name != "start"}, "'start' is missing"),
+        (2, arrays | {"stages.0.actions": np.array([0, 2])}, "action 2"),
     ]:
         write_archive(path, "solution", version, header, changed)
         with pytest.raises(InputError, match=message):

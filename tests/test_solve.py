@@ -9,8 +9,9 @@ from support import full_lp_margin, random_model, sample_beliefs, tree_value, tr
 import jaxprune
 from jaxprune import POMDP, InputError, models
 from jaxprune.limits import Limits
-from jaxprune.model import dynamics, pointbased
-from jaxprune.pruning.context import Work
+from jaxprune.model import dynamics
+from jaxprune.pruning.context import Context
+from jaxprune.solvers.exact import pointbased
 from jaxprune.solvers.exact.residual import largest_excess
 
 
@@ -138,8 +139,8 @@ def test_the_start_lies_just_below_the_values_of_repeating_an_action(monkeypatch
         np.linalg.solve(np.eye(3) - 0.9999 * t.toarray(), r)
         for t, r in zip(model.transitions, model.gains, strict=True)
     ]
-    with Work() as work:
-        shortfall = exact - pointbased.blind_policy(dynamics.Dynamics(model, work.limits), work).vectors
+    with Context() as context:
+        shortfall = exact - pointbased.blind_policy(dynamics.Dynamics(model, context.limits), context).vectors
     assert -1e-6 < shortfall.min() <= shortfall.max() < 1e-3
 
 

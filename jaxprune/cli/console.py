@@ -8,6 +8,9 @@ from contextlib import suppress
 from typing import Any, TextIO
 
 from jaxprune.errors import JaxpruneError
+from jaxprune.wording import bound as bound
+from jaxprune.wording import count as count
+from jaxprune.wording import duration as duration
 
 _ERASE_LINE = "\r\x1b[K"
 
@@ -71,38 +74,16 @@ def on_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
 
 
-def redraw(line: str) -> None:
-    """Replace the terminal's last line."""
-    with suppress(JaxpruneError):
-        write(_ERASE_LINE + line, sys.stderr)
-
-
 def note(line: str) -> None:
     """One line on standard error. Failing to show it is no reason to stop."""
     with suppress(JaxpruneError):
         write(f"{_ERASE_LINE if on_terminal() else ''}jaxprune: {printable(line)}\n", sys.stderr)
 
 
+def place(stats: Any) -> str:
+    """Where a call ran, from its `Stats`."""
+    return f"on {stats.device}, with {'compiled kernels' if stats.backend == 'jax' else 'NumPy'}"
+
+
 def warn(message: str) -> None:
     note("warning: " + " ".join(message.split("\n")))
-
-
-def count(number: int, noun: str) -> str:
-    """Such as "1 vector" or "1,200 vectors"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.{2 if seconds < 10 else 0}f} s"
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
-
-
-def bound(value: float) -> str:
-    """An upper bound to three digits, rounded up so that it stays one."""
-    if value == 0 or not math.isfinite(value):
-        return f"{value:g}"
-    nearest = float(f"{value:.2e}")
-    last_digit = 10.0 ** (math.floor(math.log10(abs(value))) - 2)
-    return f"{nearest if nearest >= value else nearest + last_digit:.3g}"

@@ -13,13 +13,16 @@ if TYPE_CHECKING:
     from jaxprune.solvers.solution import Solution
 
 
-def read_model(options: Namespace) -> POMDP:
-    return formats.read_model(options.model, normalize=options.normalize, discount=options.discount)
+def read_model(options: Namespace, path: str | None = None) -> POMDP:
+    limit = getattr(options, "memory_limit", None)
+    return formats.read_model(
+        path or options.model, normalize=options.normalize, discount=options.discount, memory_limit=limit
+    )
 
 
 def read_terminal_values(path: str | None, model: POMDP) -> Floats | None:
     """Vectors [L, S] in reward sign, from an .alpha file or a table."""
-    return None if path is None else _fitting(formats.read_vectors(path), path, model)
+    return None if path is None else formats.read_vectors(path, model=model)
 
 
 def read_policy_or_solution(path: str, model: POMDP) -> "Policy | Solution":
@@ -30,13 +33,8 @@ def read_policy_or_solution(path: str, model: POMDP) -> "Policy | Solution":
     if not is_archive(path):
         return formats.read_policy(path, model=model)
     solution = load_solution(path)
-    _fitting(solution.vectors, path, model)
-    return solution
-
-
-def _fitting(vectors: Floats, path: str, model: POMDP) -> Floats:
-    if vectors.shape[1] != model.num_states:
+    if solution.model.num_states != model.num_states:
         raise InputError(
-            f"{path} holds vectors of {vectors.shape[1]} entries, but the model has {model.num_states} states"
+            f"{path} holds vectors of {solution.model.num_states} entries, but the model has {model.num_states} states"
         )
-    return vectors
+    return solution

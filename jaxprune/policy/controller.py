@@ -129,10 +129,6 @@ def start_value_range(model: POMDP, policy: Policy) -> tuple[float, float]:
     return low, min(most, value + surplus * most + deficit * least)
 
 
-def start_value(model: POMDP, policy: Policy) -> float:
-    return start_value_range(model, policy)[0]
-
-
 def controller_values(model: POMDP, policy: Policy) -> Floats:
     """The exact value [K, S], in reward sign, of running a closed controller from each node and state."""
     graph = _closed_graph(model, policy)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.vectors import Policy, best_vectors
 
 
@@ -18,7 +19,7 @@ class FacePolicy(Policy):
     num_states: int
     faces: tuple[Ints, ...]  # the states of each face, ascending
     blocks: tuple[Floats, ...]  # for each face, its vectors [k, len(face)] in reward sign
-    floor: Floats  # [S]
+    floor: Floats  # [S], and -inf where a forbidden action can be met
     offsets: Ints  # [F + 1] the number of each block's first node, and then K
 
     def __init__(
@@ -57,14 +58,17 @@ class FacePolicy(Policy):
     def best(self, beliefs: Floats) -> tuple[Ints, Floats]:
         """The number [n] and the value [n] of the best full vector at each of beliefs [n, S]."""
         numbers, values = np.zeros(len(beliefs), np.int64), np.full(len(beliefs), -np.inf)
-        support, on_floor = np.count_nonzero(beliefs, axis=1), beliefs @ self.floor
+        dead = np.isneginf(self.floor)
+        floor, support = np.where(dead, 0.0, self.floor), np.count_nonzero(beliefs, axis=1)
+        on_floor, on_dead = beliefs @ floor, np.count_nonzero(beliefs[:, dead], axis=1)
         for states, block, offset in zip(self.faces, self.blocks, self.offsets, strict=False):
             if not len(block):
                 continue
             weights = beliefs[:, states]
             held = np.count_nonzero(weights, axis=1)
             # The floor can be huge, so a belief within the face is spared the rounding of this difference.
-            worth = np.where(held == support, 0.0, on_floor - weights @ self.floor[states])
+            worth = np.where(held == support, 0.0, on_floor - weights @ floor[states])
+            worth[on_dead > np.count_nonzero(weights[:, dead[states]], axis=1)] = -np.inf
             chosen, touching = np.zeros(len(beliefs), np.int64), np.flatnonzero(held)
             chosen[touching], on_face = best_vectors(block, weights[touching])
             worth[touching] += on_face
@@ -72,10 +76,43 @@ class FacePolicy(Policy):
             numbers[better], values[better] = offset + chosen[better], worth[better]
         return numbers, values
 
+    def columns(self, states: Ints) -> Floats:
+        """Every vector at the ascending `states` [n], as [K, n]."""
+        columns = np.tile(self.floor[states], (self.offsets[-1], 1))
+        for face, block, offset in zip(self.faces, self.blocks, self.offsets, strict=False):
+            _, asked, own = np.intersect1d(states, face, assume_unique=True, return_indices=True)
+            columns[offset : offset + len(block), asked] = block[:, own]
+        return columns
+
+    def best_sparse(self, beliefs: SparseMatrix) -> tuple[Ints, Floats]:
+        """As `best`. Only a belief that lies within no face is made dense."""
+        count = beliefs.shape[0]
+        numbers, values = np.zeros(count, np.int64), np.full(count, -np.inf)
+        firsts = beliefs.columns[np.minimum(beliefs.starts[:-1], len(beliefs.columns) - 1)] if count else numbers
+        holders, found = self._places.cells_in(firsts)  # the faces that hold each belief's first state
+        faces, places = self._places.columns[found], np.full(self.num_states, -1)
+        for face in np.flatnonzero(np.bincount(faces)):
+            rows, states = holders[faces == face], self.faces[face]
+            owners, cells = beliefs.cells_in(rows)
+            places[states] = np.arange(len(states))
+            weights = np.zeros((len(rows), len(states) + 1))  # the last column collects what lies outside
+            weights[owners, places[beliefs.columns[cells]]] = beliefs.values[cells]
+            places[states] = -1
+            chosen, worth = best_vectors(self.blocks[face], weights[:, :-1])
+            better = (weights[:, -1] == 0) & (worth > values[rows])
+            numbers[rows[better]], values[rows[better]] = self.offsets[face] + chosen[better], worth[better]
+        for row in np.flatnonzero(np.isneginf(values)):
+            belief, own = np.zeros((1, self.num_states)), slice(*beliefs.starts[row : row + 2])
+            belief[0, beliefs.columns[own]] = beliefs.values[own]
+            (numbers[row],), (values[row],) = self.best(belief)
+        return numbers, values
+
+    @cached_property
+    def _places(self) -> SparseMatrix:
+        """[S, F] 1 where a face that has vectors holds the state."""
+        faces = [face if len(block) else face[:0] for face, block in zip(self.faces, self.blocks, strict=True)]
+        states, owners = np.concatenate(faces), np.arange(len(faces)).repeat([len(face) for face in faces])
+        return SparseMatrix.from_cells((self.num_states, len(faces)), states, owners, np.ones(len(states)))
+
     def __repr__(self) -> str:
         return f"FacePolicy(vectors={len(self.actions)}, faces={len(self.faces)}, states={self.num_states})"
-
-
-def best_of(policy: Policy, beliefs: Floats) -> tuple[Ints, Floats]:
-    """The number [n] and the value [n] of the best vector of either kind of policy at each of beliefs [n, S]."""
-    return policy.best(beliefs) if isinstance(policy, FacePolicy) else best_vectors(policy.vectors, beliefs)

@@ -10,11 +10,12 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, as_count
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP
-from jaxprune.policy.controller import start_value
-from jaxprune.policy.faces import best_of
+from jaxprune.policy.controller import start_value_range
 from jaxprune.policy.records import Bounds, Iteration
-from jaxprune.policy.vectors import Policy, as_beliefs, look_ahead
+from jaxprune.policy.vectors import Policy, as_beliefs, best_at_start, look_ahead
 from jaxprune.pruning.stats import Stats
+
+_EVALUATED_ENTRIES = 20_000  # vectors times states, of a graph from the search
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +24,7 @@ class Solution:
 
     A `belief` is probabilities [S], a batch [n, S], a state's name or {state: probability}; None is the start belief.
     With a horizon, `steps_to_go` picks an earlier stage than the last. For a cost model every value is a cost.
+    If the agent can tell several starts apart, the value at None is their average, and the action the likeliest's.
     """
 
     model: POMDP
@@ -49,6 +51,7 @@ class Solution:
     algorithm: str = "incremental"
     solved_by: str = "exact"  # backups on the whole simplex; or on its reachable "faces"; or the "search"
     stage_models: tuple[POMDP, ...] = ()  # if the model changes with time, the one that each stage acts in
+    certificate: dict[str, np.ndarray] | None = None  # after a search, what `verify` needs to prove the bounds again
 
     def __post_init__(self) -> None:
         if math.isnan(self.lower_bound) or math.isnan(self.upper_bound):
@@ -80,24 +83,42 @@ class Solution:
         """[K] the index of each vector's action."""
         return self.policy.actions
 
-    @cached_property
+    @property
     def policy_value(self) -> float:
-        """The exact value at the start belief of following the policy graph from its start node."""
+        """The value at the start belief of following the policy graph: the worse end of `policy_value_range`."""
+        return self.policy_value_range[self.model.cost]
+
+    @cached_property
+    def policy_value_range(self) -> tuple[float, float]:
+        """Proven bounds on `policy_value`. They are equal, unless the graph is too large to evaluate quickly."""
         if self.horizon is not None:
-            return self.value()  # each vector of a stage is the exact value of the tree below it
-        return self.model.sign * start_value(self.model, self.policy) + 0.0
+            return self.value(), self.value()  # each vector of a stage is the exact value of the tree below it
+        if self.solved_by == "search" and len(self.actions) * self.model.num_states > _EVALUATED_ENTRIES:
+            return self.lower_bound, self.upper_bound  # the search has proven that its graph earns its bound
+        return as_reported(self.model, *start_value_range(self.model, self.policy))
+
+    @cached_property
+    def node_beliefs(self) -> Floats:
+        """[K, S] the average belief in each node of the controller; zeros for a node that is never reached."""
+        if self.horizon is not None:
+            raise InputError("node_beliefs needs a solution without a horizon, whose policy is a closed controller")
+        from jaxprune.policy.traffic import typical_beliefs
+
+        return typical_beliefs(self.model, self.policy)
 
     def value(self, belief: Any = None, *, steps_to_go: int | None = None) -> Any:
         """The value at one belief as a float, or at a batch as an array [n]."""
+        stage = self.stages[self._stage(steps_to_go)]
+        if belief is None:
+            return self.model.sign * best_at_start(self.model, stage)[1] + 0.0
         beliefs, single = as_beliefs(self.model, belief)
-        _, values = best_of(self.stages[self._stage(steps_to_go)], beliefs)
-        return self._reported(values, single)
+        return self._reported(stage.best(beliefs)[1], single)
 
     def action(self, belief: Any = None, *, steps_to_go: int | None = None) -> Any:
         """The index of the best action at one belief as an int, or at a batch as an array [n]."""
-        beliefs, single = as_beliefs(self.model, belief)
+        beliefs, single = self._deciding_beliefs(belief)
         stage = self.stages[self._stage(steps_to_go)]
-        actions = stage.actions[best_of(stage, beliefs)[0]]
+        actions = stage.actions[stage.best(beliefs)[0]]
         return int(actions[0]) if single else actions
 
     def action_name(self, belief: Any = None, *, steps_to_go: int | None = None) -> Any:
@@ -107,22 +128,30 @@ class Solution:
 
     def action_values(self, belief: Any = None, *, steps_to_go: int | None = None) -> dict[str, Any]:
         """By action name, the value of taking that action now and acting on the solution afterwards."""
-        beliefs, single = as_beliefs(self.model, belief)
+        beliefs, single = self._deciding_beliefs(belief)
         stage = self._stage(steps_to_go)
+        following: Policy | Floats
         if self.horizon is None or self.iterations == 0:
-            following = self.vectors
+            following = self.policy
         elif stage > 0:
-            following = self.stages[stage - 1].vectors
+            following = self.stages[stage - 1]
         else:
             following = np.zeros((1, self.model.num_states)) if self.terminal_values is None else self.terminal_values
         values = look_ahead(self.model_at(steps_to_go), following, beliefs)
         return {name: self._reported(values[:, action], single) for action, name in enumerate(self.model.action_names)}
 
     def __repr__(self) -> str:
+        bounds = f"lower_bound={self.lower_bound:.6g}, upper_bound={self.upper_bound:.6g}"
+        proven = bounds if self.about_start else f"error_bound={self.error_bound:.3g}"
         return (
             f"Solution(status={self.status!r}, {'cost' if self.model.cost else 'value'}={self.value():.6g}, "
-            f"error_bound={self.error_bound:.3g}, vectors={len(self.actions)}, iterations={self.iterations})"
+            f"{proven}, vectors={len(self.actions)}, iterations={self.iterations})"
         )
+
+    def _deciding_beliefs(self, belief: Any) -> tuple[Floats, bool]:
+        if belief is None:
+            return self.model.starts[0].belief(self.model.num_states)[None], True
+        return as_beliefs(self.model, belief)
 
     def _stage(self, steps_to_go: int | None) -> int:
         if steps_to_go is None:
@@ -136,3 +165,8 @@ class Solution:
     def _reported(self, values: Floats, single: bool) -> Any:
         values = self.model.sign * values + 0.0  # adding zero turns a cost of -0.0 into 0.0
         return float(values[0]) if single else values
+
+
+def as_reported(model: POMDP, lower: float, upper: float) -> tuple[float, float]:
+    """Bounds in reward sign, as the bounds that users see."""
+    return (0.0 - float(upper), 0.0 - float(lower)) if model.cost else (float(lower), float(upper))

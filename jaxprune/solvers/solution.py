@@ -1,18 +1,27 @@
 """The solution as users hold it: the answer, and the ways to run, save and show it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxprune.atomic import FilePath
 from jaxprune.policy import solution as answer
 from jaxprune.policy.running.agent import Agent
 
+if TYPE_CHECKING:
+    from jaxprune.policy.running.jax_policy import JaxPolicy
+
 
 class Solution(answer.Solution):
     __doc__ = answer.Solution.__doc__
 
-    def agent(self, belief: Any = None, *, graph: bool = False) -> Agent:
-        """An agent that runs this solution from `belief`: act, observe, act."""
-        return Agent(self.model, self, belief, graph=graph)
+    def agent(self, belief: Any = None, *, graph: bool = False, visible: str | int | None = None) -> Agent:
+        """An agent that runs this solution from `belief`: act, observe, act. `visible` is what it sees at first."""
+        return Agent(self.model, self, belief, graph=graph, visible=visible)
+
+    def as_jax(self) -> "JaxPolicy":
+        """The policy as a pytree, whose `action`, `value` and `update` work under `jit`, `vmap` and `scan`."""
+        from jaxprune.policy.running.jax_policy import as_jax
+
+        return as_jax(self)
 
     def save(self, path: FilePath) -> None:
         """Write the solution and its model to one file, which `load_solution` reads."""

@@ -1,22 +1,30 @@
-"""An audit of any solver's value function, from one proven backup."""
+"""Audits: of any solver's value function by one proven backup, and of a search's two bounds by their certificate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from jaxprune.arrays import Floats, as_nonnegative
+from jaxprune.errors import InputError
 from jaxprune.limits import Limits
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP, check_model
+from jaxprune.model.scale import pruning_scale, reward_scale
+from jaxprune.policy.solution import Solution, as_reported
+from jaxprune.policy.vectors import Policy, best_at_start, checked_policy, checked_vectors
 from jaxprune.pruning.comparison import excess_over
 from jaxprune.pruning.context import Context
+from jaxprune.pruning.stats import Stats
 from jaxprune.solvers.exact.backup import backup
-from jaxprune.solvers.solve import as_value_function
+
+_AGREEMENT = 1e-9  # of the largest value: what rounding may put between a claimed bound and its recheck
 
 
 @dataclass(frozen=True, eq=False)
 class Verification:
-    """Proven bounds that hold at every belief. For a cost model `above` and `below` speak of costs."""
+    """Proven bounds: the first four hold at every belief. For a cost model they all speak of costs."""
 
     error_bound: float  # on the distance from the infinite-horizon optimum; infinite at discount 1
     above: float  # the most by which the value can exceed the optimum
@@ -25,6 +33,10 @@ class Verification:
     belief: Floats  # [S] where it would change most
     lost: float | None = None  # with `previous`: the most by which the value falls short of that one's exact backup
     lost_belief: Floats | None = None  # [S] where
+    lower_bound: float = -math.inf  # these two enclose the infinite-horizon optimum at the start belief
+    upper_bound: float = math.inf
+    confirmed: bool | None = None  # for a search's solution: whether they are as close as those that it claims
+    stats: Stats = field(default_factory=Stats)
 
 
 def verify(
@@ -39,24 +51,56 @@ def verify(
     """Bound the error of `policy`: a `Solution`, a `Policy`, or vectors [K, S] in reward sign.
 
     `previous` is the iteration before it. An `epsilon` makes the backup cheaper and the bounds looser, never wrong.
+    A solution found by the search needs no backup: its two bounds are proven again, and nothing at other beliefs.
     """
     check_model(model)
-    vectors, epsilon = as_value_function(model, policy, "the policy"), as_nonnegative(epsilon, "epsilon")
-    earlier = None if previous is None else as_value_function(model, previous, "the previous iteration")
-    lost, lost_belief = None, None
+    epsilon = as_nonnegative(epsilon, "epsilon")
     with Context("auto", devices, Limits(time_limit)) as context:
         dynamics = Dynamics(model, context.limits)
-        backed = backup(dynamics, vectors, epsilon, context)
-        rise = excess_over(backed.policy.vectors, vectors, context, backed.witnesses)
-        fall = excess_over(vectors, backed.policy.vectors, context)
-        if earlier is not None:
-            exact = backup(dynamics, earlier, epsilon, context)
-            shortfall = excess_over(exact.policy.vectors, vectors, context, exact.witnesses)
-            lost, lost_belief = shortfall.bound + exact.loss, shortfall.belief
+        if isinstance(policy, Solution) and policy.certificate is not None and previous is None:
+            result = _by_certificate(dynamics, policy, context)
+        else:
+            vectors = checked_vectors(model, policy, "the policy")
+            earlier = None if previous is None else checked_vectors(model, previous, "the previous iteration")
+            context.scale = pruning_scale([model], vectors, earlier)
+            result = _by_backup(dynamics, vectors, epsilon, context)
+            if earlier is not None:
+                exact = backup(dynamics, earlier, epsilon, context)
+                shortfall = excess_over(exact.policy.vectors, vectors, context, exact.witnesses)
+                result = replace(result, lost=shortfall.bound + exact.loss, lost_belief=shortfall.belief)
+    return replace(result, stats=context.tally.stats())
+
+
+def _by_backup(dynamics: Dynamics, vectors: Floats, epsilon: float, context: Context) -> Verification:
+    model, backed = dynamics.model, backup(dynamics, vectors, epsilon, context)
+    rise = excess_over(backed.policy.vectors, vectors, context, backed.witnesses)
+    fall = excess_over(vectors, backed.policy.vectors, context)
     # Pruning only lowers a backup, so its loss can hide a rise but not a fall.
     up, down = rise.bound + backed.loss, fall.bound + dynamics.rounding(vectors)
-    bounded = model.discount < 1 and dynamics.contraction < 1
-    short, over = (change / (1 - dynamics.contraction) if bounded else math.inf for change in (up, down))
+    short, over = (change / (1 - dynamics.contraction) if _is_bounded(dynamics) else math.inf for change in (up, down))
     above, below = (short, over) if model.cost else (over, short)
     belief = rise.belief if rise.bound >= fall.bound else fall.belief
-    return Verification(max(above, below), above, below, max(up, down), belief, lost, lost_belief)
+    value = best_at_start(model, Policy(vectors, np.zeros(len(vectors), np.int64)))[1]
+    lower, upper = as_reported(model, value - over, value + short if short < math.inf else short)
+    return Verification(max(above, below), above, below, max(up, down), belief, lower_bound=lower, upper_bound=upper)
+
+
+def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) -> Verification:
+    from jaxprune.solvers.search.certificate import recheck
+
+    assert solution.certificate is not None
+    model = dynamics.model
+    if not _is_bounded(dynamics):
+        raise InputError("the solution is for an infinite horizon, which this model's discount does not allow")
+    policy = checked_policy(model, solution.policy, "the solution")
+    lower, upper = as_reported(model, *recheck(dynamics, solution.certificate, policy, context))
+    slack = _AGREEMENT * reward_scale(model) / (1 - dynamics.contraction)
+    confirmed = lower >= solution.lower_bound - slack and upper <= solution.upper_bound + slack
+    unknown = math.inf
+    return Verification(
+        unknown, unknown, unknown, unknown, model.start, lower_bound=lower, upper_bound=upper, confirmed=confirmed
+    )
+
+
+def _is_bounded(dynamics: Dynamics) -> bool:
+    return dynamics.model.discount < 1 and dynamics.contraction < 1

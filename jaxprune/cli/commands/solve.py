@@ -1,42 +1,46 @@
 """`jaxprune solve`."""
 
 from argparse import Namespace
-from typing import Any
 
-from jaxprune.cli import console, inputs, policy_files, process
+from jaxprune.atomic import all_or_nothing
+from jaxprune.cli import console, inputs, policy_files, process, summary
 from jaxprune.cli.cluster import joined
 from jaxprune.cli.destinations import check_destinations
 from jaxprune.cli.progress import ProgressLine
+from jaxprune.errors import InputError
+from jaxprune.formats import write_policy
+from jaxprune.formats.sizes import within_memory
+from jaxprune.model.pomdp import POMDP
 from jaxprune.signals import uninterrupted
+from jaxprune.solvers.request import check_steps
 from jaxprune.solvers.solution import Solution
 from jaxprune.solvers.solve import solve
+from jaxprune.wording import count
 
-_HEADLINES = {
-    "horizon": "Reached the horizon",
-    "converged": "Converged",
-    "epsilon_limit": "Got as close as this epsilon allows",
-    "time_limit": "Stopped at the time limit",
-    "memory_limit": "Stopped at the memory limit",
-    "interrupted": "Interrupted",
-}
+_MOST_ALPHA_ENTRIES = 100_000_000  # about 2 GB of text
 
 
 def run(options: Namespace) -> int:
-    model = inputs.read_model(options)
-    terminal_values = inputs.read_terminal_values(options.terminal_values, model)
-    if options.horizon and options.tolerance:
+    models = _read_models(options)
+    with within_memory(options.memory_limit):
+        terminal_values = inputs.read_terminal_values(options.terminal_values, models[0])
+    horizon = sum(options.horizon) if options.horizon else None
+    if horizon and options.tolerance:
         console.warn("--tolerance has no effect with --horizon, which runs all its backups")
+    steps = zip(models, options.horizon or (), strict=False)
     with joined(options) as reports:
         if reports:
-            _check_outputs(options)
-        line = ProgressLine(options.horizon, options.epsilon)
+            _check_outputs(options, horizon)
+        line = ProgressLine(horizon, options.epsilon, options.scope)
         try:
             solution = solve(
-                model,
-                horizon=options.horizon,
+                models[0] if len(models) == 1 else [model for model, repeats in steps for _ in range(repeats)],
+                horizon=horizon,
+                scope=options.scope,
                 epsilon=options.epsilon,
                 tolerance=options.tolerance,
                 method=options.method,
+                algorithm=options.algorithm,
                 terminal_values=terminal_values,
                 accelerate=not options.plain,
                 time_limit=options.time_limit,
@@ -52,11 +56,26 @@ def run(options: Namespace) -> int:
     return process.exit_status(solution.status)
 
 
-def _check_outputs(options: Namespace) -> None:
-    read = [("the model", options.model), ("the file of --terminal-values", options.terminal_values)]
-    written = [("--checkpoint", options.checkpoint), ("--save", options.save), ("--report", options.report)]
+def _read_models(options: Namespace) -> list[POMDP]:
+    paths, horizons = options.models, options.horizon or []
+    if len(horizons) != len(paths) and max(len(horizons), len(paths)) > 1:
+        raise InputError(
+            f"--horizon needs the number of steps of each model, as in `solve EARLY LATE --horizon 2,1`, "
+            f"but has {count(len(horizons), 'number')} for {count(len(paths), 'model')}"
+        )
+    read = {path: inputs.read_model(options, path) for path in dict.fromkeys(paths)}
+    check_steps(list(read.values()), list(read))
+    return [read[path] for path in paths]
+
+
+def _check_outputs(options: Namespace, horizon: int | None) -> None:
+    read = [
+        *(("the model", path) for path in options.models),
+        ("the file of --terminal-values", options.terminal_values),
+    ]
+    written = [(f"--{name}", getattr(options, name)) for name in ("checkpoint", "save", "policy", "report")]
     if options.output:
-        planned = [*dict(written).values(), *policy_files.pair(options.output, options.horizon)]
+        planned = [*dict(written).values(), *policy_files.pair(options.output, horizon)]
         written += [("-o", name) for name in policy_files.names_at_risk(options.output, planned)]
     check_destinations(written, read)
     if options.report:
@@ -66,84 +85,46 @@ def _check_outputs(options: Namespace) -> None:
 
 
 def _write(solution: Solution, options: Namespace) -> list[str]:
-    """Write what was asked for, the policy first, and say what that was."""
-    written = []
-    with uninterrupted():
+    """Write all that was asked for or nothing, and say what that was."""
+    written: list[str] = []
+    stale = 0
+    with uninterrupted(), all_or_nothing():
         if options.output:
-            written += _write_policy(solution, options.output)
+            written, stale = _write_under_prefix(solution, options.output)
+        if options.policy:
+            write_policy(solution, options.policy)
         if options.save:
             solution.save(options.save)
-            written.append(options.save)
-    if options.report:
-        from jaxprune.report import write_report
+        if options.report:
+            from jaxprune.report import write_report
 
-        write_report(solution, options.report, title=options.model.rpartition("/")[2])
-        written.append(options.report)
-    return written
+            write_report(solution, options.report, title=options.models[0].rpartition("/")[2])
+    if stale:
+        console.note(f"removed {count(stale, 'stage')} that an earlier run had left under {options.output}")
+    return list(dict.fromkeys([*written, *filter(None, [options.policy, options.save, options.report])]))
 
 
-def _write_policy(solution: Solution, prefix: str) -> list[str]:
+def _write_under_prefix(solution: Solution, prefix: str) -> tuple[list[str], int]:
+    """The files in words, and how many stages of an earlier run go."""
+    entries = len(solution.actions) * solution.model.num_states
+    if solution.solved_by == "search" and entries > _MOST_ALPHA_ENTRIES:
+        console.note(f"{prefix}.alpha would hold {entries:,} numbers, so the policy goes to {prefix}.policy instead")
+        write_policy(solution, f"{prefix}.policy")
+        return [f"{prefix}.policy"], 0
     stages = solution.stages if solution.horizon is not None and solution.iterations else ()
-    policy_files.write_pair(solution.policy, solution.model, prefix)
+    policy_files.write_pair(solution.policy, solution.model_at(), prefix)
     for number, stage in enumerate(stages, 1):
-        policy_files.write_pair(stage, solution.model, prefix, number)
-    if stale := policy_files.remove_stages_after(prefix, len(stages)):
-        console.note(f"removed {console.count(stale, 'stage')} that an earlier run had left under {prefix}")
+        policy_files.write_pair(stage, solution.model_at(number), prefix, number)
     written = list(policy_files.pair(prefix))
-    return [*written, f"{prefix}.alphaK and .pgK for {console.count(len(stages), 'stage')}"] if stages else written
+    if stages:
+        written.append(f"{prefix}.alphaK and .pgK for {count(len(stages), 'stage')}")
+    return written, policy_files.remove_stages_after(prefix, len(stages))
 
 
 def _print(solution: Solution, written: list[str], options: Namespace) -> None:
     if options.json:
-        console.say_json(_as_json(solution))
+        console.say_json(summary.as_json(solution))
     elif not options.quiet:
-        _summarise(solution, written)
+        summary.summarise(solution, written)
     if solution.advice and (options.json or options.quiet):
         console.note(solution.advice)
-
-
-def _as_json(solution: Solution) -> dict[str, Any]:
-    result = {
-        "status": solution.status,
-        "iterations": solution.iterations,
-        "vectors": len(solution.vectors),
-        "value": solution.value(),
-        "action": solution.action_name() if _has_decided(solution) else None,
-        "error_bound": solution.error_bound,
-        "seconds": solution.seconds,
-        "stats": solution.stats.as_dict(),
-    }
-    if solution.horizon is None:
-        result["policy_value"] = solution.policy_value
-    if solution.resumed_from is not None:
-        result["resumed_from"] = solution.resumed_from
-    if solution.advice:
-        result["advice"] = solution.advice
-    return result
-
-
-def _summarise(solution: Solution, written: list[str]) -> None:
-    quantity = "cost" if solution.model.cost else "value"
-    endless = solution.horizon is None
-    exact = f"the optimal {quantity}" if endless else f"the exact {solution.iterations}-step {quantity}"
-    resumed = f", resumed from iteration {solution.resumed_from}" if solution.resumed_from is not None else ""
-    console.say(
-        f"{_HEADLINES[solution.status]} after {console.count(solution.iterations, 'iteration')}{resumed} "
-        f"({console.duration(solution.seconds)} on {solution.stats.device})."
-    )
-    console.say_table(
-        [
-            (quantity, f"{solution.value():.8g} at the start belief"),
-            ("first action", solution.action_name() if _has_decided(solution) else ""),
-            ("error bound", f"{console.bound(solution.error_bound)} from {exact}, at every belief"),
-            ("vectors", f"{len(solution.vectors):,}"),
-            (f"policy {quantity}", f"{solution.policy_value:.8g} by following the policy graph" if endless else ""),
-            ("written", ", ".join(written) or "nothing (-o PREFIX keeps the policy)"),
-            ("next", solution.advice),
-        ]
-    )
-
-
-def _has_decided(solution: Solution) -> bool:
-    """Terminal vectors come with no action."""
-    return solution.horizon is None or solution.iterations > 0

@@ -1,32 +1,43 @@
 """The options of `jaxprune solve`."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
 
 from jaxprune.cli.options.shared import (
     add_hardware,
-    add_model,
+    add_model_options,
     add_output,
     add_pruning,
 )
-from jaxprune.cli.options.values import counting, path, positive
+from jaxprune.cli.options.values import countings, path, positive
 
 PURPOSE = "find the optimal policy of a model, with a proven error bound"
 
 
 def add_options(parser: ArgumentParser) -> None:
-    add_model(parser)
+    what = "a .POMDP or .pomdpx file, plain or gzipped; or several, for a model that changes with time"
+    parser.add_argument("models", type=path, nargs="+", metavar="MODEL", help=what)
+    add_model_options(parser)
     add = parser.add_argument_group("what to solve").add_argument
-    add("--horizon", type=counting, metavar="N", help="steps to plan for (default: an infinite horizon)")
+    add("--horizon", type=countings, metavar="N", help="steps to plan for; 2,1 for two models (default: no end)")
+    add("--scope", choices=("all", "start"), default="all", help="solve for all beliefs, or only from the start belief")
     add("--terminal-values", type=path, metavar="FILE", help="vectors to start from (.alpha or a table)")
     add("--tolerance", type=positive, metavar="T", help="error at which to stop (default: 1e-6 of the largest reward)")
     add("--plain", action="store_true", help="plain value iteration, with no shortcuts between exact backups")
+    add("--algorithm", choices=("incremental", "witness"), default="incremental", help="how exact backups are made")
     add_pruning(parser)
     add = parser.add_argument_group("long runs").add_argument
-    add("--time-limit", type=positive, metavar="SECONDS", help="stop then, and keep the last complete iteration")
+    add("--time-limit", type=positive, metavar="SECONDS", help="stop then, and keep the best policy so far")
     add("--memory-limit", metavar="SIZE", help="the same for memory, such as 4G (default: what is available)")
     add("--checkpoint", type=path, metavar="FILE", help="save progress there, and resume from it when it exists")
     add_hardware(parser)
     add = add_output(parser, quiet=True)
     add("-o", "--output", type=path, metavar="PREFIX", help="write PREFIX.alpha and PREFIX.pg")
+    add("--policy", type=_sarsop_path, metavar="FILE.policy", help="write the policy as SARSOP does")
     add("--save", type=path, metavar="FILE", help="save the whole solution, for jaxprune.load_solution")
     add("--report", type=path, metavar="FILE.html", help="write a self-contained page with plots")
+
+
+def _sarsop_path(text: str) -> str:
+    if not text.endswith(".policy"):
+        raise ArgumentTypeError(f"must end in .policy, but is {text!r}")
+    return text

@@ -37,6 +37,11 @@ def counting(text: str) -> int:
     return whole(text, least=1)
 
 
+def countings(text: str) -> list[int]:
+    """One number, or several with commas between them."""
+    return [counting(part.strip()) for part in text.split(",")]
+
+
 def path(text: str) -> str:
     if not text:
         raise ArgumentTypeError("must name a file, but is empty")

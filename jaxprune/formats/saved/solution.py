@@ -1,25 +1,26 @@
-"""The stored form of a solution. docs/policies.md describes it, and every released version must keep opening."""
+"""The stored form of a solution. Every released version must keep opening.
 
-from dataclasses import asdict
+Version 2 added the two bounds with their certificate, vectors on faces, sparse observations and lists of models.
+"""
+
+from dataclasses import fields
 from typing import Any, TypeVar
 
-import numpy as np
-
-from jaxprune.arrays import as_floats
 from jaxprune.atomic import FilePath
 from jaxprune.errors import InputError
 from jaxprune.formats.saved.archive import read_archive, write_archive
+from jaxprune.formats.saved.stages import Arrays, prefixed, stage_arrays, stored_stage, under
 from jaxprune.model.pomdp import POMDP
-from jaxprune.model.transitions import Transitions
-from jaxprune.policy.records import Iteration
+from jaxprune.model.stored import from_arrays, to_arrays
+from jaxprune.policy.records import Bounds, Iteration
 from jaxprune.policy.solution import Solution
-from jaxprune.policy.vectors import Policy, checked_policy
+from jaxprune.policy.vectors import checked_policy, checked_vectors
 from jaxprune.pruning.stats import Stats
 
 Loaded = TypeVar("Loaded", bound=Solution)
 
-_KIND, _VERSION = "solution", 1
-_SCALARS = (
+_KIND, _VERSION = "solution", 2
+_SINCE_1 = (
     "horizon",
     "epsilon",
     "tolerance",
@@ -30,57 +31,64 @@ _SCALARS = (
     "advice",
     "resumed_from",
 )
-_MODEL_SCALARS = ("discount", "cost", "state_names", "action_names", "observation_names")
-_MODEL_ARRAYS = ("observations", "rewards", "start")
-_CELL_PARTS = ("rows", "columns", "values")
+_SCALARS = {1: _SINCE_1, 2: (*_SINCE_1, "lower_bound", "upper_bound", "scope", "algorithm", "solved_by")}
 
 
 def write_solution(solution: Solution, path: FilePath) -> None:
-    model = solution.model
-    header = {name: getattr(solution, name) for name in _SCALARS} | {
-        "model": {name: getattr(model, name) for name in _MODEL_SCALARS},
+    header, arrays = _stored_models(solution)
+    header |= {name: getattr(solution, name) for name in _SCALARS[_VERSION]} | {
         "stages": len(solution.stages),
         "stats": solution.stats.as_dict(),
-        "history": [asdict(iteration) for iteration in solution.history],
+        "history": [vars(iteration) for iteration in solution.history],
+        "bounds_history": solution.bounds_history,
     }
-    arrays = {name: getattr(model, name) for name in _MODEL_ARRAYS} | {"terminal_values": solution.terminal_values}
-    for action, moves in enumerate(model.transitions):
-        arrays |= {f"transitions.{action}.{part}": getattr(moves, part) for part in _CELL_PARTS}
+    arrays |= prefixed("", {"terminal_values": solution.terminal_values})
+    arrays |= prefixed("certificate.", solution.certificate or {})
     for number, stage in enumerate(solution.stages):
-        arrays |= {f"stages.{number}.{part}": array for part, array in vars(stage).items()}
-    write_archive(path, _KIND, _VERSION, header, {name: array for name, array in arrays.items() if array is not None})
+        arrays |= stage_arrays(stage, f"stages.{number}.")
+    write_archive(path, _KIND, _VERSION, header, arrays)
 
 
 def read_solution(path: FilePath, kind: type[Loaded]) -> Loaded:
-    _, header, arrays = read_archive(path, _KIND, _VERSION)
+    version, header, arrays = read_archive(path, _KIND, _VERSION)
     try:
-        model = _model(header["model"], arrays)
-        terminal = arrays.get("terminal_values")
+        models, terminal = _models(header, arrays), arrays.get("terminal_values")
+        stages = (stored_stage(arrays, f"stages.{number}.") for number in range(max(1, header["stages"])))
+        known = {field.name for field in fields(Stats)}
         return kind(
-            model=model,
-            stages=tuple(_stage(model, number, arrays) for number in range(max(1, header["stages"]))),
-            stats=Stats.from_dict(header["stats"]),
+            model=models[0],
+            stage_models=tuple(models[number] for number in header.get("stage_models", ())),
+            stages=tuple(checked_policy(models[0], stage, f"stage {number}") for number, stage in enumerate(stages)),
+            stats=Stats.from_dict({name: value for name, value in header["stats"].items() if name in known}),
             history=tuple(Iteration(**iteration) for iteration in header["history"]),
-            terminal_values=None if terminal is None else as_floats(terminal, "terminal_values", "vector state"),
-            **{name: header[name] for name in _SCALARS},
+            bounds_history=tuple(Bounds(*bounds) for bounds in header.get("bounds_history", ())),
+            terminal_values=None if terminal is None else checked_vectors(models[0], terminal, "the terminal values"),
+            certificate=under("certificate.", arrays) or None,
+            **{name: header[name] for name in _SCALARS[version]},
         )
     except KeyError as error:
         raise InputError(f"{path} is not a valid jaxprune solution: {error} is missing") from None
-    except (IndexError, TypeError, ValueError) as error:
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{path} is not a valid jaxprune solution: {error}") from None
 
 
-def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> POMDP:
-    actions, states = arrays["rewards"].shape
-    transitions = [
-        Transitions(states, *(arrays[f"transitions.{action}.{part}"] for part in _CELL_PARTS))
-        for action in range(actions)
+def _stored_models(solution: Solution) -> tuple[dict[str, Any], Arrays]:
+    """Each model is stored once. Number 0 is `solution.model`, whose arrays have no prefix."""
+    models = list({id(model): model for model in (solution.model, *solution.stage_models)}.values())
+    numbers = {id(model): number for number, model in enumerate(models)}
+    headers = []
+    arrays: Arrays = {}
+    for number, model in enumerate(models):
+        model_header, model_arrays = to_arrays(model)
+        headers.append(model_header)
+        arrays |= prefixed(f"models.{number}." if number else "", model_arrays)
+    stage_models = [numbers[id(model)] for model in solution.stage_models]
+    return {"model": headers[0], "other_models": headers[1:], "stage_models": stage_models}, arrays
+
+
+def _models(header: dict[str, Any], arrays: Arrays) -> list[POMDP]:
+    others = enumerate(header.get("other_models", ()), 1)
+    return [
+        from_arrays(header["model"], arrays),
+        *(from_arrays(other, under(f"models.{number}.", arrays)) for number, other in others),
     ]
-    parts: dict[str, Any] = {**header, **arrays}
-    return POMDP(transitions, **{name: parts[name] for name in _MODEL_ARRAYS + _MODEL_SCALARS})
-
-
-def _stage(model: POMDP, number: int, arrays: dict[str, np.ndarray]) -> Policy:
-    prefix = f"stages.{number}"
-    stage = Policy(arrays[f"{prefix}.vectors"], arrays[f"{prefix}.actions"], arrays.get(f"{prefix}.successors"))
-    return checked_policy(model, stage, f"stage {number}")

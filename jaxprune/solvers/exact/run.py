@@ -1,4 +1,4 @@
-"""What a solve is asked, and how far it has come."""
+"""What a solve is asked, and how far its exact backups have come."""
 
 from dataclasses import dataclass
 
@@ -12,12 +12,28 @@ from jaxprune.policy.vectors import Policy
 class Request:
     """The checked arguments of `solve`."""
 
-    model: POMDP
+    model: POMDP  # of the first step, if it changes with time
     horizon: int | None
     epsilon: float
     tolerance: float | None  # None with a horizon
     terminal_values: Floats | None  # [L, S]
     accelerate: bool  # False with a horizon
+    scope: str = "all"
+    algorithm: str = "incremental"
+    stage_models: tuple[POMDP, ...] = ()  # if the model changes with time: that of each backup, so the last step first
+
+    @property
+    def only_searches(self) -> bool:
+        return self.scope == "start" and self.horizon is None
+
+    @property
+    def distinct_models(self) -> list[POMDP]:
+        """`model` comes first."""
+        return list({id(model): model for model in (self.model, *self.stage_models)}.values())
+
+    def model_after(self, backups: int) -> POMDP:
+        """The model of the backup that follows so many."""
+        return self.stage_models[backups] if self.stage_models else self.model
 
 
 @dataclass(frozen=True, eq=False)

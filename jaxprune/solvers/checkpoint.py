@@ -1,0 +1,158 @@
+"""Checkpoints: the complete iterations of a solve, the finished pruning steps of the next, and its search.
+
+Version 2 added the search, vectors on faces and lists of models, and has a quicker digest of the model.
+"""
+
+import hashlib
+import os
+import time
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxprune.arrays import Floats
+from jaxprune.atomic import FilePath, check_writable
+from jaxprune.errors import InputError
+from jaxprune.formats.saved.archive import read_archive, write_archive
+from jaxprune.formats.saved.stages import Arrays, prefixed, stage_arrays, stored_stage, under
+from jaxprune.model.stored import dense_digest, digest
+from jaxprune.policy.records import Iteration
+from jaxprune.solvers.exact.backup import Part, Unfinished
+from jaxprune.solvers.exact.run import Request, Run
+
+VERSION = 2
+_KIND = "checkpoint"
+_PART_FIELDS = ("vectors", "choices", "witnesses")
+_DIFFERENCES = {
+    "scope": "scope {stored}, not {asked}",
+    "model": "another model or discount",
+    "start": "another start belief",
+    "terminal_values": "other terminal values",
+    "finite": "a solve {with} a horizon",
+    "accelerate": "a solve {with} point-based backups",
+    "epsilon": "epsilon {stored:g}, not {asked:g}",
+}
+
+# Each save rewrites every stage, so saves grow dearer. They are spaced to take this share of the other work's time.
+_SAVING_SHARE = 0.25
+_FREE_SECONDS = 0.05
+# Inside an iteration, and in the search, the time between saves grows with the run between these limits.
+_PAUSE_SECONDS = (0.5, 20.0)
+
+
+class State(NamedTuple):
+    run: Run | None
+    unfinished: Unfinished | None
+    search: Arrays | None
+
+
+class Checkpoint:
+    """One file, tied to the requests that may resume from it."""
+
+    def __init__(self, path: FilePath, request: Request) -> None:
+        check_writable(path)
+        self.path, self._request, self._digest = path, request, cache(digest)
+        self._identity = {
+            "scope": request.scope,
+            "start": _digest_of(request.model.start),
+            "terminal_values": _digest_of(request.terminal_values),
+            "finite": request.horizon is not None,
+            "accelerate": request.accelerate,
+            "epsilon": request.epsilon,
+        }
+        self._began = self._saved_at = time.monotonic()
+        self._seconds_saving = 0.0
+
+    def is_due(self, after_iteration: bool) -> bool:
+        now = time.monotonic()
+        working = now - self._began - self._seconds_saving
+        pause = 0.0 if after_iteration else float(np.clip(_SAVING_SHARE * working, *_PAUSE_SECONDS))
+        return now - self._saved_at >= pause and self._seconds_saving <= _FREE_SECONDS + _SAVING_SHARE * working
+
+    def save(self, run: Run | None, unfinished: Unfinished | None, search: Arrays | None) -> None:
+        began = time.monotonic()
+        backups = (len(run.history) if run else 0) + (unfinished is not None)
+        header: dict[str, Any] = {"identity": self._identity, "models": self._models(backups), "unfinished": None}
+        arrays = prefixed("search.", search or {})
+        if run:
+            header["stages"], header["history"] = len(run.stages), [vars(iteration) for iteration in run.history]
+            header["figures"] = {name: getattr(run, name) for name in ("error_bound", "residual", "pruning_epsilon")}
+            arrays |= prefixed("", {"source": run.source, "beliefs": run.beliefs})
+            for number, stage in enumerate(run.stages):
+                arrays |= stage_arrays(stage, f"stage{number}_")
+        if unfinished:
+            parts = [[action, observations, part.loss] for (action, observations), part in unfinished.parts.items()]
+            header["unfinished"] = {"epsilon": unfinished.epsilon, "parts": parts}
+            arrays["unfinished_source"] = unfinished.source
+            for number, part in enumerate(unfinished.parts.values()):
+                arrays |= {f"part{number}_{name}": getattr(part, name) for name in _PART_FIELDS}
+        write_archive(self.path, _KIND, VERSION, header, arrays)
+        self._saved_at = time.monotonic()
+        self._seconds_saving += self._saved_at - began
+
+    def load(self) -> State | None:
+        """What the file holds, or None if there is no file yet."""
+        if not os.path.exists(self.path):
+            return None
+        version, header, arrays = read_archive(self.path, _KIND, VERSION)
+        try:
+            self._check_identity(version, header)
+            same_start = header["identity"].get("start") == self._identity["start"]
+            search = under("search.", arrays) if same_start else None
+            return State(_run(header, arrays), _unfinished(header["unfinished"], arrays), search or None)
+        except (AttributeError, KeyError, TypeError) as error:
+            raise InputError(f"the checkpoint {self.path} is damaged: {error!r}") from None
+
+    def _models(self, backups: int) -> list[str]:
+        """The digest of the model of each of the first backups, or of the only model without a horizon."""
+        count = min(max(1, backups), self._request.horizon or 1)
+        return [self._digest(self._request.model_after(done)) for done in range(count)]
+
+    def _check_identity(self, version: int, header: dict[str, Any]) -> None:
+        identity = {"scope": "all"} | header["identity"]
+        if version == 1:
+            same_model = all(dense_digest(model) == identity["model"] for model in self._request.distinct_models)
+        else:
+            models = self._models(len(header["models"]))
+            same_model = models == header["models"][: len(models)]
+        identity["model"] = same_model
+        asked = self._identity | {"model": True}
+        if self._request.scope == "all":  # exact backups serve every start belief
+            del asked["start"]
+        for name in filter(asked.__contains__, _DIFFERENCES):
+            if (stored := identity[name]) != asked[name]:
+                words = {"stored": stored, "asked": asked[name], "with": "with" if stored else "without"}
+                raise InputError(
+                    f"the checkpoint {self.path} is for {_DIFFERENCES[name].format(**words)}: "
+                    "repeat that solve, or name another file"
+                )
+
+
+def _run(header: dict[str, Any], arrays: Arrays) -> Run | None:
+    if "stages" not in header:
+        return None
+    return Run(
+        tuple(stored_stage(arrays, f"stage{number}_") for number in range(header["stages"])),
+        history=tuple(Iteration(**iteration) for iteration in header["history"]),
+        source=arrays.get("source"),
+        beliefs=arrays.get("beliefs"),
+        **header["figures"],
+    )
+
+
+def _unfinished(stored: dict[str, Any] | None, arrays: Arrays) -> Unfinished | None:
+    if stored is None:
+        return None
+    parts = {
+        (action, tuple(observations)): Part(**{name: arrays[f"part{k}_{name}"] for name in _PART_FIELDS}, loss=loss)
+        for k, (action, observations, loss) in enumerate(stored["parts"])
+    }
+    return Unfinished(arrays["unfinished_source"], stored["epsilon"], parts)
+
+
+def _digest_of(array: Floats | None) -> str | None:
+    if array is None:
+        return None
+    numbers = np.ascontiguousarray(array + 0.0, "<f8")  # adding zero turns -0.0 into 0.0
+    return hashlib.sha256(repr(numbers.shape).encode() + numbers.tobytes()).hexdigest()

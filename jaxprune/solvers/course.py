@@ -1,0 +1,200 @@
+"""The course of one solve: exact backups, the search, or both by turns, with progress and checkpoints."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxprune.errors import stop_status
+from jaxprune.model.dynamics import Dynamics
+from jaxprune.policy.controller import close_controller
+from jaxprune.policy.vectors import Policy
+from jaxprune.pruning.context import Context
+from jaxprune.solvers.exact.run import Request
+from jaxprune.solvers.exact.value_iteration import ValueIteration
+from jaxprune.solvers.monitor import Monitor, Standing
+from jaxprune.solvers.sharing import TimeShare
+
+if TYPE_CHECKING:
+    from jaxprune.solvers.checkpoint import Checkpoint
+    from jaxprune.solvers.search.anytime import Search
+
+_STOPS = ("time_limit", "memory_limit", "interrupted")
+_QUICK_SAVE_BYTES = 128 << 20  # of an unfinished backup: what can be written between Ctrl-C and the exit
+
+
+class Course:
+    """`exact` and `search`, whichever exist, hold a proven answer at every moment."""
+
+    def __init__(
+        self, request: Request, dynamics: list[Dynamics], context: Context, monitor: Monitor, share: TimeShare | None
+    ) -> None:
+        """With a `share`, the search may take turns with the exact backups."""
+        self.request, self.dynamics, self.context, self.monitor = request, dynamics[0], context, monitor
+        self.exact = None if request.only_searches else _exact_solver(request, dynamics, context)
+        self.search: Search | None = None
+        self.search_context = share.context if share else context
+        self.search_ending: str | None = None  # the status that it would give, once it has no more to do
+        self.checkpoint: Checkpoint | None = None
+        self.resumed_from: int | None = None
+        self._share, self._is_saved = share, True
+        self._saved_iterations: int | None = None
+        self.search_context.on_advance = self._on_search_work
+        if self.exact:
+            context.on_advance = self._on_exact_work
+
+    @property
+    def iterations(self) -> int:
+        """Exact backups, or the rounds of a solve that only searches."""
+        return len(self.exact.run.history) if self.exact else self.search.rounds if self.search else 0
+
+    def begin(self, checkpoint: "Checkpoint | None") -> None:
+        """Resume, if there is something to resume from."""
+        stored = checkpoint.load() if checkpoint else None
+        if stored and stored.run and self.exact:
+            self.exact.resume(stored.run, stored.unfinished)
+        if self.request.only_searches or (stored and stored.search and self._share):
+            self._begin_search(stored.search if stored else None)
+        self.resumed_from = self._saved_iterations = self.iterations if stored else None
+        team = self.context.runtime.team
+        if team and self.exact:  # all must have read the checkpoint before process 0 may replace it
+            steps_done = len(self.exact.unfinished.parts) if self.exact.unfinished else -1
+            team.gather([], [self.dynamics.gains, self.exact.run.stages[-1].actions, [steps_done]])
+        self.checkpoint = None if team and team.rank else checkpoint
+        self._note_standing()
+
+    def finish(self) -> str:
+        """Work until done or stopped, and return the status."""
+        status = _ending(self._iterate if self.exact else self._search_alone)
+        if status == "memory_limit" and self.exact and self._share:
+            self._save_and_release()
+            with self.context.tally.timing("search"):
+                if (ending := _ending(self._search_alone)) in _STOPS:
+                    status = ending
+        if status in _STOPS:
+            self.context.runtime.leave(status)
+        self._save_and_release()
+        self._note_standing()
+        return status
+
+    def exact_stages(self) -> tuple[Policy, ...]:
+        """The stages of the exact backups; without a horizon, the last one closed into a controller."""
+        assert self.exact
+        run = self.exact.run
+        if run.source is None:
+            return run.stages
+        with self.context.tally.timing("controller"):
+            return (close_controller(self.request.model, run.stages[-1], run.source),)
+
+    def _iterate(self) -> str:
+        assert self.exact
+        self._share_time()
+        while not (status := self.exact.status()):
+            self.exact.step(on_pruned=self._save_if_due)
+            self._note_standing()
+            self._save_if_due(after_iteration=True)
+            self.monitor.tell(self.iterations, 1.0)
+        return status
+
+    def _on_exact_work(self, settled: int) -> None:
+        assert self.exact
+        fraction, candidates = self.exact.work_after(settled)
+        self.monitor.tell_if_due(self.iterations + 1, fraction, candidates)
+        self._share_time()
+
+    def _share_time(self) -> None:
+        """Let the search have its turn. This runs inside a backup, which goes on afterwards with nothing lost."""
+        assert self.exact
+        share, limits = self._share, self.context.limits
+        if share is None or self.search_ending or not share.is_due(self.exact.run, limits.seconds):
+            return
+        limits.check()
+        with self.context.tally.timing("search"):
+            goes_on = True
+            while goes_on and not self.search_ending:
+                began = limits.seconds
+                self._search_round()
+                goes_on = share.pay(limits.seconds - began)
+
+    def _search_alone(self) -> str:
+        while not self.search_ending:
+            self._search_round()
+        return self.search_ending
+
+    def _search_round(self) -> None:
+        assert self.request.tolerance is not None
+        search = self.search or self._begin_search(None)
+        if search.upper - search.lower > self.request.tolerance:
+            can_gain = search.step(self.request.tolerance)
+            self._note_standing()
+            self._save_if_due()
+            if self.exact:
+                self._on_search_work(0)
+            else:
+                self.monitor.tell(search.rounds, 1.0, searching=True)
+            self.search_ending = None if can_gain else "epsilon_limit"
+        if not search.upper - search.lower > self.request.tolerance:
+            self.search_ending = "converged"
+
+    def _on_search_work(self, settled: int) -> None:
+        self.monitor.tell_if_due(self.iterations + 1, 0.0, searching=True)
+
+    def _begin_search(self, stored: dict[str, np.ndarray] | None) -> "Search":
+        from jaxprune.solvers.search.anytime import Search
+
+        self.search = Search(self.dynamics, self.search_context, stored=stored)
+        if stored is None and self.exact and self.exact.run.history:
+            self.search.seed(self.exact_stages()[0])
+        return self.search
+
+    def _note_standing(self) -> None:
+        """The answer is that of the solver whose bounds are closer."""
+        standings = []
+        if self.exact:
+            run = self.exact.run
+            standings += [Standing(*self.exact.at_start(), run.error_bound, len(run.stages[-1].actions), False)]
+        if (search := self.search) and not (self.exact and self.exact.status()):
+            standings += [Standing(search.lower, search.lower, search.upper, math.inf, search.num_vectors, True)]
+        self.monitor.note(min(standings, key=lambda standing: standing.upper - standing.lower))
+
+    def _save_if_due(self, after_iteration: bool = False) -> None:
+        self._is_saved = False
+        if self.checkpoint and self.checkpoint.is_due(after_iteration):
+            self._save()
+
+    def _save_and_release(self) -> None:
+        """Save what the checkpoint lacks, and make room for what follows."""
+        if self.exact and self.exact.unfinished and self.exact.unfinished.size >= _QUICK_SAVE_BYTES:
+            self.exact.release()
+            # Rather keep the pruning steps of the last save, unless more than such steps has been done since.
+            self._is_saved |= self._saved_iterations == self.iterations and self.search is None
+        if not self._is_saved:
+            self._save()
+        if self.exact:
+            self.exact.release()
+
+    def _save(self) -> None:
+        if self.checkpoint:
+            run, unfinished = (self.exact.run, self.exact.unfinished) if self.exact else (None, None)
+            with self.context.tally.timing("checkpoints"):
+                self.checkpoint.save(run, unfinished, self.search.arrays() if self.search else None)
+        self._is_saved, self._saved_iterations = True, self.iterations
+
+
+def _exact_solver(request: Request, dynamics: list[Dynamics], context: Context) -> ValueIteration:
+    if request.scope == "all":
+        return ValueIteration(request, dynamics, context)
+    from jaxprune.solvers.exact.face_iteration import FaceIteration
+
+    return FaceIteration(request, dynamics, context)
+
+
+def _ending(work: Callable[[], str]) -> str:
+    """The status that `work` returns, or that of the limit or the Ctrl-C that ends it."""
+    try:
+        return work()
+    except (Exception, KeyboardInterrupt) as error:
+        if status := stop_status(error):
+            return status
+        raise

@@ -1,0 +1,93 @@
+"""The solution that a finished course amounts to."""
+
+from dataclasses import replace
+from typing import Any
+
+from jaxprune.policy.solution import as_reported
+from jaxprune.pruning.stats import Stats
+from jaxprune.solvers.advice import advise
+from jaxprune.solvers.course import Course
+from jaxprune.solvers.solution import Solution
+from jaxprune.wording import bound
+
+_DEVICE_COUNTS = ("launches", "synchronisations", "bytes_to_device", "bytes_to_host")
+
+
+def solution_of(course: Course, status: str) -> Solution:
+    request, exact, standing = course.request, course.exact, course.monitor.standing
+    answer = _from_search(course, status) if standing.from_search else _from_backups(course, status)
+    lower, upper = as_reported(request.model, standing.lower, standing.upper)
+    return Solution(
+        model=request.model,
+        stage_models=request.stage_models[: len(answer["stages"])],
+        horizon=request.horizon,
+        scope=request.scope,
+        algorithm=request.algorithm,
+        epsilon=request.epsilon,
+        tolerance=exact.convergence.tolerance if exact and exact.convergence else request.tolerance,
+        terminal_values=request.terminal_values,
+        lower_bound=lower,
+        upper_bound=upper,
+        status=status,
+        iterations=course.iterations,
+        resumed_from=course.resumed_from,
+        history=exact.run.history if exact else (),
+        bounds_history=tuple(course.monitor.history),
+        stats=_stats(course),
+        seconds=course.context.limits.seconds,
+        **answer,
+    )
+
+
+def _from_backups(course: Course, status: str) -> dict[str, Any]:
+    assert course.exact
+    request, run = course.request, course.exact.run
+    if status == "memory_limit" and not run.history:
+        advice = "The model leaves no room for its first backup, whatever the epsilon. Allow more memory."
+    else:
+        advice = advise(request, course.dynamics, run, status, course.checkpoint is not None)
+    return {
+        "stages": course.exact_stages(),
+        "error_bound": run.error_bound,
+        "solved_by": course.exact.solved_by,
+        "advice": advice,
+    }
+
+
+def _from_search(course: Course, status: str) -> dict[str, Any]:
+    assert course.search
+    return {
+        "stages": (course.search.policy(),),
+        "error_bound": course.search.error_bound(),
+        "certificate": course.search.certificate(),
+        "solved_by": "search",
+        "advice": "" if status == "converged" else _advice_after_search(course, status),
+    }
+
+
+def _advice_after_search(course: Course, status: str) -> str:
+    standing, has_turned = course.monitor.standing, course.exact is not None
+    if course.search_ending == "converged":
+        return (
+            "The bounds at the start belief are within the tolerance; exact backups did not settle the other beliefs. "
+            "With --scope start the solve ends at that point."
+        )
+    accept = f"accept a --tolerance of {bound(standing.upper - standing.lower, 1)}"
+    accept += " with --scope start, which gives the search all the time" if has_turned else ""
+    if status == "epsilon_limit":
+        return f"The bounds have stopped closing. Allow more memory if that is short, or {accept}."
+    more = "memory" if status == "memory_limit" else "time"
+    if course.checkpoint:
+        return f"Repeat the solve with more {more}, and it resumes. Or {accept}."
+    return f"Allow more {more}, with a checkpoint so that the solve can resume. Or {accept}."
+
+
+def _stats(course: Course) -> Stats:
+    """Of the exact backups and the search together."""
+    stats = course.context.tally.stats()
+    if course.search is None or course.search_context is course.context:
+        return stats
+    searched = course.search_context.tally.stats()
+    place = searched if searched.backend == "jax" else stats
+    counts: dict[str, Any] = {name: getattr(stats, name) + getattr(searched, name) for name in _DEVICE_COUNTS}
+    return replace(stats, device=place.device, backend=place.backend, **counts)

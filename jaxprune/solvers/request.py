@@ -1,0 +1,122 @@
+"""The checks on what `solve` is asked."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxprune.arrays import Floats, as_count, as_nonnegative
+from jaxprune.errors import InputError, JaxpruneWarning
+from jaxprune.model.dynamics import Dynamics
+from jaxprune.model.labels import is_numbered
+from jaxprune.model.names import quote
+from jaxprune.model.pomdp import POMDP, check_model
+from jaxprune.model.scale import default_tolerance
+from jaxprune.policy.vectors import checked_vectors
+from jaxprune.solvers.exact.backup import ALGORITHMS
+from jaxprune.solvers.exact.run import Request
+
+_SCOPES = ("all", "start")
+_LARGEST_VALUE = 1e300
+
+
+def checked_request(
+    model: Any, horizon: Any, epsilon: Any, tolerance: Any, terminal: Any, accelerate: Any, scope: Any, algorithm: Any
+) -> Request:
+    horizon = None if horizon is None else as_count(horizon, "horizon")
+    stage_models: tuple[POMDP, ...] = ()
+    if isinstance(model, list | tuple):
+        check_steps(model, [f"the model of step {step + 1}" for step in range(len(model))])
+        if horizon not in (None, len(model)):
+            raise InputError(f"horizon is {horizon}, but the list has {len(model)} models, one for each step")
+        model, horizon, stage_models = model[0], len(model), tuple(reversed(model))
+    check_model(model)
+    if tolerance is not None and not as_nonnegative(tolerance, "tolerance"):
+        raise InputError("tolerance must be above zero: value iteration only approaches the optimum")
+    if horizon is None:  # a finite horizon runs all its backups, whatever the tolerance
+        tolerance = default_tolerance(model) if tolerance is None else float(tolerance)
+    elif terminal is None:
+        terminal = (stage_models[0] if stage_models else model).terminal_rewards
+    request = Request(
+        model=model,
+        horizon=horizon,
+        epsilon=as_nonnegative(epsilon, "epsilon"),
+        tolerance=tolerance if horizon is None else None,
+        terminal_values=None if terminal is None else checked_vectors(model, terminal, "the terminal values"),
+        accelerate=bool(accelerate) and horizon is None,
+        scope=_one_of(_SCOPES, scope, "scope"),
+        algorithm=_one_of(ALGORITHMS, algorithm, "algorithm"),
+        stage_models=stage_models,
+    )
+    if request.only_searches:
+        _warn_of_unused(request)
+    return request
+
+
+def check_steps(models: Any, labels: list[str]) -> None:
+    """The models of a list must mean the same by their states, actions and observations, and by their values."""
+    if not models:
+        raise InputError("the list of models is empty: give one for each step")
+    distinct: dict[int, tuple[Any, str]] = {}
+    for model, label in zip(models, labels, strict=True):
+        distinct.setdefault(id(model), (model, label))
+    for model, label in distinct.values():
+        if not isinstance(model, POMDP):
+            raise InputError(f"{label} must be a POMDP, but is a {type(model).__name__}")
+        if model.cost != models[0].cost:
+            with_costs, without = (label, labels[0]) if model.cost else (labels[0], label)
+            raise InputError(f"{with_costs} has costs and {without} rewards: all steps must have the same kind")
+    for kind in ("state", "action", "observation"):
+        _check_names(kind, [(getattr(model, f"{kind}_names"), label) for model, label in distinct.values()])
+
+
+def _check_names(kind: str, lists: list[tuple[tuple[str, ...], str]]) -> None:
+    """Each list of names comes with its model's label. A model without names fits any of the same size."""
+    expected, first = next((pair for pair in lists if not is_numbered(pair[0])), lists[0])
+    for found, label in lists:
+        if len(found) != len(expected):
+            raise InputError(f"{label} has {len(found)} {kind}s and {first} has {len(expected)}: all steps share them")
+        if found != expected and not is_numbered(found):
+            at = next(at for at in range(len(found)) if found[at] != expected[at])
+            raise InputError(
+                f"{kind} {at} is {quote(found[at])} in {label} and {quote(expected[at])} in {first}: "
+                f"all steps must have the same {kind}s, in the same order"
+            )
+
+
+def check_bounded(request: Request, dynamics: Dynamics) -> None:
+    discount = dynamics.model.discount
+    if request.horizon is None and (discount >= 1 or dynamics.contraction >= 1):
+        rows = "" if discount >= 1 else f" and rows that sum to {dynamics.contraction / discount:.9g}"
+        raise InputError(
+            f"with discount {discount:.9g}{rows}, values need not converge: give a horizon or a lower discount"
+        )
+    steps = min(request.horizon or np.inf, 1 / (1 - dynamics.contraction) if dynamics.contraction < 1 else np.inf)
+    if _largest(dynamics.gains) * steps + _largest(request.terminal_values) > _LARGEST_VALUE:
+        raise InputError(
+            f"values could exceed {_LARGEST_VALUE:g} and overflow: scale the rewards down, or write -inf for a penalty"
+        )
+
+
+def _largest(values: Floats | None) -> float:
+    return 0.0 if values is None else float(np.abs(values).max(initial=0.0, where=np.isfinite(values)))
+
+
+def _one_of(choices: tuple[str, ...], value: Any, name: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, but is {value!r}")
+    return value
+
+
+def _warn_of_unused(request: Request) -> None:
+    given = {
+        "epsilon": request.epsilon > 0,
+        "terminal values": request.terminal_values is not None,
+        "plain value iteration": not request.accelerate,
+    }
+    if unused := [name for name, is_given in given.items() if is_given]:
+        warnings.warn(
+            f"without a horizon, scope start is a search, which has no use for {' or '.join(unused)}",
+            JaxpruneWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,50 @@
+"""How a run without a horizon divides its time between exact backups and the search.
+
+Nobody can know in advance whether exact backups will converge. So they begin alone and are never given up, but the
+less of the way to the tolerance they have come, the more of the time goes to the search.
+"""
+
+import math
+
+from jaxprune.pruning.context import Context
+from jaxprune.solvers.exact.run import Request, Run
+
+_HEAD_START_SECONDS = 1.0  # most models that converge at all have come far by then
+_HEAD_START_SHARE = 0.2  # of a time limit, at most
+_SHORTEST_TURN_SECONDS = 0.25
+# Seconds of search for each second of exact backups, when those have gained nothing and when they are all but done.
+_FIRST_ODDS, _LAST_ODDS = 20.0, 0.02
+_LARGE_CELLS = 1 << 20  # states times actions: beyond this, even the first backups would take the search's memory
+
+
+class TimeShare:
+    """Keeps account of the seconds that the search is owed."""
+
+    def __init__(self, request: Request, time_limit: float | None, context: Context) -> None:
+        """The search has its own `context`, so that exact backups come to the same end whether or not it has run."""
+        assert request.tolerance is not None
+        self.context, self._tolerance, model = context, request.tolerance, request.model
+        self._counted_until = min(_HEAD_START_SECONDS, _HEAD_START_SHARE * (time_limit or math.inf))
+        self._owed = math.inf if model.num_states * model.num_actions > _LARGE_CELLS else 0.0
+
+    def is_due(self, run: Run, now: float) -> bool:
+        """Count the time until `now` as spent on exact backups, and say whether the search should have a turn."""
+        if now > self._counted_until:
+            odds = _FIRST_ODDS * (_LAST_ODDS / _FIRST_ODDS) ** way_come(run, self._tolerance)
+            self._owed += odds * (now - self._counted_until)
+            self._counted_until = now
+        return self._owed >= _SHORTEST_TURN_SECONDS
+
+    def pay(self, seconds: float) -> bool:
+        """Count `seconds` as spent on the search, and say whether its turn goes on."""
+        self._owed -= seconds
+        self._counted_until += seconds
+        return self._owed > 0
+
+
+def way_come(run: Run, tolerance: float) -> float:
+    """How far the error bound has come from its first value to the tolerance: 0 to 1, on a logarithmic scale."""
+    bounds = [iteration.error_bound for iteration in run.history if math.isfinite(iteration.error_bound)]
+    if not bounds:
+        return 0.0
+    return 1.0 if min(bounds) <= tolerance else math.log(bounds[0] / min(bounds)) / math.log(bounds[0] / tolerance)
