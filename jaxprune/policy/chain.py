@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
+from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.graph import Graph
@@ -39,6 +39,14 @@ def start_pairs(model: POMDP, nodes: Ints, size: int) -> SparseMatrix:
     return SparseMatrix.from_cells((size, model.num_states), nodes[beliefs.rows], states, model.start[states])
 
 
+def absorbing_states(model: POMDP) -> Mask:
+    """The states [S] that no action leaves, and where all earn the same: there every policy has the same value."""
+    absorbing = (model.gains == model.gains[0]).all(0)
+    for moves in model.transitions:
+        absorbing[moves.rows[moves.rows != moves.columns]] = False
+    return absorbing
+
+
 def rows_by_action(
     matrices: Sequence[SparseMatrix], actions: Ints, rows: Ints, most: float = math.inf
 ) -> tuple[Ints, Ints, Floats]:
@@ -53,6 +61,16 @@ def rows_by_action(
         most -= len(cells)
     owners, columns, values = map(np.concatenate, zip(*parts, strict=True))
     return owners, columns, values
+
+
+def dense_rows(matrix: SparseMatrix, rows: Ints) -> Floats:
+    """`matrix[rows]`, without SciPy."""
+    if matrix.shape[0] <= len(rows):
+        return matrix.toarray()[rows]
+    dense = np.zeros((len(rows), matrix.shape[1]))
+    owners, cells = matrix.cells_in(rows)
+    dense[owners, matrix.columns[cells]] = matrix.values[cells]
+    return dense
 
 
 def move(model: POMDP, graph: Graph, pairs: Ints, most: float = math.inf) -> Cells:

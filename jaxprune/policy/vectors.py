@@ -111,7 +111,7 @@ def as_beliefs(model: POMDP, belief: Any) -> tuple[Floats, bool]:
 
 def checked_vectors(model: POMDP, values: Any, name: str) -> Floats:
     """Vectors [K, S] that fit `model`, from one vector, several, or anything that has `vectors`. They may hold -inf."""
-    if not hasattr(values, "columns") and not hasattr(values, "to_frame"):  # pandas has an attribute for each label
+    if not hasattr(values, "iloc"):  # pandas has an attribute for each label
         values = getattr(values, "vectors", values)
     values = by_name(values, name, None, ("state", model.state_names))
     with suppress(ValueError):  # ragged, which `as_floats` explains

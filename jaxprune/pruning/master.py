@@ -1,4 +1,4 @@
-"""The master LP of a dominance test (Eq. 4 on some states and some vectors), solved by HiGHS."""
+"""LPs that grow, solved by HiGHS, and the master LP of a dominance test (Eq. 4 on some states and some vectors)."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxprune.arrays import Floats
 
-_INFINITY = highspy.kHighsInf
 _SCALE = 1e3  # HiGHS's tolerances stop at 1e-10, which on this scale is well under the rounding floor
 _OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
@@ -18,37 +17,62 @@ _OPTIONS: dict[str, bool | float | str] = {
     "small_matrix_value": 1e-12,
 }
 _CELLS_PER_RUN = 50_000_000  # a large LP is solved in slices of about a second, so that it can be abandoned
-_NO_INDICES, _NO_VALUES = np.zeros(0, np.int32), np.zeros(0)
+
+
+class Program:
+    """Minimises costs @ x subject to lower <= matrix @ x <= upper. Each solve starts from the last basis."""
+
+    def __init__(self) -> None:
+        self._highs, self._is_whole = highspy.Highs(), True
+        for name, value in _OPTIONS.items():
+            self._highs.setOptionValue(name, value)
+
+    def clear(self) -> None:
+        self._highs.clearModel()
+        self._is_whole = True
+
+    def add_columns(self, costs: Floats, least: Floats, entries: Floats) -> None:
+        """Variables [n] that are `least` [n] or more, with their entries [n, rows]."""
+        self._check(self._highs.addCols(len(costs), costs, least, np.full(len(costs), np.inf), *_packed(entries)))
+
+    def add_rows(self, lower: Floats, upper: Floats, entries: Floats) -> None:
+        """Constraints [n], with their entries [n, columns]."""
+        self._check(self._highs.addRows(len(lower), lower, upper, *_packed(entries)))
+
+    def solve(self, abandoned: Callable[[], bool]) -> tuple[Floats, Floats] | None:
+        """The variables [columns] and the duals [rows], or None on failure."""
+        highs = self._highs
+        slice_length = max(20, _CELLS_PER_RUN // max(1, highs.getNumNz()))
+        pivots_allowed = 1000 + 50 * (highs.getNumRow() + highs.getNumCol())
+        highs.setOptionValue("simplex_iteration_limit", min(slice_length, pivots_allowed))
+        for _ in range(0, pivots_allowed, slice_length):
+            if not self._is_whole or abandoned() or highs.run() == highspy.HighsStatus.kError:
+                return None
+            if highs.getModelStatus() != highspy.HighsModelStatus.kIterationLimit:
+                break
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        solution = highs.getSolution()
+        return np.array(solution.col_value), np.array(solution.row_dual)
+
+    def _check(self, status: highspy.HighsStatus) -> None:
+        self._is_whole &= status != highspy.HighsStatus.kError
 
 
 class Master:
     """Maximises d subject to matrix @ belief >= d. The matrix may grow, and each solve starts from the last basis."""
 
     def __init__(self) -> None:
-        self._highs = highspy.Highs()
-        for name, value in _OPTIONS.items():
-            self._highs.setOptionValue(name, value)
-        self._shape = (0, 0)
+        self._program, self._shape = Program(), (0, 0)
 
     def reset(self) -> None:
         self._shape = (0, 0)
 
     def solve(self, matrix: Floats, abandoned: Callable[[], bool]) -> tuple[Floats, Floats] | None:
         """Algorithm 5 on the differences w - u [U', S']: the belief [S'] and the mixture [U'], or None on failure."""
-        if not self._extend(_SCALE * matrix):
-            return None
-        slice_length = max(20, _CELLS_PER_RUN // matrix.size)
-        pivots_allowed = 1000 + 50 * sum(matrix.shape)
-        self._highs.setOptionValue("simplex_iteration_limit", min(slice_length, pivots_allowed))
-        for _ in range(0, pivots_allowed, slice_length):
-            if abandoned() or self._highs.run() == highspy.HighsStatus.kError:
-                return None
-            if self._highs.getModelStatus() != highspy.HighsModelStatus.kIterationLimit:
-                break
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            return None
-        solution = self._highs.getSolution()
-        return np.array(solution.col_value[1:]), np.array(solution.row_dual[1:])
+        self._extend(_SCALE * matrix)
+        answer = self._program.solve(abandoned)
+        return answer and (answer[0][1:], answer[1][1:])
 
     def solve_carefully(self, matrix: Floats, abandoned: Callable[[], bool]) -> tuple[Floats, Floats] | None:
         """The sign of d only, from a cold start. Scaling rows and columns keeps that sign and opens up near-ties."""
@@ -58,27 +82,28 @@ class Master:
         answer = self.solve(matrix * row_scales[:, None] * column_scales, abandoned)
         return answer and (answer[0] * column_scales, answer[1] * row_scales)
 
-    def _extend(self, matrix: Floats) -> bool:
+    def _extend(self, matrix: Floats) -> None:
         """Column 0 is d and row 0 sums the belief; the new columns and rows of `matrix` follow the old ones."""
-        highs, (rows, columns), statuses = self._highs, self._shape, []
+        program, (rows, columns) = self._program, self._shape
         if not rows:
-            highs.clearModel()
-            statuses.append(highs.addRow(1.0, 1.0, 0, _NO_INDICES, _NO_VALUES))
-            statuses.append(highs.addCol(-1.0, -_INFINITY, _INFINITY, 0, _NO_INDICES, _NO_VALUES))
+            program.clear()
+            program.add_rows(np.ones(1), np.ones(1), np.zeros((1, 0)))
+            program.add_columns(np.full(1, -1.0), np.full(1, -np.inf), np.zeros((1, 0)))
         if count := matrix.shape[1] - columns:
-            zeros, unbounded = np.zeros(count), np.full(count, _INFINITY)
-            statuses.append(highs.addCols(count, zeros, zeros, unbounded, *_packed(1.0, matrix[:rows, columns:].T)))
+            program.add_columns(np.zeros(count), np.zeros(count), _headed(1.0, matrix[:rows, columns:].T))
         if count := len(matrix) - rows:
-            statuses.append(
-                highs.addRows(count, np.zeros(count), np.full(count, _INFINITY), *_packed(-1.0, matrix[rows:]))
-            )
+            program.add_rows(np.zeros(count), np.full(count, np.inf), _headed(-1.0, matrix[rows:]))
         self._shape = matrix.shape
-        return highspy.HighsStatus.kError not in statuses
 
 
-def _packed(head: float, lines: Floats) -> tuple[int, np.ndarray, np.ndarray, Floats]:
-    """Dense `lines` [n, m], each preceded by `head`, in HiGHS's compressed form."""
+def _headed(head: float, lines: Floats) -> Floats:
     values = np.empty((len(lines), lines.shape[1] + 1))
     values[:, 0], values[:, 1:] = head, lines
-    cells = np.arange(values.size, dtype=np.int32)
-    return values.size, cells[:: values.shape[1]].copy(), cells % values.shape[1], values.ravel()
+    return values
+
+
+def _packed(lines: Floats) -> tuple[int, np.ndarray, np.ndarray, Floats]:
+    """`lines` [n, m] in HiGHS's compressed form. It leaves out their zeros itself."""
+    cells = np.arange(lines.size, dtype=np.int32)
+    starts = np.arange(len(lines), dtype=np.int32) * lines.shape[1]
+    return lines.size, starts, cells % (lines.shape[1] or 1), lines.ravel()

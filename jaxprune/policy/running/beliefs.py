@@ -7,7 +7,7 @@ import numpy as np
 from jaxprune.arrays import Ints
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
-from jaxprune.policy.chain import rows_by_action
+from jaxprune.policy.chain import dense_rows, rows_by_action
 from jaxprune.policy.vectors import Policy, start_beliefs
 
 _BATCH_CELLS = 1 << 20  # of the beliefs of the episodes that run together
@@ -31,7 +31,7 @@ class DenseBeliefs:
         """Eq. 1 for episodes [m], with their actions [m] and observations [m]. The others are not asked for again."""
         for action in np.flatnonzero(np.bincount(actions)).tolist():
             own = np.flatnonzero(actions == action)
-            likelihoods = _dense_rows(model.likelihoods[action].transposed, observations[own])
+            likelihoods = dense_rows(model.likelihoods[action].transposed, observations[own])
             after = model.transitions[action].advance(self.rows[episodes[own]]) * likelihoods
             # The true state's probability can underflow in a long episode; then only the observation is left to go by.
             lost = ~after.any(1)
@@ -82,12 +82,3 @@ def choose_beliefs(models: Sequence[POMDP]) -> tuple[type[DenseBeliefs] | type[S
         if cells <= _SPARSE_SHARE * states:
             return SparseBeliefs, max(1, 4 * _BATCH_CELLS // cells)
     return DenseBeliefs, max(1, _BATCH_CELLS // max(states, 16))
-
-
-def _dense_rows(matrix: SparseMatrix, rows: Ints) -> np.ndarray:
-    if matrix.shape[0] <= len(rows):
-        return matrix.toarray()[rows]
-    dense = np.zeros((len(rows), matrix.shape[1]))
-    owners, cells = matrix.cells_in(rows)
-    dense[owners, matrix.columns[cells]] = matrix.values[cells]
-    return dense

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints, Mask, as_count
+from jaxprune.arrays import Floats, Ints, as_count
 from jaxprune.errors import InputError
-from jaxprune.model.pomdp import POMDP
+from jaxprune.policy.chain import absorbing_states
 from jaxprune.policy.running.beliefs import DenseBeliefs, SparseBeliefs, choose_beliefs
 from jaxprune.policy.running.plan import Models, Plan, Runnable, make_plan
 from jaxprune.policy.running.sampling import Sampler
@@ -130,7 +130,7 @@ class _Batches:
         for number, start in enumerate(first.starts):
             self._start_of[start.states] = number
         needs_every_belief = record is not None or self._terminal is not None or len(plan.models) > 1
-        self._is_over = np.zeros(first.num_states, bool) if needs_every_belief else _absorbing(first)
+        self._is_over = np.zeros(first.num_states, bool) if needs_every_belief else absorbing_states(first)
 
     def run(self, episodes: slice) -> Floats:
         """The returns [episodes] in reward sign."""
@@ -170,11 +170,3 @@ class _Batches:
 
 def _discounted(gains: Floats, weight: float) -> Floats:
     return weight * gains if weight else np.where(np.isneginf(gains), gains, 0.0)
-
-
-def _absorbing(model: POMDP) -> Mask:
-    """The states [S] that no action leaves, and where all earn the same: there an episode needs no belief."""
-    absorbing = (model.gains == model.gains[0]).all(0)
-    for moves in model.transitions:
-        absorbing[moves.rows[moves.rows != moves.columns]] = False
-    return absorbing
