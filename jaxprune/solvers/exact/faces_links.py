@@ -1,0 +1,72 @@
+"""A model's branches, cut down to the faces that they join. Axis letters: F faces, A actions, Z observations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxprune.arrays import Ints
+from jaxprune.model.dynamics import Branch, Dynamics, Factored
+from jaxprune.model.faces import reachable_faces
+from jaxprune.model.pomdp import POMDP
+from jaxprune.pruning.context import Context
+
+_DENSE_CELLS = 1 << 12
+
+
+class FaceLinks:
+    def __init__(self, dynamics: Dynamics, states: tuple[Ints, ...], successors: np.ndarray, context: Context) -> None:
+        self.states = states  # of each face
+        self.successors = successors  # [F, A, Z] the face that follows, or -1
+        self._dynamics, self._limits = dynamics, context.limits
+        self._branches: dict[tuple[int, int], list[Branch]] = {}
+
+    def branches(self, face: int, action: int) -> list[Branch]:
+        """Their sources number the states of `face`, and their targets those of the face that follows."""
+        if (face, action) not in self._branches:
+            following = self.successors[face, action].tolist()
+            self._branches[face, action] = [
+                self._between(branch, self.states[face], self.states[following[branch.observation]])
+                for branch in self._dynamics.branches[action]
+                if following[branch.observation] >= 0
+            ]
+        return self._branches[face, action]
+
+    def _between(self, branch: Branch, before: Ints, after: Ints) -> Branch:
+        (sources, rows), (targets, columns) = _shared(before, branch.sources), _shared(after, branch.targets)
+        operator = branch.operator
+        self._limits.reserve(8 * len(rows) * len(columns) if isinstance(operator, np.ndarray) else 0)
+        if isinstance(operator, Factored):
+            likelihoods = operator.likelihoods[columns]
+            operator = replace(operator, sources=before[sources], targets=after[targets], likelihoods=likelihoods)
+        elif isinstance(operator, np.ndarray):
+            operator = operator[rows[:, None], columns]
+        elif len(rows) * len(columns) <= _DENSE_CELLS:
+            operator = operator[rows][:, columns].toarray()
+        else:
+            operator = operator[rows][:, columns]
+        return Branch(branch.observation, sources, targets, operator)
+
+
+def linked_faces(dynamics: Sequence[Dynamics], context: Context) -> list[FaceLinks]:
+    """Faces that are closed under all of `dynamics`, with the links of each. The first has the start belief."""
+    models = [each.model for each in dynamics]
+    faces = reachable_faces(models[0] if len(models) == 1 else _with_all_actions(models), poll=context.advance)
+    parts = np.split(faces.successors, len(models), axis=1)
+    return [FaceLinks(each, faces.states, part, context) for each, part in zip(dynamics, parts, strict=True)]
+
+
+def _with_all_actions(models: Sequence[POMDP]) -> POMDP:
+    transitions = [matrix for model in models for matrix in model.transitions]
+    likelihoods = [matrix for model in models for matrix in model.likelihoods]
+    first = models[0]
+    alike = all(np.array_equal(model.visible, first.visible) for model in models)  # type: ignore[arg-type]
+    gains = np.concatenate([model.gains for model in models])
+    return POMDP(transitions, likelihoods, gains, 1.0, first.start, visible=first.visible if alike else None)
+
+
+def _shared(states: Ints, others: Ints) -> tuple[Ints, Ints]:
+    """The places, in each of two ascending lists, of the states that are in both."""
+    places = np.minimum(np.searchsorted(others, states), len(others) - 1)
+    own = np.flatnonzero(others[places] == states)
+    return own, places[own]
