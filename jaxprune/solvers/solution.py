@@ -4,17 +4,19 @@ from typing import TYPE_CHECKING, Any
 
 from jaxprune.atomic import FilePath
 from jaxprune.policy import solution as answer
-from jaxprune.policy.running.agent import Agent
 
 if TYPE_CHECKING:
+    from jaxprune.policy.running.agent import Agent
     from jaxprune.policy.running.jax_policy import JaxPolicy
 
 
 class Solution(answer.Solution):
     __doc__ = answer.Solution.__doc__
 
-    def agent(self, belief: Any = None, *, graph: bool = False, visible: str | int | None = None) -> Agent:
+    def agent(self, belief: Any = None, *, graph: bool = False, visible: str | int | None = None) -> "Agent":
         """An agent that runs this solution from `belief`: act, observe, act. `visible` is what it sees at first."""
+        from jaxprune.policy.running.agent import Agent
+
         return Agent(self.model, self, belief, graph=graph, visible=visible)
 
     def as_jax(self) -> "JaxPolicy":
