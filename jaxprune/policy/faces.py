@@ -11,6 +11,7 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.vectors import Policy, best_vectors
+from jaxprune.pruning.penalties.values import values_at
 
 
 class FacePolicy(Policy):
@@ -58,18 +59,15 @@ class FacePolicy(Policy):
     def best(self, beliefs: Floats) -> tuple[Ints, Floats]:
         """The number [n] and the value [n] of the best full vector at each of beliefs [n, S]."""
         numbers, values = np.zeros(len(beliefs), np.int64), np.full(len(beliefs), -np.inf)
-        dead = np.isneginf(self.floor)
-        floor, support = np.where(dead, 0.0, self.floor), np.count_nonzero(beliefs, axis=1)
-        on_floor, on_dead = beliefs @ floor, np.count_nonzero(beliefs[:, dead], axis=1)
+        held = np.flatnonzero(beliefs.any(0))
+        on_held = beliefs[:, held]
         for states, block, offset in zip(self.faces, self.blocks, self.offsets, strict=False):
             if not len(block):
                 continue
-            weights = beliefs[:, states]
-            held = np.count_nonzero(weights, axis=1)
-            # The floor can be huge, so a belief within the face is spared the rounding of this difference.
-            worth = np.where(held == support, 0.0, on_floor - weights @ floor[states])
-            worth[on_dead > np.count_nonzero(weights[:, dead[states]], axis=1)] = -np.inf
-            chosen, touching = np.zeros(len(beliefs), np.int64), np.flatnonzero(held)
+            # The floor can be huge, so its part is summed afresh, not found as a difference.
+            off_face = np.where(np.isin(held, states, kind="table"), 0.0, self.floor[held])
+            worth, weights = values_at(on_held, off_face[None])[:, 0], beliefs[:, states]
+            chosen, touching = np.zeros(len(beliefs), np.int64), np.flatnonzero(weights.any(1))
             chosen[touching], on_face = best_vectors(block, weights[touching])
             worth[touching] += on_face
             better = worth > values
