@@ -60,6 +60,11 @@ class Factored:
     def shape(self) -> tuple[int, ...]:
         return (len(self.sources), len(self.targets))[:: -1 if self.turned else 1]
 
+    @property
+    def size(self) -> int:
+        """About the terms in a product with one row."""
+        return len(self.moves.values) * len(self.targets) // self.moves.shape[1]
+
     def __rmatmul__(self, rows: Floats) -> Floats:
         weights = self.discount * self.likelihoods
         return (rows * weights) @ self._block().T if self.turned else (rows @ self._block()) * weights
@@ -71,7 +76,8 @@ class Factored:
 
     def _block(self) -> Any:
         block, size = self.moves.operator, self.moves.shape[0]
-        block = block if len(self.targets) == size else block[:, self.targets]
+        if len(self.targets) < size:  # whole rows are quicker to pick than columns
+            block = self.moves.transposed.operator[self.targets].T
         return block if len(self.sources) == size else block[self.sources]
 
 
@@ -154,13 +160,15 @@ def _branches(model: POMDP, action: int, limits: Limits) -> list[Branch]:
         targets, chances = sightings.columns[cells], sightings.values[cells]
         if not (reached := ways_in[targets] > 0).all():
             targets, chances = targets[reached], chances[reached]
-        if factored and len(targets) == len(every_target):
+        targets = every_target if len(targets) == len(every_target) else targets
+        if factored and (targets is every_target or ways_in[targets].max() == len(every_source)):
             limits.check()
-            sources, targets = every_source, every_target
+            sources = every_source
         else:
             limits.reserve(64 * int(ways_in[targets].sum()))
             columns, entries = arrivals.cells_in(targets)
             sources, rows = _compact(arrivals.columns[entries])
+            sources = every_source if len(sources) == len(every_source) else sources
         if factored:
             operator: Any = Factored(moves, sources, targets, chances, model.discount)
         else:
