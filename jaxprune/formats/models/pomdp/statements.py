@@ -147,7 +147,7 @@ class Table:
         clears = clears[picked] & (np.diff(picked, prepend=-1) != 0)
         runs, offsets = runs[picked], offsets[picked]
         patterns = self._patterns[:, statements[runs]]
-        for axis in range(1, len(self._axes)):
+        for axis in range(1, len(self._axes) - (NO_OBSERVATIONS in self._axes)):
             stepped = np.flatnonzero((fields[runs] <= axis) & ~clears)
             patterns[axis, stepped] = offsets[stepped] // self._needed[axis + 1] % self._shape[axis]
         return statements[runs], patterns, np.where(clears, 0.0, values[picked])
