@@ -120,6 +120,7 @@ def test_terminal_rewards_are_kept_apart(read, tmp_path):
         (edited(FERRY, "0.6 0.3 0.1", "clear: 0.6 0.3 0.1"), "line 10: the state 'clear' stands as a label.*matrix"),
         (edited(FERRY, "0.5 0.25 0.25", "0.5 misty: 0.25 thick: 0.25"), "line 7: the state 'misty'.*'start:' takes"),
         (edited(FERRY, "0.5 0.25 0.25", "clear: 0.5 misty: 0.25 thick: 0.25"), "line 7: the state 'misty'.*label"),
+        (edited(FERRY, "0.5 0.25 0.25", "clear: 1"), "line 7: .*'clear:'; a label before a colon"),
         (edited(FERRY, "O: * : thick", "O: * thick"), "line 18: the state 'thick'.*need colons"),
         (MDP + "R: go : a : b : 0 1", "line 4: .*no 'observations:' statement"),
         (MDP + "R: go : a : * -inf", "line 4: .*cost must be a finite number, or inf"),
@@ -171,12 +172,10 @@ def test_large_tables_are_read_in_parts_to_the_same_model(read, monkeypatch):
 
 def test_reading_asks_the_limit_before_it_allocates(read, monkeypatch):
     monkeypatch.setattr("jaxprune.limits.resident_bytes", lambda: 0)
-    text = (
-        "discount: 0.9 values: reward states: {} actions: 9 observations: 2 T: * uniform O: * uniform R: * : 0 : * 1 1"
-    )
+    text = "discount: 0.9 values: reward states: {} actions: {} observations: 2 T: * uniform O: * uniform R: 0:0:* 1 1"
     with pytest.raises(InputError, match=r"memory limit of 1,024 MB: 49,000,000 non-zero transition"):
-        read(text.format(7000).replace("actions: 9", "actions: 1"), memory_limit="1G")
-    assert len(set(read(text.format(400), memory_limit="64M").transitions)) == 1
+        read(text.format(7000, 1), memory_limit="1G")
+    assert len(set(read(text.format(400, 9), memory_limit="64M").transitions)) == 1
     monkeypatch.setattr(Limits, "reserve", lambda *_: pytest.fail("the limit outlived its call"))
     sizes.reserve(1 << 20, "something else")
 

@@ -14,7 +14,7 @@ class Axis:
 
     def __init__(self, kind: str, count: int, names: list[str] | None, hint: str = "") -> None:
         self.kind, self.count, self.names = kind, count, names
-        self._hint = hint  # for the message about an unknown name
+        self.hint = hint  # for the message about an unknown name
 
     @cached_property
     def declared(self) -> dict[str, int]:
@@ -33,7 +33,7 @@ class Axis:
     def unknown(self, word: str) -> str:
         if self.names is None:
             return f"unknown {self.kind} {quote(word)}; expected a number from 0 to {self.count - 1}"
-        return unknown(word, self.names, self.kind) + self._hint
+        return unknown(word, self.names, self.kind) + self.hint
 
 
 class _NoObservations(Axis):

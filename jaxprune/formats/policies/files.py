@@ -99,7 +99,7 @@ def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> 
     else:
         from jaxprune.formats.policies.sarsop import sarsop_blocks
 
-        write_blocks(path, sarsop_blocks(policy.actions, policy.vectors))
+        write_blocks(path, sarsop_blocks(policy, model))
 
 
 def _checked(policy: Any, model: POMDP | None) -> Policy:
@@ -130,7 +130,11 @@ def _read_nodes(path: FilePath, model: POMDP | None) -> Policy:
         with reading(path):
             return _checked(saved.policy, model)
     with reading(path):
-        actions, vectors = parse_nodes(read_bytes(path, sizes.DATA_BYTES, check_number_count), model)
+        if is_xml(data := read_bytes(path, sizes.DATA_BYTES, check_number_count)):
+            from jaxprune.formats.policies.sarsop import parse_sarsop_policy
+
+            return _checked(parse_sarsop_policy(data, model), model)
+        actions, vectors = parse_nodes(data, model)
         if isinstance(actions, list):
             name = next(action for action in actions if not action.isdigit())
             raise InputError(f"actions are named, as in {quote(name)}, so the model is needed (--model, or model=)")

@@ -63,10 +63,6 @@ def parse_sarsop(data: bytes, model: POMDP | None) -> tuple[Ints, Floats]:
     return policy.actions, policy.vectors
 
 
-def sarsop_blocks(actions: Ints, vectors: Floats) -> Iterator[bytes]:
-    return sarsop_policy_blocks(Policy(vectors, actions), None)
-
-
 class _Piece(NamedTuple):
     """Some vectors of one face, on its states that have one `obsValue`."""
 
@@ -77,7 +73,7 @@ class _Piece(NamedTuple):
     hidden: Ints  # [n] the states, counted within the obsValue
 
 
-def sarsop_policy_blocks(policy: Policy, model: POMDP | None) -> Iterator[bytes]:
+def sarsop_blocks(policy: Policy, model: POMDP | None) -> Iterator[bytes]:
     """The file, with an `obsValue` for each visible value of the model. Short vectors are never made full."""
     if not isinstance(policy, FacePolicy):
         states = np.arange(policy.vectors.shape[1])

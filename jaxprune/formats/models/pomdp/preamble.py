@@ -8,7 +8,7 @@ from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.formats.models.axes import NO_OBSERVATIONS, UNKNOWN, Axis
-from jaxprune.formats.models.pomdp.tokens import PREAMBLE, Statements, Tokens
+from jaxprune.formats.models.pomdp.tokens import KEYWORDS, PREAMBLE, Statements, Tokens
 from jaxprune.formats.models.rules import ANY
 from jaxprune.formats.numbers import not_a_number, parse_index, parse_number, parse_numbers
 from jaxprune.model.names import first_repeat, quote, unknown
@@ -44,8 +44,13 @@ class Preamble:
     def _add(self, keyword: str, statements: Statements) -> None:
         for head, end, colons in zip(*statements, strict=True):
             if colons > 1:
-                found = quote(self._tokens.word(head + 2) + ":")
-                raise self._tokens.error(head, f"expected a value after '{keyword}:', but found {found}")
+                word = self._tokens.word(head + 2)
+                hint = (
+                    "" if word.lower() in map(str.lower, KEYWORDS) else "; a label before a colon does not belong here"
+                )
+                raise self._tokens.error(
+                    head, f"expected a value after '{keyword}:', but found {quote(word + ':')}{hint}"
+                )
             family = keyword.split()[0]
             if family != "discount" and any(other.split()[0] == family for other in self._spans):
                 raise self._tokens.error(head, f"'{family}' is given twice")

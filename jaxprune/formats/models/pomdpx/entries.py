@@ -77,7 +77,8 @@ def _runs(entry: Element, variables: list[Variable], probabilities: bool) -> lis
         return [(pattern, still, ["0"]), (pattern, [min(step, 1) for step in steps], ["1"] * lengths[0])]
     if len(words) != math.prod(lengths):
         opening = f"the table for {quote(' '.join(tokens))}"
-        raise table.error(f"{opening} needs {math.prod(lengths)} numbers, but has {len(words)}")
+        hint = next((variable.values.hint for variable in variables if variable.values.count == 1), "")
+        raise table.error(f"{opening} needs {math.prod(lengths)} numbers, but has {len(words)}{hint}")
     return [(pattern, steps, words)]
 
 
