@@ -148,7 +148,8 @@ def test_run_continues_in_place():
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("-method grid", "-method grid"),
+        ("-method grid -fg_type file", "-grid_filename"),
+        ("-method grid -fg_type file -grid_filename end.alpha", "end.alpha line"),
         ("-method mcgs", "mcgs"),
         ("-method best", "best incprune"),
         ("-vi_variation fixed_soln_size", "fixed_soln_size"),
@@ -202,8 +203,9 @@ def test_interrupt_writes_the_last_complete_epoch(exploding):
 
 
 def test_real_program_has_the_same_flags(pomdp_solve):
+    of_the_fork = {"grid_filename", "fg_nonneg_rewards", "force_rounding"}
     usage = spawn([pomdp_solve, "-h"])
-    assert set(re.findall(r"^\t-(\w+)", usage.out + usage.err, re.M)) == {*HONOURED, *IGNORED}
+    assert set(re.findall(r"^\t-(\w+)", usage.out + usage.err, re.M)) == {*HONOURED, *IGNORED} - of_the_fork
 
 
 @pytest.mark.parametrize(

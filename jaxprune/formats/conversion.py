@@ -12,7 +12,7 @@ from jaxprune.formats.saved.contents import read_saved, saved_kind
 from jaxprune.formats.vectors.files import VECTOR_SUFFIXES, read_vector_sets, write_sets
 from jaxprune.model.pomdp import POMDP
 
-MODEL_SUFFIXES = (".pomdp", ".pomdpx")
+MODEL_SUFFIXES = (".pomdp", ".pomdpx", ".mdp")
 
 
 def convert(
@@ -33,7 +33,7 @@ def convert(
         formats = ", ".join(written).replace(".pomdp,", ".POMDP,")
         raise InputError(f"cannot write {target}: its suffix must name a format that is written, one of {formats}")
     kind = saved_kind(source)
-    if have in MODEL_SUFFIXES and want not in MODEL_SUFFIXES and not kind:
+    if have in (*MODEL_SUFFIXES, ".dpomdp") and want not in MODEL_SUFFIXES and not kind:
         raise InputError(f"cannot convert the model {source} to {want}: a model is written as .POMDP or .pomdpx")
     check_writable(target)
     is_table = have in VECTOR_SUFFIXES and not kind

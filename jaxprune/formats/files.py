@@ -61,7 +61,8 @@ def read_bytes(path: FilePath, limit: int, screen: Screen | None = None) -> byte
                 screen(_blocks(file, limit))
                 file.seek(0)
             limit = min(limit, sizes.UNPACKED_BYTES)
-            data = file.read() if stored else b"".join(_blocks(file, limit))
+            sizes.reserve(stored, "its content")
+            data = file.read() if stored else _whole_pipe(file, limit)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}") from None
     return _gunzip(data, limit, screen) if data.startswith(_GZIP) else data
@@ -89,10 +90,19 @@ def _gunzip(data: bytes, limit: int, screen: Screen | None) -> bytes:
             if screen:
                 screen(blocks)
             size = file.tell() + sum(map(len, blocks))
+            sizes.reserve(2 * size, "its unpacked content")
             file.seek(0)
             return file.read(size)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"the gzip data is damaged or cut short: {error}") from None
+
+
+def _whole_pipe(file: Any, limit: int) -> bytes:
+    blocks = []
+    for block in _blocks(file, limit):
+        blocks.append(block)
+        sizes.reserve(len(blocks) * _BLOCK, "its content")  # to join them
+    return b"".join(blocks)
 
 
 def _blocks(file: Any, limit: int) -> Iterator[bytes]:

@@ -5,6 +5,7 @@ import re
 from functools import cache
 
 from jaxprune.errors import InputError
+from jaxprune.formats import sizes
 from jaxprune.formats.files import at_line
 
 _MARKS = [  # the UTF-32 marks come first because one begins like UTF-16's
@@ -36,6 +37,11 @@ def plain(text: str) -> str:
     """`plain_text` of what is already decoded."""
     text = tidy(text)
     return re.sub(r"(?m)^```[\w-]*[ \t]*$", "", text) if "```" in text else text  # copied from a Markdown page
+
+
+def reserve_for_text(data: bytes) -> None:
+    """Refuse to pass the memory limit in splitting `data` into lines of numbers."""
+    sizes.reserve(4 * len(data) + 200 * data.count(b"\n"), "its lines")
 
 
 def decode(data: bytes, fallback: str | None = None) -> str:

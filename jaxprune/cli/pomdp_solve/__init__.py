@@ -1,5 +1,5 @@
-"""The command that stands in for pomdp-solve."""
+"""The commands that stand in for pomdp-solve."""
 
-from jaxprune.cli.pomdp_solve.command import main, run
+from jaxprune.cli.pomdp_solve.command import main, main_for_r, run
 
-__all__ = ["main", "run"]
+__all__ = ["main", "main_for_r", "run"]

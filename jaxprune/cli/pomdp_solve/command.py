@@ -1,4 +1,4 @@
-"""The `jaxprune-pomdp-solve` command, which stands in for pomdp-solve."""
+"""`jaxprune-pomdp-solve`, which stands in for pomdp-solve, and `jaxprune-pomdp-solve-r`, for the fork that R runs."""
 
 import sys
 from collections.abc import Sequence
@@ -8,21 +8,25 @@ from jaxprune.cli import console, process
 from jaxprune.cli.pomdp_solve.flags import parse_flags, usage
 
 
-def main() -> int:
+def main(for_r: bool = False) -> int:
     """The entry point: takes over the process, and returns its exit status."""
     with process.owned():
         process.use_one_blas_thread()
-        return run(sys.argv[1:])
+        return run(sys.argv[1:], for_r)
 
 
-def run(arguments: Sequence[str]) -> int:
+def main_for_r() -> int:
+    return main(for_r=True)
+
+
+def run(arguments: Sequence[str], for_r: bool = False) -> int:
     """Carry out one command line, and return its exit status."""
-    return process.exit_status_of(lambda: _command(arguments))
+    return process.exit_status_of(lambda: _command(arguments, for_r))
 
 
-def _command(arguments: Sequence[str]) -> int:
+def _command(arguments: Sequence[str], for_r: bool) -> int:
     if {"-h", "-help", "--help"} & set(arguments):
-        for line in usage():
+        for line in usage(for_r):
             console.say(line)
         return process.FINISHED
     if "--version" in arguments:
@@ -32,4 +36,4 @@ def _command(arguments: Sequence[str]) -> int:
 
     from jaxprune.cli.pomdp_solve.epochs import run_epochs
 
-    return run_epochs(flags)
+    return run_epochs(flags, for_r)

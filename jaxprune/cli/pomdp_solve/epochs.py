@@ -4,7 +4,8 @@ import os
 import sys
 import time
 from argparse import Namespace
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import TextIO
 
@@ -12,17 +13,22 @@ import numpy as np
 
 from jaxprune import __version__
 from jaxprune.arrays import Floats, Ints
+from jaxprune.atomic import all_or_nothing
 from jaxprune.cli import console, policy_files, process
-from jaxprune.cli.destinations import check_destinations
-from jaxprune.cli.inputs import read_terminal_values
-from jaxprune.cli.pomdp_solve.stopping import epoch_error, is_converged
-from jaxprune.errors import InputError, Stopped
-from jaxprune.formats import read_model, write_policy
+from jaxprune.cli.pomdp_solve.methods import exact_stages, grid_stages, value_of_worst_case
+from jaxprune.cli.pomdp_solve.outputs import Outputs
+from jaxprune.cli.pomdp_solve.stopping import change_at, epoch_error, is_converged
+from jaxprune.cli.pomdp_solve.undiscounted import Watch, check_may_converge
+from jaxprune.errors import stop_status
+from jaxprune.formats import read_model, read_vectors, sizes
+from jaxprune.limits import Limits
+from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
+from jaxprune.model.scale import pruning_scale
 from jaxprune.policy.controller import close_controller
 from jaxprune.policy.vectors import Policy
+from jaxprune.pruning.context import Context
 from jaxprune.signals import uninterrupted
-from jaxprune.solvers.solve import value_iteration
 
 _EXACT_UP_TO = 1e-9  # pomdp-solve's default -epsilon, which its users mean as exact
 _RULE = "+" * 40
@@ -38,108 +44,126 @@ class _Epoch:
     ranks: Ints  # [K] the place in `policy` of each vector, in the order that the backup gave
 
 
-def run_epochs(flags: Namespace) -> int:
-    model = read_model(flags.pomdp, discount=flags.discount)
-    if model.discount == 1 and not (flags.horizon or flags.time_limit):
-        raise InputError("with discount 1 the values may never converge: give -horizon (the run can still end sooner)")
-    terminal_values = read_terminal_values(flags.terminal_values, model)
-    prefix = flags.o or _default_prefix(flags.pomdp)
-    _check_outputs(flags, prefix)
+def run_epochs(flags: Namespace, for_r: bool) -> int:
+    with sizes.within_memory(flags.memory_limit or None):
+        model = read_model(flags.pomdp, discount=flags.discount)
+        terminal_values = read_vectors(flags.terminal_values, model=model) if flags.terminal_values else None
+    outputs = Outputs(model, flags, for_r)
     with ExitStack() as stack:
+        context = stack.enter_context(Context(limits=Limits(flags.time_limit or None, flags.memory_limit or None)))
+        run = _Run(model, flags, terminal_values, outputs, context, for_r)
         report = stack.enter_context(open(flags.stdout, "w", encoding="utf-8")) if flags.stdout else sys.stdout
-        return _Run(model, flags, prefix, terminal_values, report).to_the_end()
-
-
-def _default_prefix(model_path: str) -> str:
-    stem, extension = os.path.splitext(model_path)
-    return f"{stem}-{os.getpid()}" if extension else "solution"
-
-
-def _check_outputs(flags: Namespace, prefix: str) -> None:
-    names = policy_files.names_at_risk(prefix, [flags.stdout], stages=flags.save_all)
-    names += [f"{prefix}.prev.alpha"] if flags.save_penultimate else []
-    log, read = ("-stdout", flags.stdout), [("the model", flags.pomdp), ("the file of -f", flags.f)]
-    check_destinations([log, *(("-o", name) for name in names)], read)
-    # Only the policy may replace the terminal values: scripts continue a run with `-terminal_values x.alpha -o x`.
-    check_destinations([log], [("the file of -terminal_values", flags.terminal_values)])
+        status = run.to_the_end(report)
+    if status == "unsettled":
+        return process.LIMIT_REACHED
+    # POMDPSolve.jl throws on any status but 0.
+    return process.FINISHED if for_r and status == "time_limit" else process.exit_status(status)
 
 
 class _Run:
     def __init__(
-        self, model: POMDP, flags: Namespace, prefix: str, terminal_values: Floats | None, report: TextIO
+        self, model: POMDP, flags: Namespace, terminal: Floats | None, outputs: Outputs, context: Context, for_r: bool
     ) -> None:
-        self._model, self._flags, self._prefix, self._report = model, flags, prefix, report
-        self._stages = value_iteration(
-            model,
-            epsilon=flags.epsilon if flags.epsilon > _EXACT_UP_TO else 0.0,
-            terminal_values=terminal_values,
-            time_limit=flags.time_limit or None,
-            memory_limit=flags.memory_limit or None,
-        )
-        vectors = np.zeros((1, model.num_states)) if terminal_values is None else terminal_values
+        self._model, self._flags, self._outputs, self._context, self._for_r = model, flags, outputs, context, for_r
+        is_free = flags.method == "grid" and terminal is None and flags.horizon is None  # to begin anywhere
+        self._floor = value_of_worst_case(model) if is_free else None
+        vectors = np.full((1, model.num_states), self._floor or 0.0) if terminal is None else terminal
         start = Policy(vectors, np.zeros(len(vectors), np.int64))
         self._epoch = _Epoch(0, start, start, np.arange(len(vectors)))
+        self._watch = None
+        if model.discount == 1 and not (flags.horizon or flags.time_limit):
+            check_may_converge(model)
+            self._watch = Watch(model, vectors)
+        self._grid: Floats | None = None
+        self._report: TextIO | None = None
         self._began = time.perf_counter()
 
-    def to_the_end(self) -> int:
-        self._print(f"jaxprune {__version__}, with pomdp-solve's command line")
-        self._print(f"[Initial policy has {len(self._epoch.policy.vectors)} vectors.]", _RULE)
-        status = None
-        try:
-            while status is None:
-                status = self._next_epoch()
-        except (Stopped, KeyboardInterrupt) as stop:
-            status = stop.status if isinstance(stop, Stopped) else "interrupted"
-            self._print("")
-        with uninterrupted():
-            self._finish(status)
-        return process.exit_status(status)
+    def to_the_end(self, report: TextIO) -> str:
+        """Run the epochs, write the last complete one, and return the status."""
+        self._report = report
+        with self._outputs.transaction():
+            status = self._until_stopped()
+            with uninterrupted():
+                self._write(status)
+        if self._epoch.number:
+            self._print(_RULE, "Solution found.  See file:")
+            self._print(*(f"\t{console.printable(name)}" for name in policy_files.pair(self._outputs.prefix)), _RULE)
+            self._print(f"Device = {self._context.tally.stats().device}", *_timings())
+        return status
 
-    def _next_epoch(self) -> str | None:
+    def _until_stopped(self) -> str:
+        try:
+            stages = self._begin()
+            while not (status := self._next_epoch(stages)):
+                pass
+            return status
+        except (Exception, KeyboardInterrupt) as error:
+            if not (status := stop_status(error)):
+                raise
+        self._print("")
+        return status
+
+    def _begin(self) -> Iterator[Policy]:
+        model, flags, context, vectors = self._model, self._flags, self._context, self._epoch.policy.vectors
+        dynamics, context.scale = Dynamics(model, context.limits), pruning_scale([model], vectors)
+        opening = [f"jaxprune {__version__}, with pomdp-solve's command line"]
+        if flags.method == "grid":
+            from jaxprune.cli.pomdp_solve.grids import grid_of
+
+            self._grid = grid_of(model, flags, context)
+            self._outputs.write_grid(self._grid)
+            opening.append(f"[Grid has {len(self._grid)} points.]")
+        self._print(*opening, f"[Initial policy has {len(vectors)} vectors.]", _RULE)
+        if self._grid is not None:
+            return grid_stages(dynamics, vectors, self._grid, self._floor is not None, context)
+        epsilon = flags.epsilon if flags.epsilon > _EXACT_UP_TO else 0.0
+        algorithm = "witness" if flags.method == "witness" else "incremental"
+        return exact_stages(dynamics, vectors, epsilon, algorithm, context)
+
+    def _next_epoch(self, stages: Iterator[Policy]) -> str | None:
         """Run one epoch. Returns the status if it is the last."""
         flags, discount, began = self._flags, self._model.discount, time.perf_counter()
         console.write(f"Epoch: {self._epoch.number + 1}...", self._report)
-        epoch = _following(self._epoch, next(self._stages))
-        with uninterrupted():
+        self._context.limits.check()
+        epoch = _following(self._epoch, next(stages))
+        with uninterrupted() if flags.save_all else nullcontext():
+            self._outputs.write_epoch(epoch.policy, epoch.number)
             self._epoch = epoch
-            if flags.save_all:
-                policy_files.write_pair(epoch.policy, self._model, self._prefix, epoch.number)
-        error = epoch_error(flags.stop_criteria, epoch.policy.vectors, epoch.previous.vectors, flags.stop_delta)
+        new, old = epoch.policy.vectors, epoch.previous.vectors
+        if self._grid is None:
+            error = epoch_error(flags.stop_criteria, new, old, flags.stop_delta)
+        else:
+            error = change_at(self._grid, new, old)
         now = time.perf_counter()
-        self._print(
-            f"{len(epoch.policy.vectors)} vectors in {now - began:.2f} secs. "
-            f"({now - self._began:.2f} total) (err={error:.2e})"
-        )
+        self._print(f"{len(new)} vectors in {now - began:.2f} secs. ({now - self._began:.2f} total) (err={error:.2e})")
         if is_converged(error, flags.stop_delta, discount):
             return "converged"
-        if flags.horizon is None and discount**epoch.number < np.finfo(float).eps:
-            console.warn(
-                f"stopped after epoch {epoch.number} without meeting -stop_delta: what still changes is rounding and "
-                "the loss that -epsilon allows, and more epochs would not remove it"
-            )
+        if self._watch:
+            return self._watch.status(epoch.number, new, old)
+        if flags.horizon is None and discount**epoch.number < sys.float_info.epsilon:
             return "epsilon_limit"
         return "horizon" if epoch.number == flags.horizon else None
 
-    def _finish(self, status: str) -> None:
-        epoch, flags, prefix = self._epoch, self._flags, self._prefix
-        if process.exit_status(status) != process.FINISHED:
-            kept = f"the files hold epoch {epoch.number}" if epoch.number else "no epoch ended, so nothing is written"
-            console.note(f"stopped early ({status.replace('_', ' ')}): {kept}. A larger -epsilon makes epochs smaller")
-        if epoch.number == 0:
-            return
-        closes = status == "converged" or flags.horizon is None
-        policy = close_controller(self._model, epoch.policy, epoch.previous.vectors) if closes else epoch.policy
-        policy_files.write_pair(policy, self._model, prefix)
-        if flags.save_all:
-            policy_files.remove_stages_after(prefix, epoch.number)
-        if flags.save_penultimate and epoch.number > 1:
-            write_policy(epoch.previous, f"{prefix}.prev.alpha", model=self._model)
-        elif flags.save_penultimate:
-            with suppress(FileNotFoundError):
-                os.remove(f"{prefix}.prev.alpha")  # an earlier run's
-        self._print(_RULE, "Solution found.  See file:")
-        self._print(*(f"\t{console.printable(name)}" for name in policy_files.pair(prefix)), _RULE)
-        self._print(*_timings())
+    def _write(self, status: str) -> None:
+        epoch, horizon = self._epoch, self._flags.horizon
+        if epoch.number:
+            closes = status == "converged" or horizon is None
+            policy = close_controller(self._model, epoch.policy, epoch.previous.vectors) if closes else epoch.policy
+            with all_or_nothing():
+                if self._for_r and closes and epoch.number != horizon:  # R takes such an epoch for a controller
+                    self._outputs.write_epoch(policy, epoch.number)
+                self._outputs.write_result(policy, epoch.previous, epoch.number)
+        kept = f"the files hold epoch {epoch.number}" if epoch.number else "no epoch ended, so no policy is written"
+        if status == "epsilon_limit":
+            console.warn(
+                f"stopped after epoch {epoch.number} without meeting -stop_delta: what still changes is rounding and "
+                "the loss that the method allows, and more epochs would not remove it"
+            )
+        elif status == "unsettled":
+            console.note(f"with discount 1 the values are not settling: {kept}. Give -horizon, or a lower -discount")
+        elif process.exit_status(status) != process.FINISHED:
+            remedy = "A smaller -fg_points" if self._flags.method == "grid" else "A larger -epsilon"
+            console.note(f"stopped early ({status.replace('_', ' ')}): {kept}. {remedy} makes epochs smaller")
 
     def _print(self, *lines: str) -> None:
         console.write("".join(f"{line}\n" for line in lines), self._report)

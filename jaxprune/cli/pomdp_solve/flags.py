@@ -23,8 +23,11 @@ def _one_of(*choices: str, **refusals: str) -> Callable[[str], str]:
     return choose
 
 
-_APPROXIMATE = "it is an approximate method. Use incprune, with -epsilon to trade accuracy for speed"
-_method = _one_of("incprune", "witness", "twopass", "enum", "linsup", grid=_APPROXIMATE, mcgs=_APPROXIMATE)
+_method = _one_of(
+    *("incprune", "witness", "twopass", "enum", "linsup", "grid"),
+    mcgs="pomdp-solve never finished it. Use grid, or incprune with -epsilon",
+)
+_grid_type = _one_of("initial", "search", "simplex", "pairwise", "file")
 _purge = _one_of("none", "domonly", "normal_prune", "epsilon_prune")
 
 # name: (reader, default, placeholder, meaning)
@@ -34,12 +37,16 @@ HONOURED: dict[str, tuple[Callable[[str], Any], Any, str, str]] = {
     "horizon": (counting, None, "N", "the most epochs to run"),
     "discount": (fraction, None, "G", "use this discount instead of the file's"),
     "terminal_values": (path, None, "FILE", "an .alpha file to start from"),
-    "method": (_method, "incprune", "NAME", "incprune, witness, twopass, enum or linsup: all give the exact answer"),
+    "method": (_method, "incprune", "NAME", "incprune, witness, twopass, enum or linsup (exact), or grid"),
     "epsilon": (nonnegative, 1e-9, "E", "value one pruning step may lose; up to 1e-9, the default, means exact"),
     "stop_criteria": (_one_of("weak", "bellman", "exact"), "weak", "NAME", "weak (the default), bellman or exact"),
     "stop_delta": (nonnegative, 1e-9, "D", "stop when err <= D (1 - G) / (2 G) (default: 1e-9)"),
     "save_all": (_boolean, False, "[true|false]", "also write PREFIX.alphaN and PREFIX.pgN for every epoch"),
     "save_penultimate": (_boolean, False, "[true|false]", "also write the last epoch but one, as PREFIX.prev.alpha"),
+    "fg_type": (_grid_type, "initial", "NAME", "the grid: initial (the default), search, simplex, pairwise or file"),
+    "fg_points": (whole, 10_000, "N", "the most beliefs in an initial or search grid (default: 10000)"),
+    "fg_save": (_boolean, False, "[true|false]", "write the grid as PREFIX.belief"),
+    "grid_filename": (path, None, "FILE", "the beliefs of -fg_type file, one on each line"),
     "time_limit": (nonnegative, 0, "SECONDS", "stop then, and write the last complete epoch"),
     "memory_limit": (whole, 0, "BYTES", "the same for memory"),
     "stdout": (path, None, "FILE", "send the report there"),
@@ -52,12 +59,11 @@ IGNORED: dict[str, Callable[[str], Any]] = {
     "vi_variation": _one_of(
         "normal", "zlz", "adjustable_epsilon", fixed_soln_size="use -epsilon for a smaller solution"
     ),
-    "fg_type": _one_of("simplex", "pairwise", "search", "initial"),
     **dict.fromkeys(["proj_purge", "q_purge", "enum_purge", "fg_purge"], _purge),
-    **dict.fromkeys(["dom_check", "witness_points", "fg_save", "stat_summary"], _boolean),
+    **dict.fromkeys(["dom_check", "witness_points", "stat_summary", "fg_nonneg_rewards", "force_rounding"], _boolean),
     **dict.fromkeys(["prune_epsilon", "lp_epsilon", "fg_epsilon", "max_soln_size"], nonnegative),
     **dict.fromkeys(["start_epsilon", "end_epsilon", "epsilon_adjust"], nonnegative),
-    **dict.fromkeys(["alg_rand", "prune_rand", "history_length", "history_delta", "fg_points"], whole),
+    **dict.fromkeys(["alg_rand", "prune_rand", "history_length", "history_delta"], whole),
     **dict.fromkeys(["mcgs_traj_length", "mcgs_num_traj", "mcgs_traj_iter_count", "mcgs_prune_freq"], whole),
     **dict.fromkeys(["rand_seed", "verbose"], str),
 }
@@ -65,11 +71,12 @@ IGNORED: dict[str, Callable[[str], Any]] = {
 _READERS = {name: flag[0] for name, flag in HONOURED.items()} | IGNORED
 
 
-def usage() -> list[str]:
+def usage(for_r: bool) -> list[str]:
     return [
-        "usage: jaxprune-pomdp-solve -pomdp FILE [-flag value ...]",
+        f"usage: jaxprune-pomdp-solve{'-r' * for_r} -pomdp FILE [-flag value ...]",
         "",
         "Plain value iteration with pomdp-solve's flags, files and stopping rules.",
+        *["As in R's fork, the process id in the default prefix is 0, and a time limit exits with 0."] * for_r,
         "",
         *(f"  {f'-{name} {placeholder}':<32}{meaning}" for name, (_, _, placeholder, meaning) in HONOURED.items()),
         "",
@@ -84,6 +91,8 @@ def parse_flags(arguments: Sequence[str]) -> Namespace:
         given = _from_file(given["f"]) | given
     if "pomdp" not in given:
         raise InputError("name the model with -pomdp FILE (see `jaxprune-pomdp-solve -h`)")
+    if given.get("method") == "grid" and (given.get("fg_type") == "file") != ("grid_filename" in given):
+        raise InputError("-fg_type file and -grid_filename FILE go together")
     return Namespace(**{name: given.get(name, flag[1]) for name, flag in HONOURED.items()})
 
 

@@ -1,12 +1,15 @@
-"""pomdp-solve's three stopping rules."""
+"""pomdp-solve's stopping rules."""
 
 import math
 
 import numpy as np
 
 from jaxprune.arrays import Floats
+from jaxprune.policy.vectors import best_vectors
 
 _SAME_ENTRY = 1e-9
+_FORBIDDEN = -1e300  # stands for -inf, so that two such entries differ by nothing
+_BLOCK = 1 << 18  # differences that are held at once
 
 
 def epoch_error(criterion: str, new: Floats, old: Floats, stop_delta: float) -> float:
@@ -18,6 +21,12 @@ def epoch_error(criterion: str, new: Floats, old: Floats, stop_delta: float) -> 
     if criterion == "exact":
         return 0.0 if len(new) == len(old) and _is_matched(new, old) else math.inf
     return _farthest_from_nearest(new, old, stop_delta)
+
+
+def change_at(beliefs: Floats, new: Floats, old: Floats) -> float:
+    """The largest change of value at `beliefs` [B, S], which is the `err` of the grid method."""
+    after, before = (np.maximum(best_vectors(vectors, beliefs)[1], _FORBIDDEN) for vectors in (new, old))
+    return float(np.abs(after - before).max())
 
 
 def is_converged(error: float, stop_delta: float, discount: float) -> bool:
@@ -32,9 +41,10 @@ def _is_matched(new: Floats, old: Floats) -> bool:
 
 def _farthest_from_nearest(vectors: Floats, others: Floats, limit: float) -> float:
     """The largest max-norm distance from one of `vectors` to the nearest of `others`; infinite above `limit`."""
-    farthest = 0.0
-    for vector in vectors:
-        farthest = max(farthest, float(np.abs(others - vector).max(1).min()))
+    vectors, others = np.maximum(vectors, _FORBIDDEN), np.maximum(others, _FORBIDDEN)
+    farthest, step = 0.0, max(1, _BLOCK // others.size)
+    for first in range(0, len(vectors), step):
+        farthest = max(farthest, float(np.abs(vectors[first : first + step, None] - others).max(2).min(1).max()))
         if farthest > limit:
             return math.inf
     return farthest

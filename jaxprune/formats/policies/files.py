@@ -17,7 +17,7 @@ from jaxprune.formats.policies.alpha import alpha_blocks, parse_alpha
 from jaxprune.formats.policies.graph import graph_blocks, parse_graph
 from jaxprune.formats.policies.zmdp import is_zmdp, parse_zmdp
 from jaxprune.formats.saved.contents import read_saved, saved_kind
-from jaxprune.formats.text import is_xml, plain_text
+from jaxprune.formats.text import is_xml, plain_text, reserve_for_text
 from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.faces import FacePolicy
@@ -66,6 +66,7 @@ def companions(path: FilePath) -> list[str]:
 def parse_nodes(data: bytes, model: POMDP | None) -> tuple[Ints | list[str], Floats]:
     """Actions [K] and vectors [K, S], in the format that the content shows. Without a model, names stay names."""
     actions: Ints | list[str]
+    reserve_for_text(data)
     if is_xml(data):
         from jaxprune.formats.policies.sarsop import parse_sarsop
 
@@ -106,6 +107,8 @@ def _checked(policy: Any, model: POMDP | None) -> Policy:
     if isinstance(policy, FacePolicy):
         _check_nodes((len(policy.actions), policy.num_states), policy.actions, model)
         return policy
+    if hasattr(policy, "action_probabilities"):
+        raise InputError("a controller draws its actions at random, so it is no policy of vectors: write it as .dot")
     if not isinstance(policy, Policy):
         raise InputError(f"write_policy takes a policy and then a path, but was given a {type(policy).__name__} first")
     vectors = as_reals(policy.vectors, "the policy's vectors", "vector state")
@@ -128,7 +131,7 @@ def _read_nodes(path: FilePath, model: POMDP | None) -> Policy:
     if saved_kind(path):
         saved = read_saved(path)
         with reading(path):
-            return _checked(saved.policy, model)
+            return _checked(getattr(saved, "policy", saved), model)
     with reading(path):
         if is_xml(data := read_bytes(path, sizes.DATA_BYTES, check_number_count)):
             from jaxprune.formats.policies.sarsop import parse_sarsop_policy

@@ -41,6 +41,7 @@ def parse_zmdp(text: str, num_states: int | None) -> tuple[Ints, Floats]:
     states = num_states or 1 + max(max(plane.states) for plane in planes)
     sizes.check_size(states, sizes.STATES, "states")
     sizes.check_size(len(planes) * states, sizes.DATA_NUMBERS, "numbers")
+    sizes.reserve(8 * len(planes) * states, f"{len(planes) * states:,} numbers")
     largest = max(1.0, *(float(np.abs(plane.values).max()) for plane in planes))
     vectors = np.full((len(planes), states), -min(_OFF_PLANE * largest, 1e300))
     for vector, plane in zip(vectors, planes, strict=True):

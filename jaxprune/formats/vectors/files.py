@@ -18,7 +18,7 @@ from jaxprune.formats.policies.alpha import alpha_blocks
 from jaxprune.formats.policies.files import parse_nodes, read_policy, write_policy
 from jaxprune.formats.policies.zmdp import is_zmdp
 from jaxprune.formats.saved.contents import read_saved, saved_kind
-from jaxprune.formats.text import decode, is_xml
+from jaxprune.formats.text import decode, is_xml, reserve_for_text
 from jaxprune.formats.vectors import npy
 from jaxprune.formats.vectors.labels import Labels, action_labels, in_state_order, table_blocks
 from jaxprune.model.labels import is_numbered
@@ -140,6 +140,7 @@ def _read(path: FilePath, model: POMDP | None) -> tuple[VectorSets, list[str]]:
         raise InputError(f"the file does not begin as a NumPy {kind} file does; pickles are never read")
     if kind in (".pomdp", ".pomdpx"):
         raise InputError(f"expected vectors, but a {kind} file holds a model")
+    reserve_for_text(data)
     if kind in (".alpha", ".policy") or is_xml(data) or is_zmdp(text := decode(data)):
         actions, vectors = parse_nodes(data, model)
         return VectorSets([vectors], actions=actions), []

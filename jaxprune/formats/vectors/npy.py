@@ -26,7 +26,9 @@ def check_header(file: IO[bytes], numbers_before: int = 0) -> None:
     if dtype.kind not in "fiub":
         found = "Python objects, which are never unpickled" if dtype.hasobject else f"entries of type {dtype}"
         raise InputError(f"expected an array of real numbers, but it holds {found}")
-    sizes.check_size(numbers_before + math.prod(max(abs(length), 1) for length in shape), sizes.DATA_NUMBERS, "numbers")
+    count = math.prod(max(abs(length), 1) for length in shape)
+    sizes.check_size(numbers_before + count, sizes.DATA_NUMBERS, "numbers")
+    sizes.reserve(count * (8 if dtype == np.float64 else 8 + dtype.itemsize), f"{count:,} numbers")
 
 
 def read_array(file: IO[bytes], numbers_before: int = 0) -> Floats:

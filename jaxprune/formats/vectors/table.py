@@ -42,6 +42,7 @@ def parse_table(written: str, states: Collection[str] = (), forbidden: bool = Fa
     layout = find_layout(lines, separator, states)
     body = lines[layout.first :]
     sizes.check_size(len(body) * layout.columns.width, sizes.DATA_NUMBERS, "numbers")
+    sizes.reserve(9 * len(body) * layout.columns.width, "its numbers")
     top = [split(line, separator) for line in body[:SAMPLE]]
     assumptions = [
         *_assumptions(doubts_at_top(top, layout, separator, states), body[0][0]),
