@@ -40,6 +40,7 @@ def ferry():
         "5,7,9",
         "thick,clear,misty\n9,5,7",
         "Values at the end\n\nthick;clear;misty\nEUR;EUR;EUR\n9,0;5,0;7,0",
+        "Thick,CLEAR,misty\n9,5,7",
         "# thick clear misty\n9 5 7",
         "# just three words\n5 7 9",
         ",thick,clear,misty\n0,9,5,7",
@@ -149,6 +150,7 @@ def test_labels_survive_as_pandas_wrote_them(name, separator, columns, index):
     [
         "# a,b\n1.0,0.0\n0.0,1.0\n",
         '"0","1"\n1.0,0.0\n0.0,1.0\n',
+        'plan,"wet\nyear",dry\n"run\n\nfar",1.0,0.0\nrest,0.0,1.0\n',
         "run,1.0,0.0\nrest,0.0,1.0\n",
         "node,name,a,b,action,note\n7,run,1.0,0.0,2,fast\n9,rest,0.0,1.0,0,slow\n",
     ],

@@ -88,7 +88,7 @@ class _Run:
         if self._epoch.number:
             self._print(_RULE, "Solution found.  See file:")
             self._print(*(f"\t{console.printable(name)}" for name in policy_files.pair(self._outputs.prefix)), _RULE)
-            self._print(f"Device = {self._context.tally.stats().device}", *_timings())
+            self._print(f"Ran {console.place(self._context.tally.stats())}.", *_timings())
         return status
 
     def _until_stopped(self) -> str:

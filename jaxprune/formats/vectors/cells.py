@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from jaxprune.errors import InputError
@@ -22,6 +22,9 @@ _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,' \u2019])[0-9]{3}(?:\1[0-9]{3})
 _TWO_WAYS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}%?")  # thousands or decimals
 _DATE_OR_RANK = re.compile(r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{1,4}|#[0-9]|[0-9]+(?:st|nd|rd|th)\b")
 _MISTYPED = re.compile(r"[-+]?[.0-9]++[^ _]")  # such as 1.o or 3kg
+_OPEN_CELL = re.compile(r'(?:^|[,;|\s])"(?:[^"]|"")*+$')
+_CLOSED_CELL = re.compile(r'(?:[^"]|"")*+"(?:$|[,;|\s])')
+_CELL_LINES = 20  # a quote that stays open for longer is a slip
 
 
 class Notation(NamedTuple):
@@ -33,7 +36,7 @@ def table_lines(text: str) -> tuple[list[Line], str]:
     """The number and text of each line that has a cell, and the separator."""
     lines = [
         (number, re.split(r"\s#\s", line, maxsplit=1)[0] if "#" in line and '"' not in line else line)
-        for number, line in enumerate(text.split("\n"), 1)
+        for number, line in _records(text)
         if line.strip(' \t\f\v,;|"') and not _COMMENT.match(line.lstrip())
     ]
     declared = re.fullmatch(r'"?sep=([,;|\t ])"?[,;\s]*', lines[0][1], re.IGNORECASE) if lines else None
@@ -102,6 +105,19 @@ def cell_number(cell: str, notation: Notation) -> float:
     if grouped := _GROUPED.fullmatch(cell):
         return parse_number(cell.replace(grouped[1], "").replace(",", "."))
     return parse_number(cell.replace(" %", "%"))
+
+
+def _records(text: str) -> Iterator[Line]:
+    """The lines, joined where a quoted cell runs over several, as a spreadsheet's wrapped text does."""
+    lines = text.split("\n")
+    following = enumerate(lines, 1)
+    for number, line in following:
+        if '"' in line and line.count('"') % 2 and _OPEN_CELL.search(line) and not _COMMENT.match(line.lstrip()):
+            rest = lines[number : number + _CELL_LINES]
+            end = next((at for at, later in enumerate(rest) if '"' in later.replace('""', "")), None)
+            if end is not None and _CLOSED_CELL.match(rest[end]):
+                line = "\n".join([line, *(next(following)[1] for _ in range(end + 1))])
+        yield number, line
 
 
 def _separator(lines: list[Line]) -> str:

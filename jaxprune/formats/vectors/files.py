@@ -20,7 +20,7 @@ from jaxprune.formats.policies.zmdp import is_zmdp
 from jaxprune.formats.saved.contents import read_saved, saved_kind
 from jaxprune.formats.text import decode, is_xml, reserve_for_text
 from jaxprune.formats.vectors import npy
-from jaxprune.formats.vectors.labels import Labels, action_labels, in_state_order, table_blocks
+from jaxprune.formats.vectors.labels import Labels, action_labels, in_state_order
 from jaxprune.model.labels import is_numbered
 from jaxprune.model.names import as_names, quote
 from jaxprune.model.pomdp import POMDP
@@ -110,6 +110,8 @@ def write_sets(given: VectorSets, path: FilePath, keep_labels: bool = False) -> 
         if actions is None:
             warn(path, "the input has no actions, so every vector was given action 0")
     else:
+        from jaxprune.formats.vectors.writer import table_blocks
+
         labels = given.labels if actions is None else action_labels(actions, vectors.shape[1])
         write_blocks(path, table_blocks(vectors, labels if keep_labels else Labels(), _SEPARATORS[kind]))
     if given.labels.description and not keep_labels:

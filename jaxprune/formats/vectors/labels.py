@@ -1,12 +1,12 @@
-"""The header and the row names of a table: matching them to a model, and writing them again."""
+"""The header and the row names of a table, and matching them to a model."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
 from jaxprune.formats.files import at_line
-from jaxprune.formats.vectors.cells import SPACES, Row, is_number
 from jaxprune.model.labels import is_numbered, order_of
 
 
@@ -14,9 +14,9 @@ from jaxprune.model.labels import is_numbered, order_of
 class Labels:
     """What a table holds beside its vectors [N, S]."""
 
-    states: Row | None = None  # [S] the headings above the vectors
-    headings: Row | None = None  # [L] those above the columns of labels
-    rows: Sequence[Row] = ()  # [N, L], or empty when there are no such columns
+    states: list[str] | None = None  # [S] the headings above the vectors
+    headings: list[str] | None = None  # [L] those above the columns of labels
+    rows: Sequence[list[str]] = ()  # [N, L], or empty when there are no such columns
     left: int = 0  # how many of those columns come before the vector
     line: int = 0  # of the header
     is_comment: bool = False  # the header is a comment, as `np.savetxt` writes it
@@ -38,13 +38,14 @@ def action_labels(actions: Iterable[int | str], states: int) -> Labels:
 
 def in_state_order(vectors: Floats, labels: Labels, names: Sequence[str]) -> tuple[Floats, Labels]:
     """The vectors [N, S] with their entries in the order of the model's `names`, where the table has names too."""
-    header = labels.states or []
+    header = _as_declared(labels.states or [], names)
     if labels.is_comment and 2 * len(set(header) & set(names)) <= len(header):  # only a remark
         header = []
     if not is_numbered(names) and set(header) != set(names):
         for column in zip(*labels.rows, strict=True):
-            if len(column) == len(names) and set(column) == set(names):  # a row for each state, as a Series is saved
-                vectors, header = vectors.T, list(column)
+            # A row for each state, as a pandas Series is saved.
+            if len(column) == len(names) and set(spelt := _as_declared(column, names)) == set(names):
+                vectors, header = vectors.T, spelt
                 labels = Labels(header)
                 break
     try:
@@ -59,25 +60,8 @@ def in_state_order(vectors: Floats, labels: Labels, names: Sequence[str]) -> tup
     return vectors[:, order], replace(labels, states=[header[column] for column in order])
 
 
-def table_blocks(vectors: Floats, labels: Labels, separator: str) -> Iterator[bytes]:
-    """A table whose numbers and labels read back as they are."""
-
-    def line(cells: Row, beside: Row) -> bytes:
-        quoted = [_quoted(label, separator) for label in beside]
-        return separator.join([*quoted[: labels.left], *cells, *quoted[labels.left :]]).encode() + b"\n"
-
-    if labels.states is not None:
-        # Without quotes, a number that heads a column would be read as part of a vector.
-        states = [f'"{name}"' if is_number(name) else _quoted(name, separator) for name in labels.states]
-        if labels.left and labels.headings == [""] and is_numbered(labels.states):
-            states = labels.states  # as pandas writes them
-        yield b"# " * labels.is_comment + line(states, labels.headings or [])
-    for number, row in enumerate(vectors):
-        yield line(list(map(repr, row.tolist())), labels.rows[number] if labels.rows else [])
-
-
-def _quoted(text: str, separator: str) -> str:
-    """Unlike `csv.writer`, this also guards what would be taken for a comment or for another separator."""
-    is_guarded = set(text) & set(',;|"#\t\n') or text.startswith(("//", "% "))
-    is_one_word = text.split() == [text]
-    return '"' + text.replace('"', '""') + '"' if is_guarded or (separator == SPACES and not is_one_word) else text
+def _as_declared(headings: Sequence[str], names: Sequence[str]) -> list[str]:
+    """The headings, with the model's spelling for each that differs from just one name in case alone."""
+    known, folded = set(names), Counter(name.casefold() for name in names)
+    spelling = {name.casefold(): name for name in names if folded[name.casefold()] == 1}
+    return [heading if heading in known else spelling.get(heading.casefold(), heading) for heading in headings]
