@@ -173,7 +173,7 @@ def test_large_tables_are_read_in_parts_to_the_same_model(read, monkeypatch):
 def test_reading_asks_the_limit_before_it_allocates(read, monkeypatch):
     monkeypatch.setattr("jaxprune.limits.resident_bytes", lambda: 0)
     text = "discount: 0.9 values: reward states: {} actions: {} observations: 2 T: * uniform O: * uniform R: 0:0:* 1 1"
-    with pytest.raises(InputError, match=r"memory limit of 1,024 MB: 49,000,000 non-zero transition"):
+    with pytest.raises(InputError, match=r"memory limit of 1,024 MB: .* for 49,000,000 non-zero transition"):
         read(text.format(7000, 1), memory_limit="1G")
     assert len(set(read(text.format(400, 9), memory_limit="64M").transitions)) == 1
     monkeypatch.setattr(Limits, "reserve", lambda *_: pytest.fail("the limit outlived its call"))

@@ -73,6 +73,14 @@ def test_labelled_and_plain_arguments_mix():
     assert_is_the_model(build(rewards={1: R[1], 0: R[0]}, start=pd.Series(START).sort_values()))
 
 
+def test_states_can_be_pairs():
+    pairs = pd.MultiIndex.from_tuples([("up", "new"), ("up", "old"), ("down", "old")])
+    moves = {action: pd.DataFrame(matrix, pairs, pairs) for action, matrix in zip(ACTIONS, T, strict=True)}
+    model = POMDP(moves, frame(Z[0], pairs, SIGNS), frame(R.T, pairs, ACTIONS), 0.9, pd.Series(START, pairs)[::-1])
+    assert np.array_equal(model.rewards, R) and np.array_equal(model.start, START)
+    assert np.array_equal(model.observations[1], Z[0, :, ::-1]) and model.observation_names == ("alarm", "ok")
+
+
 def test_numbers_can_be_names():
     ages = [3, 1, 2]
     model = build([frame(matrix, ages, ages) for matrix in T], start={1: 1.0}, state_names=ages)
@@ -95,9 +103,10 @@ def test_square_table_of_rewards_is_turned_by_its_labels():
         ({"start": "neu"}, "did you mean 'new'"),
         ({"start": "new", "names": {}}, "give the model its state_names"),
         ({"transitions": {"go": T[0], "mend": T[1]}}, "unknown action 'mend'"),
-        ({"transitions": {"go": T[0]}}, "nothing for the action fix|has 2 names"),
+        ({"transitions": {"go": T[0]}}, "nothing for the action fix"),
         ({"observations": {"go": Z[0]}}, "nothing for the action fix"),
         ({"observations": frame(Z[0], STATES, ["ok", "bell"])}, "unknown observation 'bell'"),
+        ({"transitions": [pd.DataFrame(T[0], columns=STATES[::-1]), T[1]]}, "one axis only"),
         ({"rewards": {"go": R[0]}}, "nothing for the action fix"),
         ({"rewards": frame(R, ACTIONS, ["new", "old", "gone"])}, "unknown state 'gone'"),
         ({"rewards": np.zeros((2, 3, 2))}, r"\[action, state, next-state\]"),
@@ -148,6 +157,8 @@ def test_every_way_to_forbid_an_action_gives_one_model(sign):
         {"rewards": sign * gains, "transitions": empty, "normalize": True},
         {"rewards": sign * np.where(ALLOWED, R, np.finfo(float).min)},
         {"rewards": sign * by_outcome},
+        {"rewards": list(map(sparse.csr_matrix, sign * by_outcome)), "transitions": empty},
+        {"rewards": list(map(sparse.coo_array, sign * R[..., None] * (T > 0))), "allowed": ALLOWED},
         {"rewards": sign * by_outcome, "transitions": empty},
     ]:
         model = build(cost=sign < 0, **options)

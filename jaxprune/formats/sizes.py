@@ -46,8 +46,8 @@ def reserve(size: int, what: str) -> None:
     except Stopped:
         room = f"the memory limit of {limits.memory_limit >> 20:,} MB" if limits else "the memory that is available"
         advice = "; raise --memory-limit (memory_limit in Python), or make the file sparser" if limits else ""
-        needed = f"would take the process to {(size + resident_bytes()) >> 20:,} MB or more"
-        raise InputError(f"too large to read within {room}: {what} {needed}{advice}") from None
+        needed = f"{1 + (size >> 20):,} MB more for {what}, with {resident_bytes() >> 20:,} MB in use"
+        raise InputError(f"too large to read within {room}: it needs {needed} and some held back{advice}") from None
 
 
 def check_size(count: int, limit: int, what: str) -> None:

@@ -20,53 +20,37 @@ class Arguments:
     def __init__(
         self, transitions: Any, observations: Any, rewards: Any, start: Any, allowed: Any, names: Mapping[str, Any]
     ) -> None:
-        transitions, observations, rewards, allowed = map(_grouped, (transitions, observations, rewards, allowed))
-        transitions = _stacked(transitions, "transitions", "action state next-state")
+        transitions = _stacked(_grouped(transitions, []), "transitions", "action state next-state")
         if not len(transitions):
             raise InputError("a model needs at least one action and one state")
+        state_labels = _state_labels(transitions)
+        state_names = None if names["state"] is None else as_names(names["state"], None, "state")
+        known = state_names or state_labels
+        observations, self._rewards, self._allowed = (
+            _grouped(part, known) for part in (observations, rewards, allowed)
+        )
         shared = depth(observations) == 2
         sensors = [observations] if shared else observations
-        self._rewards, self._allowed = rewards, allowed
 
-        by_action = [value for value in (sensors, rewards, allowed) if not (is_pandas(value) and depth(value) == 2)]
-        action_labels = [labels_on(value, 0) for value in (transitions, *by_action)]
-        state_labels = [labels_on(transitions, 1), labels_on(sensors, 1), labels_on(start, 0) * is_pandas(start)]
-        state_labels[0] += [label for label in labels_on(transitions, 2) if _is_nested(transitions)]
-        state_labels[0] = list(dict.fromkeys(state_labels[0]))
-        num_states = _length(transitions, 1)
-        for table in (rewards, allowed):
-            if is_pandas(table) and table.ndim == 2:
-                index, columns = labels_on(table, 0), labels_on(table, 1)
-                turned = table.shape[0] != len(transitions) or set(index) == set(state_labels[0]) != set(columns)
-                turned |= set(columns) == set(action_labels[0]) != set(index)
-                action_labels.append(columns if turned else index)
-                state_labels.append(index if turned else columns)
-            elif len(labels := labels_on(table, 1)) == num_states:
-                state_labels.append(labels)
-        self.action_names = _names(names["action"], action_labels, len(transitions), "action")
-        if _is_nested(transitions):
-            num_states = len(state_labels[0]) if names["state"] is None else len(names["state"])
-        self.state_names = _names(names["state"], state_labels, num_states, "state")
+        # The labels that each argument has for the actions and for the states, those of the transitions first.
+        found = [(labels_on(transitions, 0), state_labels), (labels_on(sensors, 0), labels_on(sensors, 1))]
+        found += [_table_labels(table, *found[0], len(transitions)) for table in (self._rewards, self._allowed)]
+        found.append(([], labels_on(start, 0) if is_pandas(start) else []))
+        action_labels, state_labellings = zip(*found, strict=True)
+        num_actions = None if isinstance(transitions, Mapping) else len(transitions)
+        self.action_names = _names(names["action"], action_labels, num_actions, "action")
+        self.state_names = _names(state_names, state_labellings, _length(transitions, 1), "state")
         self._states: Axis = ("state", self.state_names)
         self.transitions = self._transitions(transitions)
 
         if observations is None:
             given = self.state_names if names["observation"] is None else names["observation"]
-            self.observation_names = as_names(given, num_states, "observation")
-            self.likelihoods = [SparseMatrix.identity(num_states)] * len(transitions)
-            return
-        sensors = _stacked(sensors, "observations", "action next-state observation")
-        labels = labels_on(sensors, 2)
-        count = _length(sensors, 2)
-        if _is_nested(sensors):
-            count = len(labels if names["observation"] is None else names["observation"])
-        elif not count:
-            raise InputError("a model needs at least one observation")
-        elif (rows := _length(sensors, 1)) != num_states and not isinstance(_first(sensors), Mapping):
-            shape = (rows, count) if shared else (len(sensors), rows, count)
-            raise self._misshapen("observations", "action, next state, observation", shape)
-        self.observation_names = _names(names["observation"], [labels], count, "observation")
-        self.likelihoods = self._likelihoods(sensors, shared)
+            self.observation_names = as_names(given, len(self.state_names), "observation")
+            self.likelihoods = [SparseMatrix.identity(len(self.state_names))] * len(self.action_names)
+        else:
+            sensors = _stacked(sensors, "observations", "action next-state observation")
+            self.observation_names = self._observation_names(names["observation"], sensors, shared)
+            self.likelihoods = self._likelihoods(sensors, shared)
 
     def allowed(self) -> Mask:
         """[A, S]"""
@@ -76,15 +60,39 @@ class Arguments:
         refuse_entries(mask, (mask != 0) & (mask != 1), "allowed must be True or False", "action state")
         return mask == 1
 
-    def rewards(self, allowed: Mask, forbidding: float) -> Floats:
-        """[A, S], [A, S, S'] or [A, S, S', Z], with the infinity `forbidding` wherever the action is not `allowed`."""
+    def rewards(self, allowed: Mask, forbidding: float) -> Any:
+        """[A, S], [A, S, S'] or [A, S, S', Z], or SciPy's [S, S'] for each action. `forbidding` is the one infinity.
+
+        An array has it wherever the action is not `allowed`.
+        """
+        rule = f"rewards must be finite, or {forbidding} to forbid an action"
+        if tables := self._sparse_rewards():
+            for action, table in enumerate(tables):
+                bad = ~np.isfinite(table.data) & (table.data != forbidding)
+                refuse_entries(table.data, bad, f"action {action}'s {rule}", "cell")
+            return tables
         rewards = self._table(self._rewards, "rewards", min(max(depth(self._rewards), 2), 4), partial=True)
         if rewards.ndim == 2 or not allowed.all():
             rewards = np.where(np.expand_dims(allowed, tuple(range(2, rewards.ndim))), rewards, forbidding)
-        rule = f"rewards must be finite, or {forbidding} to forbid an action"
         axes = " ".join(_REWARD_AXES[: rewards.ndim])
         refuse_entries(rewards, ~np.isfinite(rewards) & (rewards != forbidding), rule, axes)
         return rewards
+
+    def _sparse_rewards(self) -> list[Any]:
+        """Rewards [S, S'] that are sparse for every action stay so. Otherwise the list is empty."""
+        if not isinstance(self._rewards, Mapping | list | tuple):
+            return []
+        tables, shape = self._each_action(self._rewards, "rewards"), (len(self.state_names),) * 2
+        fits = len(tables) == len(self.action_names) and all(hasattr(t, "tocsr") and t.shape == shape for t in tables)
+        return [table.tocsr() for table in tables] if fits else []
+
+    def _observation_names(self, given: Any, sensors: Any, shared: bool) -> tuple[str, ...]:
+        height, width = _length(sensors, 1), _length(sensors, 2)
+        if width == 0:
+            raise InputError("a model needs at least one observation")
+        if height is not None and width is not None and height != len(self.state_names):
+            raise self._misshapen_observations((len(sensors), height, width), shared)
+        return _names(given, [labels_on(sensors, 2)], width, "observation")
 
     def _transitions(self, transitions: Any) -> list[SparseMatrix]:
         matrices = self._matrices(self._each_action(transitions, "transitions"), "transitions", self._states)
@@ -105,8 +113,7 @@ class Arguments:
         expected = (len(self.action_names), len(self.state_names), len(self.observation_names))
         for shape in [(len(matrices), *matrix.shape) for matrix in matrices]:
             if shape != expected:
-                axes = "next state, observation" if shared else "action, next state, observation"
-                raise self._misshapen("observations", axes, shape[shared:])
+                raise self._misshapen_observations(shape, shared)
         return matrices
 
     def _matrices(self, given: Sequence[Any], what: str, columns: Axis) -> list[SparseMatrix]:
@@ -136,16 +143,39 @@ class Arguments:
             raise self._misshapen(what, ", ".join(_REWARD_AXES[:rank]), table.shape)
         return table
 
+    def _misshapen_observations(self, shape: tuple[int, ...], shared: bool) -> InputError:
+        axes = ["action", "next state", "observation"]
+        return self._misshapen("observations", ", ".join(axes[shared:]), shape[shared:])
+
     def _misshapen(self, what: str, axes: str, shape: tuple[int, ...]) -> InputError:
         sizes = f"the {len(self.action_names)} actions and {len(self.state_names)} states of the transitions"
         return InputError(f"{what} must have the axes [{axes}] for {sizes}, but has shape {shape}")
 
 
-def _grouped(value: Any) -> Any:
-    """A pandas object whose index is (action, state), or a Series of tables, as a dict by action."""
-    if is_pandas(value) and value.index.nlevels > 1:
-        return {key: _grouped(value.xs(key)) for key in value.index.unique(0)}
-    return value.to_dict() if is_pandas(value) and value.ndim == 1 and value.index.is_unique else value
+def _grouped(value: Any, states: Sequence[str]) -> Any:
+    """A pandas object whose index is (action, state), or a Series by action, as a dict by action."""
+    if not is_pandas(value):
+        return value
+    if value.index.nlevels > 1 and set(labels_on(value, 0)) != set(states):
+        return {key: value.xs(key) for key in value.index.unique(0)}
+    return value.to_dict() if value.ndim == 1 and value.index.is_unique else value
+
+
+def _state_labels(transitions: Any) -> list[str]:
+    """A state that no row names may still be named by a column, as in a dict that has no row for a last state."""
+    rows, columns = labels_on(transitions, 1), labels_on(transitions, 2)
+    if _length(transitions, 1) is None:
+        return list(dict.fromkeys(rows + columns))
+    return columns if are_indices(rows) else rows
+
+
+def _table_labels(table: Any, actions: list[str], states: list[str], num_actions: int) -> tuple[list[str], list[str]]:
+    """The labels for actions and for states of rewards or a mask. A DataFrame may have them either way round."""
+    first, second = labels_on(table, 0), labels_on(table, 1)
+    if not is_pandas(table) or table.ndim != 2:
+        return first, [] if isinstance(_first(table), Mapping) else second  # a dict may leave out states
+    turned = len(first) != num_actions or set(first) == set(states) != set(second)
+    return (second, first) if turned or set(second) == set(actions) != set(first) else (first, second)
 
 
 def _stacked(value: Any, what: str, axes: str) -> Any:
@@ -158,35 +188,32 @@ def _stacked(value: Any, what: str, axes: str) -> Any:
 
 
 def _first(stack: Any) -> Any:
-    return next(iter(stack.values() if isinstance(stack, Mapping) else stack), None)
+    items = stack.values() if isinstance(stack, Mapping) else stack if isinstance(stack, list | tuple) else ()
+    return next(iter(items), None)
 
 
-def _is_nested(stack: Any) -> bool:
-    """Whether the first matrix has dicts for rows, whose lengths say nothing."""
-    matrix = _first(stack)
-    return isinstance(matrix, Mapping | list | tuple) and isinstance(_first(matrix), Mapping)
-
-
-def _length(stack: Any, axis: int) -> int:
-    """The length of axis 1 or 2 of a stack of matrices, judged by the first."""
+def _length(stack: Any, axis: int) -> int | None:
+    """The length of axis 1 or 2 of a stack of matrices, judged by the first. None where a dict may leave names out."""
     matrix = _first(stack)
     if len(getattr(matrix, "shape", ())) == 2:
         return int(matrix.shape[axis - 1])
-    line = _first(matrix) if axis == 2 and depth(matrix) else matrix
-    return len(line) if depth(line) else 0
+    line = _first(matrix) if axis == 2 else matrix
+    return None if isinstance(line, Mapping) else len(line) if depth(line) else 0
 
 
-def _names(given: Any, labellings: list[list[str]], count: int, kind: str) -> tuple[str, ...]:
+def _names(given: Any, labellings: Sequence[list[str]], count: int | None, kind: str) -> tuple[str, ...]:
+    """The `given` names, or those that the labels agree on. The first labelling, if it has names, sets their order."""
     named = [labels for labels in labellings if not are_indices(labels)]
-    if given is not None or not named:
+    if given is not None:
         return as_names(given, count, kind)
-    if named[0] is not labellings[0] and any(labels != named[0] for labels in named):
-        other = next(labels for labels in named if labels != named[0])
+    if not named:
+        return as_names(None, len(labellings[0]) if count is None else count, kind)
+    if named[0] is not labellings[0] and (other := next((labels for labels in named if labels != named[0]), None)):
         raise InputError(
             f"the transitions do not name their {kind}s, and the other arguments disagree about them "
             f"({listing(named[0])} against {listing(other)}); pass {kind}_names in the order of the transitions"
         )
-    if len(named[0]) != count:
+    if count not in (None, len(named[0])):
         raise InputError(f"the model has {count} {kind}s, but its labels name {len(named[0])}: {listing(named[0])}")
     return as_names(named[0], count, kind)
 

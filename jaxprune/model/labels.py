@@ -120,8 +120,14 @@ def _from_pandas(table: Any, what: str, axes: Sequence[Axis]) -> Any:
         table = table.T
     array = table.to_numpy()
     for number, (labels, axis) in enumerate(zip(table.axes, axes, strict=True)):
-        if axis is not None and (order := order_of(labels, axis[1], axis[0], what)) is not None:
-            array = array.take(order, axis=number)
+        if axis is None or (order := order_of(labels, axis[1], axis[0], what)) is None:
+            continue
+        if axes.count(axis) == 2 and are_indices(labels_on(table, 0)) != are_indices(labels_on(table, 1)):
+            raise InputError(
+                f"{what} names the {axis[0]}s on one axis only, and not in the model's order, so the order of the "
+                "other axis is in doubt; label both"
+            )
+        array = array.take(order, axis=number)
     return array
 
 

@@ -10,17 +10,17 @@ _LISTED = 10  # names in a message
 _COMPARED = 20_000  # names searched for a misspelling
 
 
-def as_names(names: Any, count: int, kind: str) -> tuple[str, ...]:
-    """`count` different names; the indices as text when there are none."""
+def as_names(names: Any, count: int | None, kind: str) -> tuple[str, ...]:
+    """Different names, `count` of them unless that is None; the indices as text when there are none."""
     if names is None:
-        return tuple(map(str, range(count)))
+        return tuple(map(str, range(count or 0)))
     try:
         if isinstance(names, str | bytes | set | frozenset):
             raise TypeError
         result = tuple(map(str, names))
     except TypeError:
         raise InputError(f"{kind}_names must be a list of names, but is a {type(names).__name__}") from None
-    if len(result) != count:
+    if count not in (None, len(result)):
         raise InputError(f"{kind}_names has {len(result)} names, but the model has {count} {kind}s")
     if (repeat := first_repeat(result)) is not None:
         raise InputError(f"{kind}_names holds {quote(result[repeat])} twice")

@@ -1,6 +1,7 @@
 """A POMDP: validated arrays with names."""
 
 import copy
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
@@ -65,7 +66,8 @@ class POMDP:
         check = Checker(self.action_names, self.state_names, self.observation_names)
         self.transitions = self._by_action(given.transitions, "transitions", check, normalize)
         self.likelihoods = self._by_action(given.likelihoods, "observations", check, normalize)
-        rewards = self._expected(given.rewards(given.allowed(), -self.sign * np.inf))
+        allowed = given.allowed()
+        rewards = self._expected(given.rewards(allowed, -self.sign * np.inf), allowed)
         self.rewards: Floats = frozen(self._without_overflow(rewards))  # costs when `cost` is set
         self.allowed: Mask = frozen(np.isfinite(self.rewards))
         check.sums("transitions", self.transitions, lambda action: ~self.allowed[action])
@@ -167,20 +169,20 @@ class POMDP:
         stack.action_names = self.action_names
         return stack
 
-    def _expected(self, rewards: Floats) -> Floats:
+    def _expected(self, rewards: Any, allowed: Mask) -> Floats:
         """The mean [A, S] over the outcomes that can happen. Where none can, any infinite reward forbids the action."""
-        if rewards.ndim == 2:
+        if getattr(rewards, "ndim", None) == 2:
             return rewards
-        means = np.empty(rewards.shape[:2])
+        means = np.empty(allowed.shape)
         for action, (moves, table) in enumerate(zip(self.transitions, rewards, strict=True)):
-            terms = table[moves.rows, moves.columns]
+            terms = table[moves.rows, moves.columns] if len(moves.rows) else np.zeros((0, *table.shape[2:]))
             if table.ndim == 3:
                 likelihoods = self.likelihoods[action][moves.columns]
                 terms = (np.where(likelihoods > 0, terms, 0.0) * likelihoods).sum(axis=1)
-            means[action] = moves.row_sums(terms)
-            forbidding = np.isinf(table).reshape(self.num_states, -1)
-            barred = np.where(np.diff(moves.starts) == 0, forbidding.any(axis=1), forbidding.all(axis=1))
-            means[action, barred] = -self.sign * np.inf
+            means[action] = moves.row_sums(np.ravel(terms))
+            infinite = np.ravel((abs(table) == np.inf).reshape((self.num_states, -1)).sum(axis=1))
+            enough = np.where(np.diff(moves.starts) == 0, 1, math.prod(table.shape[1:]))
+            means[action, (infinite >= enough) | ~allowed[action]] = -self.sign * np.inf
         return means
 
     def _without_overflow(self, rewards: Floats) -> Floats:
