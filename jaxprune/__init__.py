@@ -10,6 +10,7 @@ _PUBLIC = {
     "errors": ["InputError", "JaxpruneError", "JaxpruneWarning"],
     "formats": ["read_model", "write_model", "read_policy", "write_policy", "read_vectors"],
     "policy.running.agent": ["Agent"],
+    "solvers.bpi.controller": ["Controller", "bounded_policy_iteration", "load_controller"],
     "solvers.solve": ["solve"],
     "model.pomdp": ["POMDP"],
     "policy.vectors": ["Policy"],

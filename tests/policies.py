@@ -1,11 +1,16 @@
 """Solutions and controllers built without the solver, and their values by a plain linear solve."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
 import jaxprune
 from jaxprune import Iteration, Policy, Solution, Stats
+from jaxprune.model.sparse import SparseMatrix
+from jaxprune.policy.faces import FacePolicy
+from jaxprune.policy.graph import Graph
+from jaxprune.policy.stochastic import Improvement
 
 
 def as_solution(model, stages, horizon=None, **changes):
@@ -93,3 +98,32 @@ def ring(states, discount=0.95):
         action_names=["walk", "stay"],
         observation_names=["home", "away", "never"],
     )
+
+
+def stochastic_values(model, actions, links):
+    """The values [N, S] in reward sign of action probabilities [N, A] and successor probabilities [N, A, Z, N]."""
+    moves = np.asarray(model.transitions)
+    step = np.einsum("na,nazm,atz,ast->nsmt", actions, links, model.observations, moves, optimize=True)
+    size = len(actions) * model.num_states
+    system = np.eye(size) - model.discount * step.reshape(size, size)
+    return np.linalg.solve(system, (actions @ model.gains).ravel()).reshape(len(actions), -1)
+
+
+def stochastic_controller(model, nodes, seed=0):
+    """Each node mixes some of the actions, and each link two successors."""
+    rng, shape = np.random.default_rng(seed), (nodes, model.num_actions)
+    actions = rng.random(shape) * (rng.random(shape) < 0.4) + np.eye(shape[1])[rng.integers(shape[1], size=nodes)]
+    choices = SparseMatrix.from_dense(actions / actions.sum(1, keepdims=True))
+    links = len(choices.values), model.num_observations
+    targets = (rng.integers(nodes, size=(*links, 1)) + np.arange(2)) % nodes
+    graph = Graph(choices, targets, rng.dirichlet([1, 1], links))
+    history = (Improvement(0.1, 1, -3.0), Improvement(0.2, nodes, 1.0))
+    blank = jaxprune.Controller(model, graph, np.zeros((nodes, model.num_states)), "converged", Stats(), history, 0.5)
+    return replace(blank, vectors=stochastic_values(model, blank.action_probabilities, blank.successor_probabilities))
+
+
+def face_policy():
+    """Short vectors on overlapping faces of five states, with a huge floor and entries of -inf."""
+    faces = [np.array([0, 1, 2]), np.array([2, 3, 4])]
+    blocks = [np.array([[1.0, 2, 3], [5, -np.inf, 0]]), np.array([[4.0, 1, -1], [0, 2, 0.5]])]
+    return FacePolicy(5, faces, blocks, np.array([0, 1, 2, 1]), None, np.array([-1e9, -np.inf, -1e9, -1e9, -9]))

@@ -5,7 +5,7 @@ from support import random_model
 
 import jaxprune
 from jaxprune import InputError, Policy
-from jaxprune.policy import controller
+from jaxprune.policy import chain, controller
 from jaxprune.policy.controller import close_controller, controller_values
 from jaxprune.policy.traffic import typical_beliefs
 
@@ -134,3 +134,31 @@ def test_public_models_close_without_losing_value(shared, name):
     tolerance = 0.01 if name in ("marking", "shuttle.95", "network") else 1e-4
     solution = jaxprune.solve(jaxprune.read_model(shared / "models" / f"{name}.POMDP"), tolerance=tolerance)
     assert solution.policy_value == pytest.approx(solution.value(), abs=0.01)
+
+
+@pytest.mark.parametrize(("cells", "products"), [(900, 1e9), (6000, 1e9), (1e7, 1e5)])
+def test_with_too_little_work_the_value_is_enclosed(cells, products, monkeypatch):
+    monkeypatch.setattr(controller, "MOST_CELLS", cells)
+    monkeypatch.setattr(chain, "_MOST_PRODUCTS", products)
+    model = random_model(3, 9, observations=3)
+    policy = random_controller(model, 150)
+    low, high = controller.start_value_range(model, policy)
+    assert model.gains.min() / 0.1 < low < (policy.vectors @ model.start).max() < high < model.gains.max() / 0.1
+
+
+def test_a_penalty_that_is_never_met_costs_no_precision():
+    model = random_model(3, 9, observations=3)
+    model = jaxprune.POMDP(model.transitions, model.observations, model.rewards - [[0], [0], [1e15]], 0.9)
+    for nodes in (10, 200):
+        rng = np.random.default_rng(0)
+        actions, successors = rng.integers(2, size=nodes), rng.integers(1, nodes, size=(nodes, 3))
+        expected = linear_solve(model, actions, successors)
+        actions[0] = 2
+        values = controller_values(model, Policy(expected, actions, successors))
+        np.testing.assert_allclose(values[1:], expected[1:], atol=1e-9)
+
+
+def test_the_tigers_typical_beliefs_count_the_growls():
+    solution = jaxprune.solve(jaxprune.models.tiger())
+    reached = solution.node_beliefs[solution.node_beliefs.any(1)]
+    assert sorted(reached[:, 0]) == pytest.approx([0.0302, 0.15, 0.5, 0.85, 0.9698], abs=1e-3)

@@ -1,5 +1,6 @@
 """The scripts in examples/, each against an answer found another way."""
 
+import re
 import runpy
 from itertools import product
 from pathlib import Path
@@ -64,6 +65,13 @@ def test_elimination_keeps_the_best_joint_policy_at_every_belief():
     everything = best_joint_value(*problem, horizon=3)
     assert np.allclose((values.reshape(-1, 4) @ beliefs).max(0), (everything @ beliefs).max(0), rtol=0, atol=1e-9)
     assert values[..., 0].size < len(everything) / 4
+
+
+def test_jax_rollouts_earn_what_the_solution_promises(capsys):
+    load("jax_rollouts").main()
+    printed = capsys.readouterr().out
+    mean, error, promised = map(float, re.findall(r"-?\d+\.\d+", printed))
+    assert printed.startswith("10,000 episodes") and abs(mean - promised) < 4 * error < 0.05 * abs(promised)
 
 
 @pytest.mark.parametrize(

@@ -188,7 +188,9 @@ def test_history_plots_show_the_history_on_the_given_or_on_new_axes():
     assert ax.get_yscale() == "log" and ax.lines[0].get_ydata() == pytest.approx([1, 0.1, 0.01])
 
 
-@pytest.mark.parametrize(("error", "shown"), [(0.001, "0.001"), (0.00101, "0.0011"), (99.1, "100"), (math.inf, "none")])
+@pytest.mark.parametrize(
+    ("error", "shown"), [(0.001, "0.001"), (0.0010001, "0.00101"), (99.91, "100"), (math.inf, "none")]
+)
 def test_a_bound_is_never_rounded_down(error, shown):
     assert summary.bound(error) == shown
 

@@ -1,13 +1,15 @@
 import math
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
-from policies import as_solution, enumerated_solution, random_controller, ring
+from policies import as_solution, enumerated_solution, random_controller, renamed, ring
 from support import random_model, tree_value
 
 import jaxprune
 from jaxprune import InputError, JaxpruneWarning, Policy, simulate
+from jaxprune.cli import main
 from jaxprune.policy.running import beliefs
 
 
@@ -121,3 +123,102 @@ def test_bad_requests_are_refused():
         simulate(model.with_discount(1), good)
     with pytest.raises(InputError, match="must be a POMDP"):
         simulate(good, model)
+
+
+@pytest.mark.parametrize("cost", [False, True])
+def test_trajectories_are_what_an_agent_would_do_and_add_up_to_the_returns(cost, monkeypatch):
+    monkeypatch.setattr(beliefs, "_BATCH_CELLS", 16 * 4)
+    model = random_model(7, states=4, observations=3, cost=cost)
+    policy = random_controller(model, 7)
+    run = simulate(model, policy, episodes=10, steps=6, trajectories=True)
+    plain, steps = simulate(model, policy, episodes=10, steps=6), run.trajectories
+    assert plain.trajectories is None and plain.returns.tolist() == run.returns.tolist()
+    np.testing.assert_allclose(steps.rewards @ 0.9 ** np.arange(6), run.returns)
+    np.testing.assert_array_equal(steps.rewards, model.rewards[steps.actions, steps.states[:, :-1]])
+    for episode in range(10):
+        agent = jaxprune.Agent(model, policy)
+        for step in range(6):
+            assert (agent.node, agent.act()) == (steps.nodes[episode, step], steps.actions[episode, step])
+            agent.observe(steps.observations[episode, step])
+
+
+def test_the_command_writes_trajectories_with_names_as_text(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = renamed(ring(4), ["a", "b", "=1+1", "d"], ["walk", "stay"], ["home", "away", "never"])
+    monkeypatch.setattr("jaxprune.cli.inputs.read_model", lambda _: model)
+    jaxprune.write_policy(Policy(np.ones((1, 4)), np.zeros(1, int)), "walk.alpha")
+    assert (
+        main.run(["simulate", "ring", "walk.alpha", "--episodes", "1", "--steps", "3", "--trajectories", "out.csv"])
+        == 0
+    )
+    assert (tmp_path / "out.csv").read_text().splitlines() == [
+        "episode,step,state,node,action,observation,next_state,reward",
+        "0,0,'=1+1,0,walk,away,d,0.0",
+        "0,1,d,0,walk,home,a,0.0",
+        "0,2,a,0,walk,away,b,3.0",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"episodes": 1, "steps": 10**8}, "steps must be at most 10,000,000"),
+        ({"episodes": 10**7, "steps": 10**4}, "episodes times steps must be at most"),
+        ({"episodes": 10**6, "steps": 100, "trajectories": True}, "with trajectories"),
+    ],
+)
+def test_the_stated_limits_hold(options, message):
+    with pytest.raises(InputError, match=message):
+        simulate(random_model(0), random_controller(random_model(0), 2), **options)
+
+
+@pytest.mark.parametrize("graph", [False, True])
+def test_each_episode_is_told_which_start_it_sees(graph):
+    model = jaxprune.read_model(Path(__file__).parent / "data" / "cases" / "seen-start.pomdpx")
+    solution = jaxprune.solve(model)
+    run = simulate(model, solution, graph=graph)
+    assert (run.mean, run.claimed_value, solution.policy_value) == pytest.approx((20, 20, 20), abs=1e-4)
+    assert [solution.agent(visible=seen, graph=graph).action_name for seen in ("upper", 1)] == ["up", "down"]
+    untold = solution.agent(graph=graph)
+    with pytest.warns(JaxpruneWarning, match="likeliest start"):
+        assert untold.act() == solution.action()
+    untold.observe(model.num_observations - 1)
+    assert untold.action_name == "down"
+
+
+def test_a_forbidden_action_is_avoided_or_costs_everything():
+    moves = np.array([[[0.5, 0.5], [0.5, 0.5]], [[0.5, 0.5], [0, 0]]])
+    model = jaxprune.POMDP(moves, np.eye(2), [[1, 1], [5, -np.inf]], 0.5, start=[1, 0])
+    careful = Policy(np.array([[4.0, 4], [8, -np.inf]]), np.array([0, 1]), np.array([[1, 0], [1, 0]]))
+    assert as_solution(model, [careful]).policy_value == pytest.approx(8)
+    for graph in (False, True):
+        run = simulate(model, careful, graph=graph)
+        assert abs(run.mean - 8) < 4 * run.standard_error < 0.2
+    reckless = Policy(np.zeros((1, 2)), np.array([1]), np.zeros((1, 2), int))
+    run = simulate(model, reckless, episodes=50, steps=1200)
+    assert (run.mean, run.standard_error) == (-math.inf, math.inf)
+    assert as_solution(model, [reckless]).policy_value == -math.inf
+
+
+@pytest.mark.parametrize("graph", [False, True])
+def test_a_model_that_changes_with_time_is_followed(graph):
+    early, late = random_model(4, actions=2), random_model(5, actions=2, discount=0.5)
+    solution = jaxprune.solve([early, late, early, late])
+    run = simulate([early, late, early, late], solution, episodes=20_000, graph=graph)
+    assert abs(run.mean - solution.value()) < 4 * run.standard_error < 0.2
+    assert simulate(early, solution, episodes=20_000, graph=graph).mean == run.mean
+    with pytest.warns(JaxpruneWarning, match="changes with time"):
+        simulate(late, solution, episodes=1)
+    with pytest.raises(InputError, match="models for 2 steps"):
+        simulate([early, late], solution)
+
+
+def test_sparse_beliefs_and_short_vectors_change_no_decision(monkeypatch):
+    model = jaxprune.models.rock_sample(2, 2)
+    solution = jaxprune.solve(model, horizon=5, scope="start")
+    dense = simulate(model, solution, episodes=200)
+    monkeypatch.setattr(beliefs, "_SPARSE_STATES", 0)
+    monkeypatch.setattr(beliefs, "_SPARSE_SHARE", 10)
+    assert beliefs.choose_beliefs([model])[0] is beliefs.SparseBeliefs
+    np.testing.assert_allclose(simulate(model, solution, episodes=200).returns, dense.returns)
+    assert not any("vectors" in vars(stage) for stage in solution.stages)

@@ -2,11 +2,12 @@
 
 from jaxprune.report.controller import plot_controller
 from jaxprune.report.page import write_report
-from jaxprune.report.progress import plot_error, plot_time, plot_vector_counts
+from jaxprune.report.progress import plot_bounds, plot_error, plot_time, plot_vector_counts
 from jaxprune.report.style import require_matplotlib
 from jaxprune.report.value_function import plot_value_function
 
 __all__ = [
+    "plot_bounds",
     "plot_controller",
     "plot_error",
     "plot_time",

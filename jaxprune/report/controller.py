@@ -8,10 +8,22 @@ import numpy as np
 from jaxprune.arrays import Floats, as_count
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP
-from jaxprune.policy.solution import Solution
 from jaxprune.report.graph import Key, Link, Node, busiest_nodes
 from jaxprune.report.layout import BOX, place, route
-from jaxprune.report.style import INK, MUTED, PLAIN, action_colour, axes_or_new, named, printable, say, tint
+from jaxprune.report.style import (
+    INK,
+    MUTED,
+    PLAIN,
+    Result,
+    action_colour,
+    axes_or_new,
+    horizon_of,
+    named,
+    printable,
+    say,
+    tint,
+)
+from jaxprune.report.summary import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,9 +58,10 @@ class Drawing:
         return width, height
 
 
-def plot_controller(solution: Solution, ax: "Axes | None" = None, *, nodes: int = NODES) -> "Axes":
+def plot_controller(solution: Result, ax: "Axes | None" = None, *, nodes: int = NODES) -> "Axes":
     """The policy graph from its start node: an action in each box, and observations on the arrows.
 
+    A stochastic controller has percentages: in a box that of its likeliest action, and on an arrow that of taking it.
     Of a large graph it draws the `nodes` most visited nodes and their busiest links. A dashed box has further links.
     """
     if as_count(nodes, "nodes") > _MOST_NODES:
@@ -84,7 +97,7 @@ def arrange(model: POMDP, nodes: tuple[Node, ...]) -> Drawing:
     return Drawing(nodes, centres, arrows, hidden, np.array([extent.min(0) - 12, extent.max(0) + 12]))
 
 
-def draw(solution: Solution, drawing: Drawing, ax: "Axes") -> "Axes":
+def draw(solution: Result, drawing: Drawing, ax: "Axes") -> "Axes":
     """Draw to the scale of `ax`."""
     from matplotlib.patches import FancyBboxPatch
 
@@ -98,13 +111,15 @@ def draw(solution: Solution, drawing: Drawing, ax: "Axes") -> "Axes":
     busiest = max((arrow.link.traffic for arrow in drawing.arrows), default=1.0)
     for arrow in drawing.arrows:
         _draw_arrow(ax, arrow, 0.7 + 1.6 * np.sqrt(arrow.link.traffic / busiest), scale)
-    for at, (node, (x, y), hidden) in enumerate(zip(drawing.nodes, drawing.centres, drawing.hidden_links, strict=True)):
-        colour, is_start = action_colour(node.actions[0][0]), at == 0
+    for node, (x, y), hidden in zip(drawing.nodes, drawing.centres, drawing.hidden_links, strict=True):
+        (action, chance), is_start = node.actions[0], node.is_start
+        colour = action_colour(action)
         box = FancyBboxPatch((x - BOX[0], y - BOX[1]), 2 * BOX[0], 2 * BOX[1], "round,pad=0,rounding_size=7", zorder=4)
         box.set(facecolor=tint(colour, 0.13), edgecolor=colour, linestyle="--" if hidden else "-")
         box.set_linewidth(scale * (2.6 if is_start else 1.2))
         ax.add_patch(box)
-        name = named(solution.model.action_names[node.actions[0][0]], "action", 18)
+        name = named(solution.model.action_names[action], "action", 18 if len(node.actions) == 1 else 13)
+        name += f" {percent(chance)}" * (len(node.actions) > 1)
         detail = " · ".join(["start"] * is_start + [node_name(solution, node.key)] + [f"+{hidden}"] * bool(hidden))
         centred = {"ha": "center", "va": "center", "zorder": 5, **PLAIN}
         ax.text(x, y + 5, name, color=INK, weight="bold", size=scale * min(10, 130 / max(1, len(name))), **centred)
@@ -112,9 +127,9 @@ def draw(solution: Solution, drawing: Drawing, ax: "Axes") -> "Axes":
     return ax
 
 
-def node_name(solution: Solution, key: Key) -> str:
+def node_name(solution: Result, key: Key) -> str:
     """The node's number in the .pg file, and its stage."""
-    return f"#{key[1]}" if solution.horizon is None else f"#{key[1]}, {key[0] + 1} to go"
+    return f"#{key[1]}" if horizon_of(solution) is None else f"#{key[1]}, {key[0] + 1} to go"
 
 
 def _draw_arrow(ax: "Axes", arrow: Arrow, width: float, scale: float) -> None:
@@ -131,12 +146,18 @@ def _draw_arrow(ax: "Axes", arrow: Arrow, width: float, scale: float) -> None:
 
 
 def _label(model: POMDP, node: Node, link: Link) -> str:
-    if len(node.links) == 1 and len(link.observations) > 1:
-        return "any"
     names = [printable(model.observation_names[observation], 14) for observation in link.observations]
-    if len(joined := ", ".join(names)) <= 14:
-        return joined
-    return "\n".join(names if len(names) <= 2 else [names[0], f"and {len(names) - 1} others"])
+    if sum(other.action == link.action for other in node.links) == 1 and len(names) > 1:
+        names = ["any"]
+    elif len(joined := ", ".join(names)) <= 14:
+        names = [joined]
+    elif len(names) > 2:
+        names = [names[0], f"and {len(names) - 1} others"]
+    if len(node.actions) > 1:
+        names.insert(0, f"{named(model.action_names[link.action], 'action', 13)}:")
+    if link.chance < 1:
+        names[-1] += f" ({percent(link.chance)})"
+    return "\n".join(names)
 
 
 def _half_size(label: str) -> tuple[float, float]:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxprune.policy.solution import Solution
 from jaxprune.policy.stochastic import Controller
 from jaxprune.policy.traffic import Traffic, endless_traffic, staged_traffic
 from jaxprune.policy.vectors import best_at_start
+from jaxprune.report.style import Result, policy_of
 
 Key = tuple[int, int]  # a stage and a vector in it
 
@@ -41,17 +41,18 @@ class Excerpt:
     is_whole: bool = True  # or else there may be more
 
 
-def busiest_nodes(result: Solution | Controller, most: int) -> Excerpt:
+def busiest_nodes(result: Result, most: int) -> Excerpt:
     """Grow the graph from the start, always by the busiest node that it links to."""
+    first = policy_of(result)
     if isinstance(result, Controller):
-        first, traffic, step = result.likeliest, [endless_traffic(result.model, result.likeliest, result.graph)], 0
+        traffic, step = [endless_traffic(result.model, first, result.graph)], 0
     elif result.horizon is None:
-        first, traffic, step = result.policy, [endless_traffic(result.model, result.policy)], 0
+        traffic, step = [endless_traffic(result.model, first)], 0
     elif result.iterations == 0:
         return Excerpt((), 0)
     else:
         models = [result.model_at(steps) for steps in range(result.iterations, 0, -1)]
-        first, traffic, step = result.policy, list(staged_traffic(models, result.stages[::-1]))[::-1], 1
+        traffic, step = list(staged_traffic(models, result.stages[::-1]))[::-1], 1
     top, shares = len(traffic) - 1, [stage.visits.row_sums() for stage in traffic]
     starts = dict.fromkeys((top, node) for node in best_at_start(result.model, first)[0].tolist())
     # Of many starts only a few come first, to leave room for what follows them.

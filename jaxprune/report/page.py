@@ -6,14 +6,17 @@ from typing import Any
 from jaxprune import __version__
 from jaxprune.atomic import FilePath, atomic_write
 from jaxprune.policy.solution import Solution
+from jaxprune.policy.stochastic import Controller
 from jaxprune.report import controller, progress, summary, value_function
-from jaxprune.report.graph import Excerpt, Key, Link, busiest_nodes
-from jaxprune.report.style import ACCENT, INK, MUTED, RULE, require_matplotlib
-from jaxprune.report.summary import count, table, text
+from jaxprune.report.graph import Excerpt, Key, Link, Node, busiest_nodes
+from jaxprune.report.style import ACCENT, INK, MUTED, RULE, Result, horizon_of, named, policy_of, require_matplotlib
+from jaxprune.report.summary import percent, table, text
 from jaxprune.report.svg import inline_svg
+from jaxprune.wording import count
 
 _LISTED_NODES = 200
 _LISTED_OBSERVATIONS = 8
+_LISTED_LINKS = 40
 _STYLE = f"""
 :root {{ color-scheme: light; --ink: {INK}; --muted: {MUTED}; --rule: {RULE}; --accent: {ACCENT} }}
 body {{ margin: 0; background: #f4f6f8; color: var(--ink); font: 15px/1.5 system-ui, sans-serif }}
@@ -43,14 +46,26 @@ summary {{ color: var(--accent); cursor: pointer }}
 """
 
 
-def write_report(solution: Solution, path: FilePath, *, title: str | None = None, between: Any = None) -> None:
-    """Write one self-contained HTML page about `solution`. `between` is as in `plot_value_function`."""
+def write_report(solution: Result, path: FilePath, *, title: str | None = None, between: Any = None) -> None:
+    """Write one self-contained HTML page about a solution or a controller. `between` is as in `plot_value_function`."""
     require_matplotlib()
-    model, heading = solution.model, text(title or "POMDP solution")
+    policy_of(solution)
+    model, heading = (
+        solution.model,
+        text(title or f"POMDP {'controller' if isinstance(solution, Controller) else 'solution'}"),
+    )
     sizes = map(
         count, (model.num_states, model.num_actions, model.num_observations), ("state", "action", "observation")
     )
-    horizon = "no horizon" if solution.horizon is None else f"horizon {solution.horizon:,}"
+    horizon = "no horizon" if horizon_of(solution) is None else f"horizon {horizon_of(solution):,}"
+    parts = [
+        ("bounds", "Value over time" if isinstance(solution, Controller) else "Bounds over time", _bounds(solution)),
+        ("value", "Value function", _value_function(solution, between)),
+        ("controller", "Controller", _controller(solution)),
+        ("iterations", "Vectors and error per iteration", _iterations(solution)),
+        ("time", "Where the time went", _time(solution)),
+    ]
+    sections = "\n".join(f'<section id="{name}"><h2>{head}</h2>{body}</section>' for name, head, body in parts if body)
     page = f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -65,10 +80,7 @@ def write_report(solution: Solution, path: FilePath, *, title: str | None = None
 <h1>{heading}</h1>
 <p class="note">{" · ".join([*sizes, f"discount {model.discount:.10g}", horizon])}</p>
 <section id="answer">{_answer(solution)}</section>
-<section id="value"><h2>Value function</h2>{_value_function(solution, between)}</section>
-<section id="controller"><h2>Controller</h2>{_controller(solution)}</section>
-<section id="iterations"><h2>Vectors and error per iteration</h2>{_iterations(solution)}</section>
-<section id="time"><h2>Where the time went</h2>{_time(solution)}</section>
+{sections}
 <footer>Written by jaxprune {__version__}</footer>
 </main>
 </body>
@@ -78,16 +90,31 @@ def write_report(solution: Solution, path: FilePath, *, title: str | None = None
         file.write(page.encode())
 
 
-def _answer(solution: Solution) -> str:
+def _answer(solution: Result) -> str:
     tiles = "".join(f"<div><dt>{name}</dt><dd>{number}</dd></div>" for name, number in summary.figures(solution))
     finished = solution.status in ("converged", "horizon")
     ending = f'<p class="{"note" if finished else "stopped"}">{summary.ending(solution)}</p>'
     return f"{summary.answer(solution)}{ending}<dl>{tiles}</dl>{summary.action_table(solution)}"
 
 
-def _value_function(solution: Solution, between: Any) -> str:
+def _bounds(solution: Result) -> str:
+    if isinstance(solution, Controller):
+        note = "Each step is a change that an exact evaluation confirmed."
+    elif solution.horizon is None and summary.shows_interval(solution):
+        earned = "upper" if solution.model.cost else "lower"
+        note = "The optimum at the start belief lies between the lines, wherever the solve had stopped."
+        note += f" The policy earns the {earned} one." * (solution.solved_by == "search")
+    else:
+        return ""
+    if len(solution.history if isinstance(solution, Controller) else solution.bounds_history) < 2:
+        return ""
+    svg = inline_svg(partial(progress.plot_bounds, solution), progress.WIDE, "bounds", note)
+    return f'{_note(note)}<figure class="wide">{svg}</figure>'
+
+
+def _value_function(solution: Result, between: Any) -> str:
     states, kind = solution.model.num_states, "expected cost" if solution.model.cost else "value"
-    if between is None and states == 3:
+    if between is None and value_function.shows_triangle(solution):
         note = f"Every belief is a point of the triangle. Colours give the best action, and lines join equal {kind}s."
     elif between is None and states <= 2:
         note = f"The {kind} at every belief, coloured by the best action. Each thin line is one vector."
@@ -95,23 +122,29 @@ def _value_function(solution: Solution, between: Any) -> str:
         note = f"The {kind} along one line through the beliefs over {count(states, 'state')}, by best action."
         if between is None:
             note += " Its ends are two states that it pays to tell apart."
+    if isinstance(solution, Controller):
+        note += " It is that of the best node to begin in, with that node's likeliest action."
+    elif solution.about_start:
+        note += " The solve was about the start belief, so elsewhere the optimum may be much better."
     plot = partial(value_function.plot_value_function, solution, between=between)
     return _note(note) + f'<figure class="wide">{inline_svg(plot, value_function.SIZE, "value", note)}</figure>'
 
 
-def _controller(solution: Solution) -> str:
+def _controller(solution: Result) -> str:
     graph = busiest_nodes(solution, _LISTED_NODES)
     if not graph.nodes:
         return _note("No backup finished, so there is no decision to draw.")
     drawing = controller.arrange(solution.model, graph.nodes[: controller.NODES])
     note = (
         "Take the action in the box, then follow the arrow of what you observe. Thicker arrows are busier. "
-        f"{count(graph.reachable, 'node')} can be reached from the start."
+        f"{'' if graph.is_whole else 'At least '}{count(graph.reachable, 'node')} can be reached from the start."
     )
+    if any(len(node.actions) > 1 or any(link.chance < 1 for link in node.links) for node in drawing.nodes):
+        note += " A percentage is the chance of drawing that action, or that arrow."
     if graph.reachable > len(drawing.nodes):
-        percent = int(100 * sum(node.share for node in drawing.nodes))
+        share = int(100 * sum(node.share for node in drawing.nodes))
         note += f" {len(drawing.nodes)} are drawn"
-        note += f", and they make at least {percent}% of the decisions." if percent else "."
+        note += f", and they make at least {share}% of the decisions." if share else "."
     if any(drawing.hidden_links):
         note += " A dashed box marked +N has N more links, which the table lists."
     svg = inline_svg(partial(controller.draw, solution, drawing), drawing.inches, "graph", "The policy graph")
@@ -119,51 +152,75 @@ def _controller(solution: Solution) -> str:
     return f"{_note(note)}<figure{wide}>{svg}</figure>{_node_table(solution, graph)}"
 
 
-def _node_table(solution: Solution, graph: Excerpt) -> str:
+def _node_table(solution: Result, graph: Excerpt) -> str:
     listed = {node.key for node in graph.nodes}
 
     def anchor(key: Key) -> str:
         return f"node-{key[0]}-{key[1]}"
 
-    def describe(link: Link) -> str:
+    def chances(html: str, chance: float) -> str:
+        return html if chance == 1 else f"{html}&nbsp;({text(percent(chance))})"
+
+    def describe(node: Node, link: Link) -> str:
         names = [text(solution.model.observation_names[seen], 60) for seen in link.observations[:_LISTED_OBSERVATIONS]]
         if len(link.observations) > len(names):
             names.append(f"and {count(len(link.observations) - len(names), 'other')}")
         target = controller.node_name(solution, link.target)
         if link.target in listed:
             target = f'<a href="#{anchor(link.target)}">{target}</a>'
-        return f"{', '.join(names)}&nbsp;→&nbsp;{target}"
+        after = f"{text(named(solution.model.action_names[link.action], 'action', 60))}: " * (len(node.actions) > 1)
+        return f"{after}{', '.join(names)}&nbsp;→&nbsp;{chances(target, link.chance)}"
+
+    def typical(node: Node) -> str:
+        states = [(named(solution.model.state_names[state], "state", 40), chance) for state, chance in node.states]
+        return "<br>".join(text(f"{name} {percent(chance)}") for name, chance in states)
 
     rows = [
         (
             f'<span id="{anchor(node.key)}">{controller.node_name(solution, node.key)}</span>',
-            summary.action_html(solution, node.actions[0][0]),
+            "<br>".join(chances(summary.action_html(solution, action), chance) for action, chance in node.actions),
             f"{node.share:.1%}",
-            "; ".join(map(describe, node.links)) or "the end",
+            typical(node),
+            "; ".join(describe(node, link) for link in node.links[:_LISTED_LINKS])
+            + f"; and {count(len(node.links) - _LISTED_LINKS, 'more link')}" * (len(node.links) > _LISTED_LINKS)
+            or ("the end" if node.key[0] == 0 and horizon_of(solution) else "not followed"),
         )
         for node in graph.nodes
     ]
-    which = "every reachable node" if len(rows) == graph.reachable else f"the {len(rows)} most visited nodes"
-    share = "Discounted share, at least" if solution.horizon is None else "Share of decisions"
-    return f"<details><summary>Table of {which}</summary>{table(('Node', 'Action', share, 'Next'), rows)}</details>"
+    which = (
+        "every reachable node"
+        if len(rows) == graph.reachable and graph.is_whole
+        else f"the {len(rows)} most visited nodes"
+    )
+    share = "Discounted share, at least" if horizon_of(solution) is None else "Share of decisions"
+    headings = "Node", "Action", share, "Typical belief", "Next"
+    return f"<details><summary>Table of {which}</summary>{table(headings, rows)}</details>"
 
 
-def _iterations(solution: Solution) -> str:
+def _iterations(solution: Result) -> str:
+    if not isinstance(solution, Solution) or not solution.history or solution.solved_by == "search":
+        return ""
     note = f"One iteration is one exact backup. Epsilon is {solution.epsilon:g}"
     if solution.horizon is None and solution.tolerance is not None:
         note += f" and the tolerance is {solution.tolerance:g}"
     if solution.resumed_from is not None:
         note += f". The solve was resumed after iteration {solution.resumed_from:,}"
     vectors = inline_svg(partial(progress.plot_vector_counts, solution), progress.SIZE, "vectors", "Vectors")
-    errors = inline_svg(partial(progress.plot_error, solution), progress.SIZE, "error", "Error bound")
+    errors = ""
+    if progress.has_error_curve(solution) and not solution.about_start:
+        errors = inline_svg(partial(progress.plot_error, solution), progress.SIZE, "error", "Error bound")
     return f"{_note(note + '.')}<figure>{vectors} {errors}</figure>"
 
 
-def _time(solution: Solution) -> str:
+def _time(solution: Result) -> str:
     stats = solution.stats
-    note = f"{summary.duration(solution.seconds)} on {text(stats.device)}, with {count(stats.tests, 'dominance test')}."
+    test, kept = ("node LP", "nodes") if isinstance(solution, Controller) else ("dominance test", "vectors")
+    note = f"{summary.duration(solution.seconds)} on {text(stats.device)}"
+    note += f", with {count(stats.tests, test)}." if stats.tests else "."
     if stats.undecided:
-        note += f" {stats.undecided:,} stayed undecided, and their vectors were kept."
+        note += f" {stats.undecided:,} stayed undecided, and their {kept} were kept."
+    if solution.seconds <= 0:
+        return ""
     size = 9.2, 1.1 + 0.24 * len(stats.seconds_by)
     svg = inline_svg(partial(progress.plot_time, solution), size, "time", "Seconds by kind of work")
     return f'{_note(note)}<figure class="wide">{svg}</figure>'

@@ -1,17 +1,50 @@
-"""Plots of the solve itself: vectors and error per iteration, and where the time went."""
+"""Plots of the solve itself: its bounds over time, vectors and error per iteration, and where the time went."""
 
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from jaxprune.policy.solution import Solution
-from jaxprune.report.style import ACCENT, INK, MUTED, axes_or_new, say, tidy
+from jaxprune.policy.stochastic import Controller
+from jaxprune.report.style import ACCENT, INK, MUTED, Result, action_colour, axes_or_new, say, tidy
 from jaxprune.report.summary import duration
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SIZE = (4.6, 2.8)
+WIDE = (9.2, 3.4)
 _NO_BACKUP = "No backup finished."
+
+
+def plot_bounds(solution: Result, ax: "Axes | None" = None) -> "Axes":
+    """Both proven bounds on the optimum at the start belief against time, or a controller's value against time."""
+    ax, kind = axes_or_new(ax, WIDE), "cost" if solution.model.cost else "value"
+    if isinstance(solution, Controller):
+        names = [f"controller's {kind}"]
+        points = [*((step.seconds, step.value) for step in solution.history), (solution.seconds, solution.value)]
+    else:
+        names = ["lower bound", "upper bound"]
+        last = max([solution.seconds, *(bounds.seconds for bounds in solution.bounds_history)])
+        points = [*solution.bounds_history, (last, solution.lower_bound, solution.upper_bound)]  # type: ignore[list-item]
+    table = np.array(points, float)
+    seconds, curves = table[:, 0], np.where(np.isfinite(table[:, 1:]), table[:, 1:], np.nan).T
+    if np.isnan(curves).all():
+        return say(ax, "No finite bound was proven.")
+    for number, (name, curve) in enumerate(zip(names, curves, strict=True)):
+        marker = {"marker": "o", "markersize": 4, "markevery": [-1]}
+        ax.plot(seconds, curve, drawstyle="steps-post", color=action_colour(number), label=name, **marker)  # type: ignore[arg-type]
+    if len(curves) == 2:
+        ax.fill_between(seconds, curves[0], curves[1], step="post", color=MUTED, alpha=0.08, linewidth=0)
+    # The first bounds can be a hundred times as far apart as the last, and would flatten all the rest.
+    shown = curves[:, np.searchsorted(seconds, 0.02 * seconds[-1]) if len(curves) == 2 else 0 :]
+    if not np.isnan(shown).all() and (width := np.nanmax(shown) - np.nanmin(shown)) > 1e-6 * np.nanmax(np.abs(shown)):
+        ax.set_ylim(np.nanmin(shown) - 0.08 * width, np.nanmax(shown) + 0.08 * width)
+    ax.set(xlim=(0, 1.02 * seconds[-1] or 1), xlabel="Seconds", ylabel=f"{kind.capitalize()} at the start belief")
+    ax.legend(loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, reverse=True)
+    tidy(ax)
+    return ax
 
 
 def plot_vector_counts(solution: Solution, ax: "Axes | None" = None) -> "Axes":
@@ -32,7 +65,7 @@ def plot_error(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     if not solution.history:
         return say(ax, _NO_BACKUP)
     bounds = [iteration.error_bound for iteration in solution.history]
-    if not any(0 < bound < math.inf for bound in bounds):
+    if not has_error_curve(solution):
         return say(ax, "The error bound is zero." if bounds[-1] == 0 else "No finite bound was proven.")
     ax.set_yscale("log")
     _per_iteration(solution, ax, [bound if 0 < bound < math.inf else math.nan for bound in bounds], "Error bound")
@@ -42,7 +75,7 @@ def plot_error(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def plot_time(solution: Solution, ax: "Axes | None" = None) -> "Axes":
+def plot_time(solution: Result, ax: "Axes | None" = None) -> "Axes":
     """The seconds spent on each kind of work."""
     ax = axes_or_new(ax, SIZE)
     parts = sorted(solution.stats.seconds_by.items(), key=lambda part: -part[1])
@@ -59,6 +92,10 @@ def plot_time(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     tidy(ax, "x")
     ax.tick_params(axis="y", length=0, labelcolor=INK)
     return ax
+
+
+def has_error_curve(solution: Solution) -> bool:
+    return any(0 < iteration.error_bound < math.inf for iteration in solution.history)
 
 
 def _per_iteration(solution: Solution, ax: "Axes", values: list[float] | list[int], label: str) -> None:

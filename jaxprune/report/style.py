@@ -6,9 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP
+from jaxprune.policy.solution import Solution
+from jaxprune.policy.stochastic import Controller
+from jaxprune.policy.vectors import Policy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Result = Solution | Controller
 
 INK, MUTED, RULE, ACCENT = "#1c2430", "#5d6877", "#dfe3e8", "#2b6cb0"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text that holds a name
@@ -27,6 +32,17 @@ def require_matplotlib() -> None:
             "reports and plots need Matplotlib, which is not installed. Install jaxprune's extra `plot`: run "
             '`pip install ".[plot]"` in the jaxprune folder, or `pip install matplotlib`'
         )
+
+
+def policy_of(result: Result) -> Policy:
+    """The vectors that decide first, with their actions."""
+    if not isinstance(result, Solution | Controller):
+        raise InputError(f"a report shows a Solution or a Controller, but was given a {type(result).__name__}")
+    return result.likeliest if isinstance(result, Controller) else result.policy
+
+
+def horizon_of(result: Result) -> int | None:
+    return None if isinstance(result, Controller) else result.horizon
 
 
 def axes_or_new(ax: "Axes | None", size: tuple[float, float]) -> "Axes":

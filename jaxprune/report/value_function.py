@@ -11,7 +11,20 @@ from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.vectors import as_beliefs, best_vectors
-from jaxprune.report.style import INK, PLAIN, action_colour, action_legend, axes_or_new, named, tidy, tint
+from jaxprune.pruning.penalties.values import values_at
+from jaxprune.report.style import (
+    INK,
+    PLAIN,
+    Result,
+    action_colour,
+    action_legend,
+    axes_or_new,
+    named,
+    policy_of,
+    say,
+    tidy,
+    tint,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,14 +38,14 @@ _REGION_TINT = 0.42
 _START: dict[str, Any] = {"marker": "o", "color": INK, "markeredgecolor": "white", "markersize": 8, "clip_on": False}
 
 
-def plot_value_function(solution: Solution, ax: "Axes | None" = None, *, between: Any = None) -> "Axes":
+def plot_value_function(solution: Result, ax: "Axes | None" = None, *, between: Any = None) -> "Axes":
     """The value at each belief, coloured by the best action.
 
     `between` is a pair of states (names or indices) or beliefs, and the plot follows the line that joins them. Without
     it, two or three states are shown whole, and more along the edge where knowing the state is worth the most.
     """
     model = solution.model
-    if between is None and model.num_states == 3:
+    if between is None and shows_triangle(solution):
         return _plot_triangle(solution, axes_or_new(ax, SIZE))
     if between is None:
         between = telling_edge(solution)
@@ -42,16 +55,26 @@ def plot_value_function(solution: Solution, ax: "Axes | None" = None, *, between
     return _plot_edge(solution, axes_or_new(ax, SIZE), ends)
 
 
-def telling_edge(solution: Solution) -> tuple[int, int]:
+def shows_triangle(solution: Result) -> bool:
+    """Whether there are three states, and a finite value at every belief."""
+    return solution.model.num_states == 3 and bool(np.isfinite(policy_of(solution).vectors).all(1).any())
+
+
+def telling_edge(solution: Result) -> tuple[int, int]:
     """Of the likeliest start states and a spread of others, the pair for which an even doubt loses the most value."""
     model = solution.model
     if model.num_states == 1:
         return 0, 0
-    likely = np.argsort(-model.start, kind="stable")[: min(_CANDIDATE_STATES, np.count_nonzero(model.start))]
-    states = np.union1d(likely, np.linspace(0, model.num_states - 1, _CANDIDATE_STATES).astype(int))
-    columns = solution.vectors[:, states]
-    known = columns.max(0)
-    worth = np.array([known[at] + known - (columns[:, [at]] + columns).max(0) for at in range(len(states))])
+    start = model.starts[0]
+    states = np.sort(start.states[np.argsort(-start.weights, kind="stable")[:_CANDIDATE_STATES]])
+    # A run about the start belief knows little of the states that it does not hold.
+    if len(states) < 2 or not (isinstance(solution, Solution) and solution.about_start):
+        states = np.union1d(states, np.linspace(0, model.num_states - 1, _CANDIDATE_STATES).astype(int))
+    columns = policy_of(solution).columns(states)
+    known, together = columns.max(0), np.array([(column[:, None] + columns).max(0) for column in columns.T])
+    worth = np.subtract(
+        known[:, None] + known, together, out=np.full(together.shape, -1.0), where=np.isfinite(together)
+    )
     firsts, seconds = np.triu_indices(len(states), 1)
     best = worth[firsts, seconds].argmax()
     return int(states[firsts[best]]), int(states[seconds[best]])
@@ -83,8 +106,13 @@ def _end_name(model: POMDP, belief: Floats, place: str) -> str:
     return named(model.state_names[states[0]], "state", 28) if len(states) == 1 else f"the {place} belief"
 
 
-def _plot_edge(solution: Solution, ax: "Axes", ends: Floats) -> "Axes":
-    model, values = solution.model, solution.vectors @ ends.T
+def _plot_edge(solution: Result, ax: "Axes", ends: Floats) -> "Axes":
+    model, policy, states = solution.model, policy_of(solution), np.flatnonzero(ends.any(0))
+    values = values_at(ends[:, states], policy.columns(states)).T
+    is_allowed = np.isfinite(values).all(1)
+    if not is_allowed.any():
+        return say(ax, "Between these ends, every plan may take a forbidden action.")
+    values, every_action = values[is_allowed], policy.actions[is_allowed]
     lines, breaks = envelope(values)
     values = model.sign * values
 
@@ -93,8 +121,8 @@ def _plot_edge(solution: Solution, ax: "Axes", ends: Floats) -> "Axes":
 
     if len(lines) <= _FAINT_LINES:
         for line in lines:
-            ax.plot([0, 1], values[line], color=action_colour(solution.actions[line]), linewidth=0.8, alpha=0.3)
-    heights, actions = height(np.append(lines, lines[-1]), breaks), solution.actions[lines]
+            ax.plot([0, 1], values[line], color=action_colour(every_action[line]), linewidth=0.8, alpha=0.3)
+    heights, actions = height(np.append(lines, lines[-1]), breaks), every_action[lines]
     changes = [0, *(np.flatnonzero(np.diff(actions)) + 1), len(lines)]
     for first, last in pairwise(changes):
         run, colour = slice(first, last + 1), action_colour(actions[first])
@@ -104,7 +132,7 @@ def _plot_edge(solution: Solution, ax: "Axes", ends: Floats) -> "Axes":
     direction = ends[1] - ends[0]
     at = (model.start - ends[0]) @ direction / (direction @ direction) if direction.any() else 0.5
     if 0 <= at <= 1 and np.allclose(ends[0] + at * direction, model.start, atol=1e-5):
-        _mark_start(ax, at, solution.value())
+        _mark_start(ax, at, float(np.interp(at, breaks, heights)))
 
     margin = 0.3 * np.ptp(heights) if np.ptp(heights) > 1e-9 * np.abs(heights).max() else 0.1 * abs(heights[0]) or 1.0
     ax.set(xlim=(0, 1), ylim=(heights.min() - margin, heights.max() + margin))
@@ -118,17 +146,18 @@ def _plot_edge(solution: Solution, ax: "Axes", ends: Floats) -> "Axes":
     return ax
 
 
-def _plot_triangle(solution: Solution, ax: "Axes") -> "Axes":
+def _plot_triangle(solution: Result, ax: "Axes") -> "Axes":
     from matplotlib.tri import Triangulation
 
-    model = solution.model
+    model, policy = solution.model, policy_of(solution)
     low, high = np.triu_indices(_TRIANGLE_STEPS + 1)
     beliefs = np.stack([low, high - low, _TRIANGLE_STEPS - high], 1) / _TRIANGLE_STEPS
     mesh = Triangulation(*(beliefs @ _TRIANGLE).T)
     # Rounding makes flat triangles along the sides, which contours cannot cross.
     mesh.set_mask((beliefs[mesh.triangles] == 0).all(1).any(1))
-    actions = np.unique(solution.actions)
-    values = np.array([best_vectors(solution.vectors[solution.actions == action], beliefs)[1] for action in actions])
+    actions = np.unique(policy.actions)
+    values = np.array([best_vectors(policy.vectors[policy.actions == action], beliefs)[1] for action in actions])
+    values = np.maximum(values, values.max(0) - (np.ptp(values.max(0)) or 1.0))  # a penalty would swamp the leads
     winners = np.unique(values.argmax(0))
     for winner in winners:
         # The boundary of a region is where the action's lead over the others is zero.
@@ -140,7 +169,9 @@ def _plot_triangle(solution: Solution, ax: "Axes") -> "Axes":
         contours = ax.tricontour(mesh, best, levels=7, colors=INK, linewidths=0.6, linestyles="solid", alpha=0.75)
         ax.clabel(contours, fontsize=8)
     ax.fill(*_TRIANGLE.T, fill=False, edgecolor=INK, linewidth=1)
-    for corner, name, value in zip(_TRIANGLE, model.state_names, solution.value(np.eye(3)), strict=True):
+    for corner, name, value in zip(
+        _TRIANGLE, model.state_names, model.sign * policy.best(np.eye(3))[1] + 0.0, strict=True
+    ):
         text, above = f"{named(name, 'state', 28)}: {value:.4g}", corner[1] > 0
         ax.text(corner[0], corner[1] + (0.04 if above else -0.05), text, ha="center", va="center", color=INK, **PLAIN)
     _mark_start(ax, *(model.start @ _TRIANGLE))

@@ -1,36 +1,48 @@
 """`jaxprune simulate`."""
 
+import csv
 from argparse import Namespace
 
 import numpy as np
 
+from jaxprune.atomic import atomic_write
 from jaxprune.cli import console, inputs, policy_files, process
+from jaxprune.cli.destinations import check_destinations
+from jaxprune.formats.saved.contents import saved_kind
 from jaxprune.model.pomdp import POMDP
+from jaxprune.model.scale import reward_scale
 from jaxprune.policy.running.plan import Runnable
-from jaxprune.policy.running.simulation import simulate
+from jaxprune.policy.running.simulation import Trajectories, simulate
 from jaxprune.policy.vectors import Policy
+from jaxprune.wording import count
+
+_COLUMNS = ("episode", "step", "state", "node", "action", "observation", "next_state", "reward")
 
 
 def run(options: Namespace) -> int:
+    read = [("the model", options.model), ("the policy", options.policy)]
+    check_destinations([("--trajectories", options.trajectories)], read)
     model = inputs.read_model(options)
     policy, horizon = _read(options.policy, model)
-    result = simulate(
-        model, policy, episodes=options.episodes, steps=options.steps, seed=options.seed, graph=options.graph
-    )
+    settings = {name: getattr(options, name) for name in ("episodes", "steps", "seed", "graph")}
+    result = simulate(model, policy, trajectories=options.trajectories is not None, **settings)
+    if result.trajectories is not None:
+        _write(result.trajectories, model, options.trajectories)
+    if not np.isfinite(result.mean):
+        console.warn(f"the policy took a forbidden action in {count(int(np.isinf(result.returns).sum()), 'episode')}")
     if options.json:
         keys = ("mean", "standard_error", "claimed_value", "episodes", "steps")
         console.say_json({key: getattr(result, key) for key in keys} | {"horizon": horizon})
         return process.FINISHED
 
     manner = "the same policy at every step" if horizon is None else f"the stages of horizon {horizon}"
-    console.say(
-        f"Ran {console.count(result.episodes, 'episode')} of {console.count(result.steps, 'step')}, with {manner}."
-    )
+    console.say(f"Ran {count(result.episodes, 'episode')} of {count(result.steps, 'step')}, with {manner}.")
     console.say_table(
         [
             ("mean cost" if model.cost else "mean return", f"{result.mean:.6g}"),
             ("standard error", f"{result.standard_error:.3g}"),
             ("claimed", f"{result.claimed_value:.6g}"),
+            ("written", options.trajectories),
         ]
     )
     return process.FINISHED
@@ -38,16 +50,43 @@ def run(options: Namespace) -> int:
 
 def _read(path: str, model: POMDP) -> tuple[Runnable, int | None]:
     """What to run, and its horizon."""
+    if saved_kind(path) == "controller":
+        from jaxprune.formats.saved.controller import read_controller
+
+        return read_controller(path), None
     policy = inputs.read_policy_or_solution(path, model)
     if not isinstance(policy, Policy):
         return policy, None if policy.horizon is None else policy.iterations
     stages = policy_files.read_stages(path, policy, model)
     if stages is None:
         return policy, None
-    rewards = model.gains[stages[0].actions]
-    if not np.allclose(stages[0].vectors, rewards, rtol=0, atol=1e-6 * np.abs(model.gains).max()):
+    first, rewards = stages[0].vectors, model.gains[stages[0].actions]
+    if not np.isclose(first, rewards, rtol=1e-9, atol=1e-6 * reward_scale(model))[np.isfinite(rewards)].all():
         console.warn(
             f"{path} was solved with terminal values, or for other rewards. The claimed value includes terminal "
             "values and the mean does not; a file from `solve --save` keeps them"
         )
     return stages, len(stages)
+
+
+def _write(run: Trajectories, model: POMDP, path: str) -> None:
+    states, actions, observations = map(_as_text, (model.state_names, model.action_names, model.observation_names))
+    with atomic_write(path) as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow((*_COLUMNS[:-1], "cost") if model.cost else _COLUMNS)
+        for episode, visited in enumerate(run.states):
+            steps = zip(
+                states[visited[:-1]],
+                run.nodes[episode].tolist(),
+                actions[run.actions[episode]],
+                observations[run.observations[episode]],
+                states[visited[1:]],
+                run.rewards[episode].tolist(),
+                strict=True,
+            )
+            table.writerows((episode, step, *cells) for step, cells in enumerate(steps))
+
+
+def _as_text(names: tuple[str, ...]) -> np.ndarray:
+    """A spreadsheet would take a name that begins like a formula for one, unless an apostrophe comes first."""
+    return np.array([f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name for name in names], object)

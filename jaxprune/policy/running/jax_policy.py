@@ -204,5 +204,10 @@ def _stacked(matrices: Sequence[SparseMatrix]) -> np.ndarray | Cells:
     longest, dense = max(len(matrix.values) for matrix in matrices), matrices[0].shape[0] * matrices[0].shape[1]
     if len(matrices) * dense <= _DENSE_CELLS or dense <= 3 * longest:
         return np.array([matrix.toarray() for matrix in matrices])
+    return _as_cells(matrices)
+
+
+def _as_cells(matrices: Sequence[SparseMatrix]) -> Cells:
+    longest = max(len(matrix.values) for matrix in matrices)
     parts = [[np.pad(getattr(m, part), (0, longest - len(m.values))) for m in matrices] for part in Cells._fields]
     return Cells(*map(np.array, parts))

@@ -1,0 +1,97 @@
+"""`jaxprune controller`."""
+
+import math
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from jaxprune import formats
+from jaxprune.atomic import all_or_nothing
+from jaxprune.cli import console, process
+from jaxprune.cli.destinations import check_destinations
+from jaxprune.formats.dot import write_dot
+from jaxprune.formats.files import suffix
+from jaxprune.policy.stochastic import Improvement
+from jaxprune.report import require_matplotlib, write_report
+from jaxprune.signals import uninterrupted
+from jaxprune.solvers.bpi.controller import Controller, bounded_policy_iteration
+from jaxprune.wording import count, duration
+
+_HEADLINES = {
+    "converged": "Found no further gain",
+    "time_limit": "Stopped at the time limit",
+    "memory_limit": "Stopped at the memory limit",
+    "interrupted": "Interrupted",
+}
+
+
+def run(options: Namespace) -> int:
+    check_destinations([("-o", options.output), ("--report", options.report)], [("the model", options.model)])
+    if options.report:
+        require_matplotlib()
+    model = formats.read_model(
+        options.model, normalize=options.normalize, discount=options.discount, memory_limit=options.memory_limit
+    )
+    with _progress_line("cost" if model.cost else "value", console.on_terminal() and not options.quiet) as line:
+        controller = bounded_policy_iteration(
+            model,
+            nodes=options.nodes,
+            time_limit=options.time_limit,
+            memory_limit=options.memory_limit,
+            method=options.method,
+            progress=line,
+            devices=options.device,
+        )
+    _write(controller, options)
+    if not math.isfinite(controller.value):
+        console.warn("every controller that was found may take a forbidden action; more nodes may avoid that")
+    if options.json:
+        result = {key: getattr(controller, key) for key in ("status", "value", "start", "seconds")}
+        console.say_json(result | {"nodes": controller.graph.size, "stats": controller.stats.as_dict()})
+    elif not options.quiet:
+        _summarise(controller, options)
+    return process.exit_status(controller.status)
+
+
+@contextmanager
+def _progress_line(quantity: str, is_shown: bool) -> Iterator[Callable[[Improvement], None] | None]:
+    if not is_shown:
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(bar_format="{desc}", file=sys.stderr, leave=False) as line:
+        yield lambda step: line.set_description_str(
+            f"{quantity} {step.value:.6g} with {count(step.nodes, 'node')} after {duration(step.seconds)}"
+        )
+
+
+def _write(controller: Controller, options: Namespace) -> None:
+    with uninterrupted(), all_or_nothing():
+        if options.output and suffix(options.output) in (".dot", ".gv"):
+            write_dot(controller, options.output)
+        elif options.output:
+            controller.save(options.output)
+        if options.report:
+            write_report(controller, options.report, title=os.path.basename(options.model))
+
+
+def _summarise(controller: Controller, options: Namespace) -> None:
+    names, chances = controller.model.action_names, controller.action_probabilities[controller.start]
+    first = [
+        name + f" ({chance:.3g})" * bool(chance < 1) for name, chance in zip(names, chances, strict=True) if chance
+    ]
+    console.say(
+        f"{_HEADLINES[controller.status]} after {count(len(controller.history) - 1, 'improvement')} "
+        f"({duration(controller.seconds)} {console.place(controller.stats)})."
+    )
+    console.say_table(
+        [
+            ("cost" if controller.model.cost else "value", f"{controller.value:.8g} at the start belief"),
+            ("nodes", f"{controller.graph.size:,} of at most {options.nodes:,}"),
+            ("first action", f"{', '.join(first)} in node {controller.start}"),
+            ("written", ", ".join(filter(None, (options.output, options.report))) or "nothing (-o FILE keeps it)"),
+        ]
+    )

@@ -1,0 +1,1 @@
+"""The kernels of bounded policy iteration: evaluating a controller, and pricing plans."""

@@ -1,0 +1,1 @@
+"""Bounded policy iteration: a stochastic controller of a fixed small size."""

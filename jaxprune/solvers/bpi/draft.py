@@ -1,0 +1,153 @@
+"""A controller on the drawing board, with rough values, and the three moves that reshape it for the start belief.
+
+The visits of a node are the belief that it really serves, so they say which plan it should have, which new node would
+be used, and which node would be missed least. Axis letters: N nodes, S states, Z observations, M demands.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints
+from jaxprune.model.sparse import SparseMatrix
+from jaxprune.policy.chain import dense_rows
+from jaxprune.policy.graph import Graph
+from jaxprune.solvers.bpi.editing import joined, plain, replaced, restricted, selected
+from jaxprune.solvers.bpi.equations import Equations
+from jaxprune.solvers.bpi.problem import Problem
+
+_PRECISION = 1e-6
+_SLIGHT = 1e-6  # of the scale of values: no reason to change anything
+_NOISE = 1e-7  # of all visits: fewer than this are error
+_SPREAD = 1e-6  # of a node's visits, spread over all states, so that unused links also lead somewhere sensible
+_TRIALS = 4
+_PLANNED_DEMANDS = 192
+
+
+class Demands(NamedTuple):
+    """The mass that passes along each link in use, and then that of each start."""
+
+    choices: Ints  # [M - X]
+    observations: Ints  # [M - X]
+    mass: SparseMatrix  # [M, S]
+    values: Floats  # [M, N] of each node there
+    shares: Floats  # [M, N] how much of it goes to each node now
+
+
+class Draft:
+    """`values` [N, S] and `visits` [N, S] are first guesses. The run begins in the best node of `values`."""
+
+    def __init__(self, problem: Problem, graph: Graph, values: Floats, visits: Floats | None = None) -> None:
+        self.problem, self.graph, self._equations = problem, graph, Equations(problem, graph)
+        self.values = self._equations.soft_values(values, _PRECISION)
+        self.starts, self.value = problem.at_start(self.values)
+        self._guessed_visits = np.zeros(values.shape) if visits is None else visits
+
+    @cached_property
+    def visits(self) -> Floats:
+        visits = self._equations.visits(self.starts, self._guessed_visits, _PRECISION)
+        return np.where(visits > _NOISE * visits.max(), visits, 0.0)
+
+    @cached_property
+    def demands(self) -> Demands:
+        problem, graph, choices = self.problem, self.graph, self.graph.choices
+        sources, observations, mass = problem.step_on(
+            choices.columns, choices.values[:, None] * self.visits[choices.rows]
+        )
+        starts = SparseMatrix.from_dense(problem.start_chances[:, None] * problem.starts)
+        mass = SparseMatrix(
+            (len(mass) + len(starts), mass.shape[1]),
+            np.append(mass.rows, len(mass) + starts.rows),
+            np.append(mass.columns, starts.columns),
+            np.append(mass.values, starts.values),
+        )
+        shares = np.zeros((len(mass), graph.size))
+        links, targets, chances = graph.follow(sources, observations)
+        np.add.at(shares, (links, targets), chances)
+        shares[len(sources) + np.arange(len(starts)), self.starts] = 1.0
+        return Demands(sources, observations, mass, mass @ self.values.T, shares)
+
+    def retuned(self, rounds: int, rng: np.random.Generator) -> "Draft":
+        """With the best plan for its visits in each node, as far as that raises the value at the start."""
+        draft, problem = self, self.problem
+        for _ in range(rounds):
+            visits = draft.visits
+            used = np.flatnonzero(visits.any(1))
+            beliefs = visits[used] + _SPREAD * visits[used].mean(1, keepdims=True)
+            actions, successors, values = problem.best_plans(draft.values, beliefs).best()
+            now = problem.step_back(selected(draft.graph, used), draft.values, problem.soft_gains)
+            gains = values - (beliefs * now).sum(1)
+            chosen = np.flatnonzero(gains > _SLIGHT * problem.value_scale / len(used))
+            for _ in range(_TRIALS if len(chosen) else 0):
+                plans = plain(actions[chosen], successors[chosen], problem.model.num_actions)
+                trial = Draft(problem, replaced(draft.graph, used[chosen], plans), draft.values, visits)
+                if trial.value > draft.value or len(chosen) == 1:
+                    break
+                # The gains are first-order, and changes interfere with each other.
+                chosen = chosen[np.argsort(-gains[chosen] * rng.random(len(chosen)))[: -(-len(chosen) // 3)]]
+            if not len(chosen) or trial.value <= draft.value:
+                break
+            draft = trial
+        return draft
+
+    def grown(self, count: int, wishes: Floats, rng: np.random.Generator) -> "Draft":
+        """With up to `count` more nodes: backups that gain most at the demands and at mass `wishes` [n, S]."""
+        problem, demands = self.problem, self.demands
+        weights = demands.mass.row_sums() * rng.exponential(size=len(demands.mass))
+        beliefs = np.concatenate([dense_rows(demands.mass, np.argsort(-weights)[:_PLANNED_DEMANDS]), wishes])
+        plans, vectors = problem.backups(self.values, beliefs + _SPREAD * beliefs.mean(1, keepdims=True))
+        offered = np.concatenate([demands.mass @ vectors.T, wishes @ vectors.T])
+        served = np.concatenate([demands.values.max(1), (wishes @ self.values.T).max(1)])
+        chosen = most_useful(offered, served, count, _SLIGHT * problem.value_scale)
+        if not len(chosen):
+            return self
+        graph, values = joined(self.graph, selected(plans, chosen)), np.concatenate([self.values, vectors[chosen]])
+        return Draft(problem, graph, values, np.pad(self.visits, [(0, len(chosen)), (0, 0)]))
+
+    def shrunk(self, size: int, rng: np.random.Generator | None = None) -> "Draft":
+        """With at most `size` nodes. Those go whose users lose least by turning to others. `rng` blurs that ranking."""
+        if self.graph.size <= size:
+            return self
+        demands, graph = self.demands, self.graph
+        blur = np.ones(graph.size) if rng is None else rng.lognormal(size=graph.size)
+        kept, heirs = least_missed(demands.values, demands.shares, size, blur)
+        # An unused link goes to the node that is most like its old target.
+        distances = np.array([np.maximum(vector - self.values[kept], 0.0).sum(1) for vector in self.values])
+        nearest = kept[distances.argmin(1)]
+        nearest[kept] = kept
+        targets, used = nearest[graph.targets], (demands.choices, demands.observations)
+        targets[used] = np.where(np.isin(graph.targets[used], kept), targets[used], heirs[: len(used[0]), None])
+        return Draft(self.problem, restricted(graph, kept, targets), self.values[kept], self.visits[kept])
+
+
+def most_useful(offered: Floats, served: Floats, count: int, least: float) -> Ints:
+    """Greedily, up to `count` columns of offered [M, n] that add over `least` to what the M demands are `served`."""
+    chosen = []
+    for _ in range(count):
+        gains = np.maximum(offered - served[:, None], 0.0).sum(0)
+        if gains.max(initial=0.0) <= least:
+            break
+        chosen.append(gains.argmax())
+        served = np.maximum(served, offered[:, chosen[-1]])
+    return np.array(chosen, np.int64)
+
+
+def least_missed(values: Floats, shares: Floats, size: int, blur: Floats) -> tuple[Ints, Ints]:
+    """Drop nodes one by one. Returns the `size` that stay, and the best of them [M] for each demand."""
+    values, shares = values.copy(), shares.copy()
+    demands, is_kept = np.arange(len(values)), np.ones(values.shape[1], bool)
+    for _ in range(len(is_kept) - size):
+        best = values.argmax(1)
+        top, values[demands, best] = values[demands, best], -np.inf
+        second = values.argmax(1)
+        lead, values[demands, best] = top - values[demands, second], top
+        # What goes to a node that is not the best loses nothing, since it could turn to the best one.
+        losses = (
+            blur * np.bincount(best, lead * shares[demands, best], len(is_kept))
+            + _NOISE**2 * shares.sum(0) * lead.max()
+        )
+        node = np.where(is_kept, losses, np.inf).argmin()
+        shares[demands, np.where(best == node, second, best)] += shares[:, node]
+        is_kept[node], values[:, node], shares[:, node] = False, -np.inf, 0.0
+    return np.flatnonzero(is_kept), values.argmax(1)

@@ -1,0 +1,129 @@
+"""The loop of bounded policy iteration: improve the nodes, escape, and keep only what an exact evaluation confirms."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxprune.arrays import Floats
+from jaxprune.policy.graph import Graph
+from jaxprune.policy.stochastic import Improvement
+from jaxprune.solvers.bpi.draft import Draft
+from jaxprune.solvers.bpi.editing import joined, plain, replaced
+from jaxprune.solvers.bpi.equations import Equations
+from jaxprune.solvers.bpi.escapes import escape
+from jaxprune.solvers.bpi.improvement import propose
+from jaxprune.solvers.bpi.problem import Problem
+
+_TOLERANCE = 1e-6  # of the scale of values: an escape that gains less has failed
+_LEAST_GAIN = 1e-7  # of the scale of rewards, for which a node is changed
+_ROUNDING = 1e-12  # of a value
+_PATIENCE = 24  # failed escapes in a row
+_ESCAPES_PER_STEP = 6  # between two improvement steps
+_SEED_AFTER = 12  # escapes at the latest
+_SEARCH_ROUNDS = 40
+_LAST_STEPS = 100
+_QUICK_CELLS = 1e6  # up to here, the best one-action policy is found whatever the limits
+
+
+class Evaluated(NamedTuple):
+    graph: Graph
+    vectors: Floats  # [N, S] exact
+    soft_vectors: Floats  # [N, S] the same, unless the model has penalties
+    worth: tuple[float, float]  # at the start. The second, by the soft vectors, ranks controllers that are worth -inf
+
+
+class PolicyIteration:
+    """`best` is replaced whole, and only by a better one, so a stop at any moment finds it exact."""
+
+    def __init__(self, problem: Problem, most: int, on_improvement: Callable[[Improvement], object] | None) -> None:
+        self._problem, self._most, self._on_improvement = problem, most, on_improvement
+        self._rng = np.random.default_rng(0)
+        self._tangents = np.zeros((0, problem.model.num_states))
+        self._ceiling = np.inf  # proven by the search
+        first = int((problem.soft_gains @ problem.model.start).argmax())
+        self.best = self._evaluate(self._repeating(first), None, polls=False)
+        self.history = [self._record()]
+
+    def run(self) -> None:
+        """Until neither an improvement step nor `_PATIENCE` escapes gain. A limit raises `Stopped`."""
+        problem, tolerance = self._problem, _TOLERANCE * self._problem.value_scale
+        draft, failures, escapes = self._begin(), 0, 0
+        while failures < _PATIENCE and self.best.worth[0] < self._ceiling - tolerance:
+            before, escapes = self.best.worth, escapes + 1
+            with problem.context.tally.timing("escapes"):
+                trial = escape(draft, self._most, self._tangents, self._rng)
+            # Nodes that the start does not reach yet are kept while there is room: a later backup may build on them.
+            if trial.value > draft.value or (
+                trial.graph.size > draft.graph.size and trial.value > draft.value - tolerance
+            ):
+                draft = trial
+                self._offer(draft)
+            if escapes % _ESCAPES_PER_STEP == 0 and self.improve() and self.best.worth[1] > draft.value + tolerance:
+                draft = Draft(problem, self.best.graph, self.best.soft_vectors)
+            has_gained = any(now > then + tolerance for now, then in zip(self.best.worth, before, strict=True))
+            failures = 0 if has_gained else failures + 1
+        for _ in range(_LAST_STEPS):
+            if not self.improve():
+                break
+
+    def improve(self) -> bool:
+        """One improvement step on every node. It lowers no value in any state. Whether a node changed."""
+        problem, (graph, vectors, soft_vectors, _) = self._problem, self.best
+        least = _LEAST_GAIN * problem.reward_scale
+        changes, self._tangents = propose(problem, graph, vectors, soft_vectors, np.arange(graph.size), least)
+        if not changes:
+            return False
+        nodes, forms, _ = zip(*changes, strict=True)
+        improved = self._evaluate(replaced(graph, np.array(nodes), joined(*forms)), soft_vectors)
+        floor = vectors - _ROUNDING * (np.abs(vectors) + problem.value_scale)
+        if (improved.vectors < floor).any():
+            return False
+        self._keep(improved)
+        return True
+
+    def _begin(self) -> Draft:
+        """Keep the best policy of one action, and return all of them as a draft."""
+        problem, model = self._problem, self._problem.model
+        polls = sum(len(matrix.values) for matrix in (*model.transitions, *model.likelihoods)) > _QUICK_CELLS
+        blind = []
+        for action in range(model.num_actions):
+            blind.append(self._evaluate(self._repeating(action), None, polls))
+            if blind[-1].worth > self.best.worth:
+                self._keep(blind[-1])
+        actions = np.arange(model.num_actions)
+        graph = plain(actions, actions[:, None].repeat(model.num_observations, 1), model.num_actions)
+        draft = Draft(problem, graph, np.concatenate([each.soft_vectors for each in blind])).shrunk(self._most)
+        self._offer(draft)  # visible starts may each have an action of their own
+        return draft
+
+    def _offer(self, draft: Draft) -> None:
+        """Keep the part of `draft` that the start reaches, if it is exactly better there."""
+        if draft.value > self.best.worth[1] + _ROUNDING * self._problem.value_scale or self._problem.has_penalties:
+            draft = draft.shrunk(int(draft.visits.any(1).sum()))
+            candidate = self._evaluate(draft.graph, draft.values)
+            if candidate.worth > self.best.worth:
+                self._keep(candidate)
+
+    def _keep(self, evaluated: Evaluated) -> None:
+        self.best = evaluated
+        self.history.append(self._record())
+        if self._on_improvement is not None:
+            self._on_improvement(self.history[-1])
+
+    def _record(self) -> Improvement:
+        model, limits = self._problem.model, self._problem.context.limits
+        return Improvement(limits.seconds, self.best.graph.size, model.sign * self.best.worth[0] + 0.0)
+
+    def _evaluate(self, graph: Graph, guess: Floats | None, polls: bool = True) -> Evaluated:
+        problem, equations = self._problem, Equations(self._problem, graph, polls)
+        guess = np.zeros((graph.size, problem.model.num_states)) if guess is None else guess
+        vectors = equations.exact_values(guess)
+        soft_vectors = equations.soft_values(guess, _ROUNDING) if problem.has_penalties else vectors
+        return Evaluated(
+            graph, vectors, soft_vectors, (problem.at_start(vectors)[1], problem.at_start(soft_vectors)[1])
+        )
+
+    def _repeating(self, action: int) -> Graph:
+        model = self._problem.model
+        return plain(np.array([action]), np.zeros((1, model.num_observations), np.int64), model.num_actions)
