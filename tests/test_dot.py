@@ -35,10 +35,9 @@ def test_names_stay_text(tmp_path):
     write_dot(policy, tmp_path / "graph.dot", model)
     picture = ElementTree.fromstring(rendered(tmp_path / "graph.dot", "svg"))
     texts = [element.text for element in picture.findall(".//{*}text")]
-    tips = " ".join(value for link in picture.findall(".//{*}a") for value in link.attrib.values())
     shown = [name.replace("\x07", r"\x07") for name in names]
-    assert [texts.count(name) for name in shown] == [6] * 5 and len(texts) == 35
-    assert all(name in tips for name in shown)
+    assert [texts.count(name) for name in shown] == [6] * 5
+    assert {text[2 : text.index(") = ")] for text in texts if text.startswith("P(")} <= set(shown) and len(texts) == 50
 
 
 @needs_graphviz

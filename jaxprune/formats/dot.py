@@ -79,13 +79,12 @@ def _nodes(layer: _Layer, model: POMDP | None, to_go: int | None, starts: set[in
         names = [f"action {action}" if model is None else model.action_names[action] for action, _ in actions]
         if len(actions) > 1:
             names = [f"{name} ({chance:.3g})" for name, (_, chance) in zip(names, actions, strict=True)]
-        settings = f"label={_quoted([heading, *names])}{', penwidth=3' * (node in starts)}"
+        style = ", penwidth=3" * (node in starts)
         if model is not None and beliefs is not None and (states := _row(beliefs, node, _TYPICAL_STATES)):
-            typical = ", ".join(f"{model.state_names[state]} {chance:.0%}" for state, chance in states)
-            settings += f", tooltip={_quoted([typical], is_tooltip=True)}"
+            names += ["", *(f"P({model.state_names[state]}) = {chance:.2g}" for state, chance in states)]
         elif layer.traffic is not None and layer.traffic.is_whole:
-            settings += ", color=gray, fontcolor=gray"
-        yield f"  {_name(node, to_go)} [{settings}];\n"
+            style = ", color=gray, fontcolor=gray"
+        yield f"  {_name(node, to_go)} [label={_quoted([heading, *names])}{style}];\n"
 
 
 def _arrows(layer: _Layer, model: POMDP | None, to_go: int | None) -> Iterator[str]:
@@ -121,10 +120,9 @@ def _lines(names: list[str]) -> list[str]:
     return lines
 
 
-def _quoted(lines: list[str], is_tooltip: bool = False) -> str:
+def _quoted(lines: list[str]) -> str:
     """Text that Graphviz shows as it is: it would read backslashes as commands and `&...;` as characters."""
-    # It unescapes a tooltip twice.
-    escapes = {"\\": "\\" * (4 if is_tooltip else 2), '"': '\\"', "&": "&amp;" + "amp;" * is_tooltip, "\n": "\\n"}
+    escapes = {"\\": "\\\\", '"': '\\"', "&": "&amp;", "\n": "\\n"}
     shown = ["".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line) for line in lines]
     text = "\n".join(shown)
     pieces = [text[at : at + _PIECE] for at in range(0, len(text) or 1, _PIECE)]

@@ -52,10 +52,14 @@ def solve_chain(left: Factor, right: Factor, discount: float, source: Floats, wo
     The residual [P] is given as zero where it is only rounding.
     """
     if left.shape[0] <= _DENSE_UNKNOWNS and left.shape[1] <= 4 * _DENSE_UNKNOWNS:
-        inverse = np.linalg.inv(np.eye(len(source)) - discount * left.toarray() @ right.toarray())
+        step = discount * left.toarray() @ right.toarray()
+        # With dominant columns there is no pivoting, so zeros stay exact and a huge penalty cannot leak.
+        if step.sum(0).max() > step.sum(1).max():
+            inverse = np.linalg.inv(np.eye(len(source)) - step.T).T
+        else:
+            inverse = np.linalg.inv(np.eye(len(source)) - step)
         solution = inverse @ source
-        for _ in range(2):  # or the rounding of a huge penalty spreads to the pairs that never meet it
-            solution = solution + inverse @ (source + discount * (left @ (right @ solution)) - solution)
+        solution += inverse @ (source + discount * (left @ (right @ solution)) - solution)
         return solution, np.zeros(len(source))
     cells = len(left.values) + len(right.values)
     krylov = cells * -np.log(_ROUNDING) / (1 - discount) > _SWEPT_CELLS or discount > 0.99
