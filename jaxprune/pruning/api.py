@@ -8,6 +8,7 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, as_floats, as_nonnegative
 from jaxprune.errors import InputError
 from jaxprune.pruning.batch import Task
+from jaxprune.pruning.columns import in_order_of
 from jaxprune.pruning.comparison import decide_dominance
 from jaxprune.pruning.context import Context
 from jaxprune.pruning.results import CrossSumResult, DominanceResult, PruneResult
@@ -42,6 +43,7 @@ def cross_sum(
     first: Any, second: Any, *, epsilon: float = 0.0, method: str = "auto", devices: Any = None
 ) -> CrossSumResult:
     """The pruned set of all sums of a row of `first` [N, S] and a row of `second` [M, S], which is never formed."""
+    second = in_order_of(first, "first", second, "second")
     task = Task(_as_set(first, "first"), _as_set(second, "second"))
     _check_same_states(task.first, "first", task.second, "second")
     epsilon = as_nonnegative(epsilon, "epsilon")
@@ -65,6 +67,7 @@ def dominance(
     vector: Any, rivals: Any, *, epsilon: float = 0.0, method: str = "auto", devices: Any = None
 ) -> DominanceResult:
     """Whether a mixture of `rivals` [N, S] covers `vector` [S] within `epsilon`, with the proof (Algorithms 2 to 6)."""
+    rivals = in_order_of(vector, "vector", rivals, "rivals")
     candidate, others = as_floats(vector, "vector", "column"), _as_set(rivals, "rivals")
     _check_same_states(candidate, "vector", others, "rivals")
     epsilon = as_nonnegative(epsilon, "epsilon")

@@ -16,7 +16,8 @@ _SAMPLE = 1 << 14
 
 def competing_size(values: Floats) -> float:
     """The largest magnitude among `values` that is no penalty, or 0 if there is none. No positive value is one."""
-    magnitudes = np.unique(np.abs(values[np.isfinite(values) & (values != 0)]))
+    magnitudes = np.sort(np.abs(values[np.isfinite(values)]))
+    magnitudes = magnitudes[np.diff(magnitudes, prepend=0.0) > 0]  # distinct and not zero
     if ((magnitudes > math.sqrt(_RESIDUE)) & (magnitudes < _SPREAD)).any():
         magnitudes = magnitudes[magnitudes > _RESIDUE]
     if not len(magnitudes):

@@ -1,18 +1,25 @@
 """The decisions of a solve without a horizon: where to start, how finely to prune, and when to stop."""
 
+import math
+
 import numpy as np
 
+from jaxprune.arrays import Floats
 from jaxprune.model.dynamics import Dynamics
+from jaxprune.model.scale import RELATIVE_TOLERANCE, penalised, reward_scale
 from jaxprune.policy.records import Iteration
-from jaxprune.policy.vectors import Policy
+from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.pruning.comparison import excess_over
 from jaxprune.pruning.context import Context
+from jaxprune.pruning.penalties.comparison import penalised_excess
 from jaxprune.solvers.exact.backup import Backed, Unfinished
-from jaxprune.solvers.exact.pointbased import blind_policy, improve
+from jaxprune.solvers.exact.pointbased import improve
 from jaxprune.solvers.exact.run import Request, Run
+from jaxprune.solvers.exact.start import starting_policy
 
 _PATIENCE = 8  # backups that may pass without a better bound
 _COARSE_SHARE = 0.05  # of the last residual, which an early backup may lose
+_PENALTY_PRECISION = 1e-8  # values that hold a penalty have settled once they change by less than this share
 
 
 def finest_epsilon(tolerance: float, dynamics: Dynamics) -> float:
@@ -25,52 +32,100 @@ class Convergence:
 
     def __init__(self, request: Request, dynamics: Dynamics, context: Context) -> None:
         assert request.tolerance is not None
-        self.request, self.dynamics, self.context, self.tolerance = request, dynamics, context, request.tolerance
-        self.budget = self.tolerance * (1 - dynamics.contraction)  # for the residual and the loss together
-        self._finest_epsilon = max(request.epsilon, finest_epsilon(self.tolerance, dynamics))
+        self.request, self.dynamics, self.context = request, dynamics, context
+        self.tolerance = self._asked = request.tolerance  # a default one is widened as the values come to light
+        self._scale = reward_scale(request.model)
+        self._has_penalties = bool((penalised(request.model) & request.model.allowed).any())
         # From below, the optimum is above every iterate, and only a rise can show distance from it.
         self.from_below = request.accelerate and request.terminal_values is None
 
     def start_at(self, policy: Policy) -> Run:
-        low, high = self.dynamics.value_range()
-        return Run((policy,), max(high - float(policy.vectors.min(1).max()), float(policy.vectors.max()) - low))
+        gains, vectors = self.dynamics.gains, policy.vectors
+        # Repeating the action whose worst reward is best needs no penalty that can be avoided.
+        worst = min(gains[~penalised(self.request.model)].min(initial=np.inf), gains.min(1).max())
+        low = min(worst / (1 - self.dynamics.contraction), worst / (1 - self.dynamics.least_contraction))
+        short = self.dynamics.value_range()[1] - float(vectors.min(1).max())
+        return Run((policy,), float(max(short, float(vectors.max()) - low if low > -math.inf else math.inf)))
 
     def better_start(self, run: Run) -> Run:
-        return self.start_at(blind_policy(self.dynamics, self.context)) if self.from_below else run
+        if self.from_below:
+            return self.start_at(starting_policy(self.dynamics, self.context))
+        policy = run.stages[-1]
+        if np.isfinite(policy.vectors).all(1).any():
+            return run
+        # Backups may never raise a value of -inf, though the optimum is finite there.
+        vectors = np.where(np.isfinite(policy.vectors), policy.vectors, self.dynamics.value_range()[0])
+        return self.start_at(Policy(vectors, policy.actions, policy.successors))
 
     def next_backup(self, run: Run) -> Unfinished:
         epsilon, vectors = self._pruning_epsilon(run), run.stages[-1].vectors
-        if self.request.accelerate and run.beliefs is not None:
-            settled = max(0.1 * self.budget, 1e-3 * run.residual, self.dynamics.rounding(vectors))
+        if self.request.accelerate and run.beliefs is not None and run.residual < math.inf:
+            settled = max(0.1 * self._budget, 1e-3 * run.residual * min(1.0, 20 * (1 - self.dynamics.contraction)))
             vectors = improve(self.dynamics, vectors, run.beliefs, settled, epsilon / 2, self.context)
         return Unfinished(vectors, epsilon)
 
     def after(self, run: Run, state: Unfinished, backed: Backed, seconds: float) -> Run:
         vectors, contraction = backed.policy.vectors, self.dynamics.contraction
+        sides = [(vectors, state.source, backed.witnesses), (state.source, vectors, None)][: 2 - self.from_below]
         with self.context.tally.timing("residual"):
-            rise = excess_over(vectors, state.source, self.context, backed.witnesses)
-            residual = (
-                rise.bound
-                if self.from_below
-                else max(rise.bound, excess_over(state.source, vectors, self.context).bound)
-            )
-        bound = (contraction * residual + backed.loss) / (1 - contraction)
+            changes = [excess_over(upper, lower, self.context, hints) for upper, lower, hints in sides]
+            residual, belief = max(change.bound for change in changes), changes[0].belief
+            bound = ((contraction * residual if contraction else 0.0) + backed.loss) / (1 - contraction)
+            if self._has_penalties and bound > self.tolerance and self._meets_penalties(vectors):
+                # The bound holds their rounding, which must not steer the work on the values that compete.
+                nets = [
+                    penalised_excess(upper, lower, self._scale, self.context, hints, _PENALTY_PRECISION)
+                    for upper, lower, hints in sides
+                ]
+                residual, belief = max(net.competing for net in nets), nets[0].belief
         history = (*run.history, Iteration(len(run.history) + 1, len(vectors), bound, backed.loss, seconds))
-        beliefs = np.concatenate([backed.witnesses, [rise.belief, self.request.model.start]])
+        beliefs = np.concatenate([backed.witnesses, [belief, self.request.model.start]])
         return Run((backed.policy,), bound, history, state.source, beliefs, residual, state.epsilon)
 
     def status(self, run: Run) -> str | None:
         """Why to stop now, if at all."""
         if not run.history:
             return None
+        # What the start belief is proven to earn or pay in a step competes, though it looked like a penalty.
+        value = abs(best_at_start(self.request.model, run.stages[-1])[1]) - run.error_bound
+        meaningful = RELATIVE_TOLERANCE * value if self.request.tolerance_is_default and value < math.inf else 0.0
+        self.tolerance = max(self._asked, meaningful * (1 - self.dynamics.contraction) * self._has_penalties)
         if run.error_bound <= self.tolerance:
             return "converged"
+        if not self._is_spent(run):
+            return None
+        # Near a discount of 1, rounding alone may exceed the default, which is then a tiny share of the value.
+        if run.error_bound <= meaningful and self.request.epsilon <= finest_epsilon(self.tolerance, self.dynamics):
+            self.tolerance = run.error_bound
+            return "converged"
+        return "epsilon_limit"
+
+    @property
+    def _budget(self) -> float:
+        """For the residual and the loss together."""
+        return self.tolerance * (1 - self.dynamics.contraction)
+
+    @property
+    def _finest_epsilon(self) -> float:
+        return max(self.request.epsilon, finest_epsilon(self.tolerance, self.dynamics))
+
+    def _meets_penalties(self, vectors: Floats) -> bool:
+        return self.dynamics.rounding(vectors) > 1e-6 * self._budget
+
+    def _is_spent(self, run: Run) -> bool:
+        if run.error_bound == math.inf:
+            return False
+        patience = _PATIENCE
+        if self._has_penalties and run.residual > max(self._budget, self.dynamics.steps * self._finest_epsilon):
+            # Under a bound that rounding holds up, the values that compete may need this many backups still.
+            hidden = math.log(run.error_bound / self.tolerance) / (1 - self.dynamics.contraction)
+            patience = max(patience, math.ceil(hidden))
         if run.pruning_epsilon > self._finest_epsilon:
-            return "epsilon_limit" if self._stalled(run, 4 * _PATIENCE) else None
+            return self._stalled(run, max(patience, 4 * _PATIENCE))
         # More backups can shrink the residual, but not what pruning loses in each.
         loss = run.history[-1].loss
-        spent = loss > self.budget and run.residual <= _COARSE_SHARE * min(loss, run.pruning_epsilon)
-        return "epsilon_limit" if spent or self._stalled(run, _PATIENCE) else None
+        spent = loss > self._budget and run.residual <= _COARSE_SHARE * min(loss, run.pruning_epsilon)
+        return spent or self._stalled(run, patience)
 
     def _stalled(self, run: Run, patience: int) -> bool:
         bounds = [iteration.error_bound for iteration in run.history]
@@ -82,4 +137,6 @@ class Convergence:
         """Far from convergence pruning may be coarse, since only the last backup's loss counts."""
         residual = run.residual if run.history else (1 - self.dynamics.contraction) * run.error_bound
         share = _COARSE_SHARE if self.request.accelerate else 0.0
-        return max(self._finest_epsilon, share * residual / self.dynamics.steps)
+        return max(
+            self._finest_epsilon, share * (residual if residual < math.inf else self._scale) / self.dynamics.steps
+        )

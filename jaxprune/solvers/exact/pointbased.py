@@ -4,20 +4,36 @@ Every vector made here is the value of a real policy or lies below one, so the s
 Axis letters: S states, Z observations, K vectors, B beliefs.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
+from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.model.dynamics import Dynamics
+from jaxprune.policy.chain import rows_by_action
+from jaxprune.policy.linear import Factor, solve_chain
 from jaxprune.policy.vectors import Policy, best_vectors
-from jaxprune.pruning.batch import Task
 from jaxprune.pruning.context import Context
+from jaxprune.pruning.penalties.values import values_at
 from jaxprune.pruning.scheduler import prune_tasks
+from jaxprune.pruning.tasks import Task
 from jaxprune.solvers.exact.offload import best_at
 
 _DIRECT_STATES = 1200  # up to here a dense linear solve is quicker than sweeps
 _MOST_SWEEPS = 60
 _MOST_EVALUATIONS = 200
+_EVALUATED = 0.03  # of a sweep's gain: where following its links again stops paying
+_FEW_UNKNOWNS = 256  # up to here solving for a controller's values is quicker than following it, at any discount
+_CHAIN_CELLS = 2_000_000  # of a controller that is solved for
+_CHAIN_WORK = 2e8
 _BELIEF_CELLS = 1 << 25  # beliefs times vectors in one block
+_ROUNDING = 16 * float(np.finfo(np.float64).eps)
+
+
+class _Links(NamedTuple):
+    actions: Ints  # [B]
+    successors: Ints  # [B, Z] rows of the pool
 
 
 def blind_policy(dynamics: Dynamics, context: Context) -> Policy:
@@ -28,70 +44,130 @@ def blind_policy(dynamics: Dynamics, context: Context) -> Policy:
 
 
 def _blind_values(dynamics: Dynamics, action: int, context: Context) -> Floats:
-    model, moves, gains = dynamics.model, dynamics.model.transitions[action], dynamics.gains[action]
-    weights = model.discount * model.observations[action].sum(1)
+    model, moves = dynamics.model, dynamics.model.transitions[action]
+    weights = model.discount * model.likelihoods[action].row_sums()
 
-    def backed_up(values: Floats) -> Floats:
+    def future(values: Floats) -> Floats:
         context.advance()
-        return gains + moves.expect((weights * values)[None])[0]
+        return moves.expect((weights * values)[None])[0]
 
+    doomed = _closure(~model.allowed[action], lambda doomed: future(doomed.astype(float)) > 0)
+    gains = np.where(doomed, 0.0, dynamics.gains[action])
     if model.num_states <= _DIRECT_STATES:
-        values = np.linalg.solve(np.eye(model.num_states) - moves.toarray() * weights, gains)
+        # Its transpose needs no pivoting, which would leak the rounding of a penalty to states that never meet it.
+        values = gains @ np.linalg.inv((np.eye(model.num_states) - moves.toarray() * weights * ~doomed[:, None]).T)
     else:
         values = gains
         for _ in range(min(2000, int(8 / (1 - dynamics.contraction)))):
-            values = backed_up(values)
-    # However good that guess is, the true values are at least this: the worst change, repeated for ever.
-    change = float((backed_up(values) - values).min())
-    return values + change / (1 - (dynamics.contraction if change < 0 else dynamics.least_contraction))
+            values = gains + future(values)
+    return _surely_earned(dynamics, values, gains + future(values), doomed, closed=True)
+
+
+def _closure(doomed: Mask, leads_to: Callable[[Mask], Mask]) -> Mask:
+    while doomed.any() and (fresh := leads_to(doomed) & ~doomed).any():
+        doomed = doomed | fresh
+    return doomed
+
+
+def _surely_earned(dynamics: Dynamics, guess: Floats, backed_up: Floats, doomed: Mask, closed: bool) -> Floats:
+    """However good a `guess` at a controller's values is, they are at least this: the worst change, for ever."""
+    values, least_contraction = np.full(guess.shape, -np.inf), dynamics.least_contraction if closed else 0.0
+    if not doomed.all():
+        guess, changes = guess[~doomed], backed_up[~doomed] - guess[~doomed]
+        change = float(np.where(np.abs(changes) > _ROUNDING * np.abs(guess), changes, 0.0).min())
+        values[~doomed] = guess + change / (1 - (dynamics.contraction if change < 0 else least_contraction))
+    return values
 
 
 def improve(
     dynamics: Dynamics, vectors: Floats, beliefs: Floats, settled: float, epsilon: float, context: Context
 ) -> Floats:
     """`vectors` [K, S], raised at `beliefs` [B, S] until a sweep gains less than `settled` anywhere, and pruned."""
-    context.limits.reserve(12 * (vectors.nbytes + beliefs.nbytes))
+    context.limits.reserve(12 * (vectors.nbytes + beliefs.nbytes) + 24 * len(beliefs) * dynamics.model.num_observations)
     with context.tally.timing("point-based backups"):
         own, values = best_vectors(vectors, beliefs)
-        # Each belief owns a vector. They come first, so that ties link to vectors that go on improving.
-        pool = np.concatenate([vectors[own], vectors])
+        if not (feasible := np.isfinite(values)).any():
+            return vectors
+        pool = _Pool(dynamics, vectors, own[feasible], beliefs[feasible], values[feasible], context)
+        is_slow = dynamics.contraction**_MOST_EVALUATIONS > _EVALUATED
+        solves = is_slow or beliefs.size <= _FEW_UNKNOWNS
         for _ in range(_MOST_SWEEPS):
-            actions, successors = _greedy(dynamics, pool, beliefs, context)
-            gain = _raise_owned(dynamics, pool, actions, successors, beliefs, values)
-            if gain <= settled:
+            links = pool.greedy()
+            if (gain := pool.offer(pool.follow(links))) <= settled:
                 break
+            if solves and (solved := pool.solve(links)) is not None and pool.offer(solved) > gain:
+                continue
             # Following the same links again costs no search, and gains most of what another sweep would.
             for _ in range(_MOST_EVALUATIONS):
-                context.advance()
-                if _raise_owned(dynamics, pool, actions, successors, beliefs, values) <= max(settled, 0.03 * gain):
+                if pool.offer(pool.follow(links)) <= max(settled, _EVALUATED * gain):
                     break
-    return pool[prune_tasks([Task.plain(pool, (beliefs,))], epsilon, context)[0].pairs[:, 0]]
+    return pool.vectors[prune_tasks([Task.plain(pool.vectors, (beliefs,))], epsilon, context)[0].pairs[:, 0]]
 
 
-def _raise_owned(
-    dynamics: Dynamics, pool: Floats, actions: Ints, successors: Ints, beliefs: Floats, values: Floats
-) -> float:
-    """Put each belief's backed-up vector in `pool` and `values` if it is better there. Returns the top gain."""
-    backed = dynamics.follow(actions, successors, pool)
-    gains = np.einsum("bs,bs->b", backed, beliefs) - values
-    better = np.flatnonzero(gains >= 0)
-    pool[better] = backed[better]
-    values[better] += gains[better]
-    return float(gains.max())
+class _Pool:
+    """Each belief owns a vector. They come first, so that ties link to vectors that go on improving."""
 
+    def __init__(
+        self, dynamics: Dynamics, vectors: Floats, own: Ints, beliefs: Floats, values: Floats, context: Context
+    ) -> None:
+        self.vectors = np.concatenate([vectors[own], vectors])
+        self._dynamics, self._beliefs, self._values, self._context = dynamics, beliefs, values, context
 
-def _greedy(dynamics: Dynamics, pool: Floats, beliefs: Floats, context: Context) -> tuple[Ints, Ints]:
-    """Eq. 2 at each belief: the best action [B] and its successors [B, Z] in `pool`."""
-    values = beliefs @ dynamics.gains.T
-    successors = np.zeros((len(dynamics.branches), len(beliefs), dynamics.model.num_observations), np.int64)
-    step = max(1, _BELIEF_CELLS // len(pool))
-    for action, branches in enumerate(dynamics.branches):
-        for branch in branches:
-            after, seen = branch.advance(beliefs), pool[:, branch.targets]
-            for start in range(0, len(beliefs), step):
-                context.advance()
-                best, worth = best_at(seen, after[start : start + step], context)
-                successors[action, start : start + step, branch.observation] = best
-                values[start : start + step, action] += worth
-    actions = values.argmax(1)
-    return actions, successors[actions, np.arange(len(beliefs))]
+    def offer(self, backed: Floats) -> float:
+        """Give each belief its row of `backed` [B, S] if that is better there. Returns the top gain beyond rounding."""
+        gains = np.einsum("bs,bs->b", np.where(self._beliefs > 0, backed, 0.0), self._beliefs) - self._values
+        better = np.flatnonzero(gains >= 0)
+        self.vectors[better] = backed[better]
+        self._values[better] += gains[better]
+        return float((gains - _ROUNDING * np.abs(self._values)).max())
+
+    def follow(self, links: _Links, owned: Floats | None = None) -> Floats:
+        """The backups [B, S] along `links`, with `owned` [B, S] in place of the owned vectors if it is given."""
+        self._context.advance()
+        vectors = self.vectors if owned is None else np.concatenate([owned, self.vectors[len(owned) :]])
+        return self._dynamics.follow(*links, vectors)
+
+    def solve(self, links: _Links) -> Floats | None:
+        """The values [B, S] of following `links` for ever, as a controller. None if it is too large."""
+        model, shape = self._dynamics.model, self._beliefs.shape
+        sizes = np.array(
+            [len(t.values) + len(o.values) for t, o in zip(model.transitions, model.likelihoods, strict=True)]
+        )
+        if (cells := int(sizes[links.actions].sum())) > _CHAIN_CELLS:
+            return None
+        self._context.limits.reserve(100 * cells)
+        source = self.follow(links, np.zeros(shape))
+        doomed = _closure(np.isinf(source), lambda doomed: np.isinf(self.follow(links, np.where(doomed, -np.inf, 0.0))))
+        nodes, states = np.divmod(np.arange(source.size), model.num_states)
+        actions, square = links.actions[nodes], (source.size, source.size)
+        pairs, arrived, chances = rows_by_action(model.transitions, actions, states)
+        moving = Factor(pairs, pairs - states[pairs] + arrived, chances * ~doomed.ravel()[pairs], square)
+        arrivals, observations, likelihoods = rows_by_action(model.likelihoods, actions, states)
+        following = links.successors[nodes[arrivals], observations]
+        owned = following < shape[0]  # what the other links lead to is in the source
+        targets = following * model.num_states + states[arrivals]
+        observing = Factor(arrivals[owned], targets[owned], likelihoods[owned], square)
+        source = np.where(doomed, 0.0, source).ravel()
+        guess = solve_chain(moving, observing, model.discount, source, _CHAIN_WORK)[0].reshape(shape)
+        return _surely_earned(self._dynamics, guess, self.follow(links, guess), doomed, closed=False)
+
+    def greedy(self) -> _Links:
+        """Eq. 2 at each belief."""
+        beliefs, dynamics = self._beliefs, self._dynamics
+        best = np.full(len(beliefs), -np.inf)
+        links = _Links(
+            np.zeros(len(beliefs), np.int64), np.zeros((len(beliefs), dynamics.model.num_observations), np.int64)
+        )
+        step = max(1, _BELIEF_CELLS // len(self.vectors))
+        for action, values in enumerate(values_at(beliefs, dynamics.gains).T):
+            successors = np.zeros_like(links.successors)
+            for branch in dynamics.branches[action]:
+                after, seen = branch.advance(beliefs), self.vectors[:, branch.targets]
+                for start in range(0, len(beliefs), step):
+                    self._context.advance()
+                    part = slice(start, start + step)
+                    successors[part, branch.observation], worth = best_at(seen, after[part], self._context)
+                    values[part] += worth
+            better = values > best
+            best[better], links.actions[better], links.successors[better] = values[better], action, successors[better]
+        return links
