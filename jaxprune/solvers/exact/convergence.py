@@ -34,6 +34,7 @@ class Convergence:
         assert request.tolerance is not None
         self.request, self.dynamics, self.context = request, dynamics, context
         self.tolerance = self._asked = request.tolerance  # a default one is widened as the values come to light
+        self._is_default = request.tolerance == RELATIVE_TOLERANCE * reward_scale(request.model)
         self._scale = reward_scale(request.model)
         self._has_penalties = bool((penalised(request.model) & request.model.allowed).any())
         # From below, the optimum is above every iterate, and only a rise can show distance from it.
@@ -88,7 +89,7 @@ class Convergence:
             return None
         # What the start belief is proven to earn or pay in a step competes, though it looked like a penalty.
         value = abs(best_at_start(self.request.model, run.stages[-1])[1]) - run.error_bound
-        meaningful = RELATIVE_TOLERANCE * value if self.request.tolerance_is_default and value < math.inf else 0.0
+        meaningful = RELATIVE_TOLERANCE * value if self._is_default and value < math.inf else 0.0
         self.tolerance = max(self._asked, meaningful * (1 - self.dynamics.contraction) * self._has_penalties)
         if run.error_bound <= self.tolerance:
             return "converged"

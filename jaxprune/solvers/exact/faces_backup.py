@@ -16,7 +16,6 @@ from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Pruned, Task
 from jaxprune.solvers.exact.backup import Hints
 from jaxprune.solvers.exact.faces_links import FaceLinks
-from jaxprune.solvers.exact.offload import project
 
 Choice = tuple[int, int]  # a face and an action
 Step = tuple[int, ...]  # names a pruning step, alike in every backup
@@ -88,7 +87,7 @@ class FaceBackup:
         self._context.limits.reserve(16 * len(source) * width)
         self._context.advance()
         vectors = np.zeros((len(source), width))
-        vectors[:, branch.sources] = project(branch, source, self._context)
+        vectors[:, branch.sources] = branch.project(source)
         return vectors
 
     def _prune_projections(self, terms: dict[Choice, list[_Sum]]) -> None:
