@@ -45,10 +45,13 @@ def reachable_faces(
     They are the maximal reachable supports if those are few enough. Otherwise, or if `disjoint`, supports that overlap
     are merged, and only a face that holds nothing but the start belief may still overlap others.
     """
-    supports, starts = Supports(model, poll), _start_supports(model)
+    supports = Supports(model, poll)
     most = max(1, min(most, _MOST_LINKS // (model.num_actions * model.num_observations)))
-    states = None if disjoint else _maximal(supports, starts, most)
-    return faces_of(model, states or _merged(supports, starts, most), supports)
+    states = None if disjoint else _maximal(supports, [start.states for start in model.starts], most)
+    if states is None:
+        merged, apart = merged_faces(model, most, poll)
+        states = merged + apart
+    return faces_of(model, states, supports)
 
 
 def faces_of(model: POMDP, states: list[Ints], supports: "Supports | None" = None) -> Faces:
@@ -60,11 +63,11 @@ def faces_of(model: POMDP, states: list[Ints], supports: "Supports | None" = Non
         for action, after in enumerate(supports.after(members)):
             successors[face, action, after.observations] = holders.of(after.states, after.firsts)
     roots = []
-    for start in _start_supports(model):
-        face, weight = int(holders.of(start, np.zeros(1, np.int64))[0]), float(model.start[start].sum())
+    for start in model.starts:
+        face = int(holders.of(start.states, np.zeros(1, np.int64))[0])
         belief = np.zeros(len(states[face]))
-        belief[np.searchsorted(states[face], start)] = model.start[start] / weight
-        roots.append(Root(weight, face, belief))
+        belief[np.searchsorted(states[face], start.states)] = start.weights
+        roots.append(Root(start.probability, face, belief))
     return Faces(tuple(states), successors, tuple(roots))
 
 
@@ -72,7 +75,7 @@ class _After(NamedTuple):
     """The supports that follow one action, one after another."""
 
     observations: Ints  # [n]
-    firsts: Ints  # [n] where each one's support begins
+    firsts: Ints  # [n] where each one's support begins, or [1] if they all have the same
     states: Ints  # [E]
 
     def support(self, number: int) -> Ints:
@@ -83,32 +86,22 @@ class Supports:
     """Where a set of states can lead."""
 
     def __init__(self, model: POMDP, poll: Callable[[], None]) -> None:
-        self.size, self._poll, self._allowed = model.num_states, poll, np.isfinite(model.gains)
-        self._moves = [(_row_starts(moves.rows, self.size), moves.columns) for moves in model.transitions]
-        self._sights = [
-            (_row_starts(rows, self.size), columns) for rows, columns in map(np.nonzero, model.observations)
-        ]
+        self.size, self._model, self._poll = model.num_states, model, poll
 
     def after(self, states: Ints) -> Iterator[_After]:
         """For each action, from those of `states` that allow it."""
-        self._poll()
-        for allowed, (move_starts, targets), (sight_starts, sights) in zip(
-            self._allowed, self._moves, self._sights, strict=True
-        ):
-            reached = distinct(targets[cells_of(move_starts, states[allowed[states]])[1]])
-            owners, cells = cells_of(sight_starts, reached)
-            order = np.argsort(sights[cells], kind="stable")
-            seen = sights[cells[order]]
+        model = self._model
+        for allowed, moves, likelihoods in zip(model.allowed, model.transitions, model.likelihoods, strict=True):
+            self._poll()
+            reached = distinct(moves.columns[moves.cells_in(states[allowed[states]])[1]])
+            if likelihoods.is_full and len(reached):
+                yield _After(np.arange(model.num_observations), np.zeros(1, np.int64), reached)
+                continue
+            owners, cells = likelihoods.cells_in(reached)
+            order = np.argsort(likelihoods.columns[cells], kind="stable")
+            seen = likelihoods.columns[cells[order]]
             firsts = np.flatnonzero(_changes(seen))
             yield _After(seen[firsts], firsts, reached[owners[order]])
-
-
-def cells_of(row_starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
-    """The cells [E] of some `rows` of a sparse matrix: the place of each one's row in `rows`, and its own number."""
-    firsts = row_starts[rows]
-    counts = row_starts[rows + 1] - firsts
-    owners = np.repeat(np.arange(len(rows)), counts)
-    return owners, np.arange(len(owners)) + (firsts - np.cumsum(counts) + counts)[owners]
 
 
 def distinct(numbers: Ints) -> Ints:
@@ -120,18 +113,6 @@ def _changes(ordered: Ints) -> Mask:
     changes = np.ones(len(ordered), bool)
     changes[1:] = ordered[1:] != ordered[:-1]
     return changes
-
-
-def _row_starts(rows: Ints, size: int) -> Ints:
-    return np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=size))])
-
-
-def _start_supports(model: POMDP) -> list[Ints]:
-    states, visible = np.flatnonzero(model.start), getattr(model, "visible", None)
-    if visible is None:
-        return [states]
-    states = states[np.argsort(visible[states], kind="stable")]
-    return np.split(states, np.flatnonzero(_changes(visible[states]))[1:])
 
 
 class _Holders:
@@ -226,8 +207,13 @@ class _Partition:
                 self.follow(states)
 
 
-def _merged(supports: Supports, starts: list[Ints], most: int) -> list[Ints]:
-    partition, apart = _Partition(supports), []
+def merged_faces(model: POMDP, most: int, poll: Callable[[], None]) -> tuple[list[Ints], list[Ints]]:
+    """Disjoint closed faces, and the support of the start belief if it lies on none of them: `most` in all."""
+    if model.visible is not None and len(model.visible_names) <= most:
+        order = np.argsort(model.visible, kind="stable")
+        return np.split(order, np.flatnonzero(_changes(model.visible[order]))[1:]), []
+    partition, starts = _Partition(Supports(model, poll)), [start.states for start in model.starts]
+    apart: list[Ints] = []
     if len(starts) == 1 and most > 1:
         # A wide start belief that never returns must not merge the faces that follow it.
         partition.follow(starts[0])
@@ -237,4 +223,4 @@ def _merged(supports: Supports, starts: list[Ints], most: int) -> list[Ints]:
     for start in starts:
         partition.unite(start)
     partition.close(most - len(apart))
-    return [partition.sets[label] for label in sorted(partition.sets)] + apart
+    return [partition.sets[label] for label in sorted(partition.sets)], apart

@@ -1,0 +1,138 @@
+"""Where to work on the upper bound: where its own policy spends its discounted time, and the bounds are far apart."""
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints, spread
+from jaxprune.solvers.search.launcher import TERMS
+from jaxprune.solvers.search.lower import Lower
+from jaxprune.solvers.search.upper import Upper
+
+_FAINTEST = 0.02  # of an equal share: less flow than this is not passed on
+_PATIENCE = 8  # steps of the flow that may reach nothing new
+
+
+class Frontier:
+    def __init__(self, upper: Upper, lower: Lower) -> None:
+        self.upper, self.lower, self.layout = upper, lower, upper.layout
+        self.occupancy = np.zeros((0, self.layout.num_actions))  # [N, A], as of the last round
+        self._into_corners = np.zeros(self.layout.real.shape)  # [F, W] the flow that no known belief takes
+
+    def plant(self) -> None:
+        self.upper.roots = self._know(self.layout.root_beliefs, self.layout.root_faces)
+
+    def grow(self, count: int, enough: float, adding: bool = True) -> None:
+        """Refresh the edges that matter most, and follow about `count` of them to new beliefs."""
+        upper, nodes, edges = self.upper, self.upper.nodes, self.upper.edges
+        self.occupancy = self._occupancy()
+        visited = _top(self.occupancy.sum(1), 4 * count)
+        nodes.lows[visited] = self.lower.best_at(nodes.beliefs[visited], nodes.faces[visited])[1]
+        numbers, flows, stakes = self._stakes(0, self.occupancy, enough)
+        stale = stakes * (1 - edges.ages[numbers] / (nodes.count + 1))
+        upper.refresh(numbers[_top(stale, int(0.5 * count * edges.count / nodes.count) + 16)], int(TERMS))
+        if not adding:
+            return
+        open_ = ~edges.followed[numbers]
+        numbers, flows, stakes = numbers[open_], flows[open_], stakes[open_]
+        chosen = _top(stakes, count)
+        if not len(chosen):
+            return
+        least = stakes[chosen].min() * 1.0 if len(chosen) == count else stakes[chosen].max() / count
+        rest = float(flows @ (edges.chances[numbers] - edges.weights[numbers].sum(1)))
+        left, first = 3 * count, nodes.count
+        beliefs, children = self._follow(numbers[chosen])
+        if not upper.informed.is_exact_at_corners and 1:
+            self._visit_corners(numbers[chosen], flows[chosen], beliefs, rest, least, count)
+        # A path that stays likely is followed further at once.
+        while nodes.count > first and (left := left - len(chosen) // 2 - 1) > 0:
+            arriving = np.bincount(children, flows[chosen] * edges.chances[numbers[chosen]], nodes.count)[first:]
+            numbers, flows, stakes = self._stakes(first, arriving[:, None] * self._policy(first), enough)
+            chosen = _top(np.where(stakes >= least, stakes, 0.0), count)
+            if len(chosen) < 0.1 * count:
+                break
+            first = nodes.count
+            children = self._follow(numbers[chosen])[1]
+
+    def _know(self, beliefs: Floats, faces: Ints) -> Ints:
+        numbers, fresh = self.upper.find(beliefs, faces)
+        if len(fresh):
+            lows = self.lower.best_at(beliefs[fresh], faces[fresh])[1]
+            self.upper.add(beliefs[fresh], faces[fresh], lows, 1)
+        return numbers
+
+    def _follow(self, numbers: Ints) -> tuple[Floats, Ints]:
+        """Make the successors [n, W] of those edges known, under the numbers [n] returned too."""
+        upper = self.upper
+        beliefs = np.concatenate([upper.launcher.beliefs(outcomes) for outcomes in upper.outcomes_of(numbers)])
+        children = self._know(beliefs, self.layout.sight_faces[upper.edges.sights[numbers]])
+        upper.link(numbers, children, beliefs)
+        return beliefs, children
+
+    def _visit_corners(
+        self, numbers: Ints, flows: Floats, beliefs: Floats, rest: float, least: float, count: int
+    ) -> None:
+        """Share out the flow `rest` that the corners get, as those edges do, and know the corners that matter."""
+        upper, edges, layout = self.upper, self.upper.edges, self.layout
+        covered = np.einsum("nm,nmw->nw", edges.weights[numbers, 1:], upper.nodes.beliefs[edges.terms[numbers, 1:]])
+        left = flows[:, None] * np.maximum(beliefs * edges.chances[numbers, None] - covered, 0.0)
+        self._into_corners *= 0.8
+        np.add.at(self._into_corners, layout.sight_faces[edges.sights[numbers]], 0.2 * rest * left / (left.sum() or 1))
+        is_new = (layout.states >= 0) & ~np.isin(layout.states, upper.nodes.corners)
+        faces, places = np.divmod(_top((self._into_corners * is_new).ravel(), count // 2), layout.width)
+        corners = np.zeros((len(faces), layout.width))
+        corners[np.arange(len(faces)), places] = 1.0
+        gaps = upper.ceiling[layout.states[faces, places]] - self.lower.best_at(corners, faces)[1]
+        worthwhile = self._into_corners[faces, places] * gaps * 1 >= least
+        self._know(corners[worthwhile], faces[worthwhile])
+
+    def _policy(self, first: int = 0) -> Floats:
+        """[n, A] from that belief on. Actions that are nearly the best get a share, since they will be the best next."""
+        nodes = self.upper.nodes
+        values = nodes.actions[first:]
+        best = values.max(1, keepdims=True)
+        reach = 0.02 * np.clip(best - nodes.lows[first:, None], 1e-300, self._widest())
+        with np.errstate(over="ignore"):
+            shares = np.exp(np.maximum((values - best) / reach, -30.0))
+        return shares / shares.sum(1, keepdims=True)  # type: ignore[no-any-return]
+
+    def _widest(self) -> float:
+        """A cap on gaps, so that a lower bound with a penalty in it does not outweigh all else."""
+        return float(
+            np.ptp(self.upper.ceiling.clip(-self.upper.informed.value_scale)) + 2 * self.upper.informed.value_scale
+        )
+
+    def _stakes(self, first: int, occupancy: Floats, enough: float) -> tuple[Ints, Floats, Floats]:
+        """The edges that `occupancy` [n, A] of the beliefs from `first` on uses, their flow, and that times the gap."""
+        nodes, (rows, actions) = self.upper.nodes, np.nonzero(occupancy > 1e-4 * _FAINTEST / self.upper.nodes.count)
+        gaps = np.minimum(nodes.actions[first + rows, actions] - nodes.lows[first + rows] - enough, self._widest())
+        owners, offsets = spread(nodes.counts[first + rows, actions] * (gaps > 0))
+        numbers, flows = nodes.firsts[first + rows, actions][owners] + offsets, occupancy[rows, actions][owners]
+        return numbers, flows, flows * self.upper.edges.chances[numbers] * gaps[owners]
+
+    def _occupancy(self) -> Floats:
+        """Push the start's weight along the edges: to the successor itself where it is known, else to its terms."""
+        upper, nodes, edges = self.upper, self.upper.nodes, self.upper.edges
+        policy, faintest, idle = self._policy(), _FAINTEST / nodes.count, 0
+        pending, passed = np.bincount(upper.roots, self.layout.root_weights, nodes.count), np.zeros(nodes.count)
+        corners = np.flatnonzero(nodes.corners >= 0)
+        pending[corners] += self._into_corners[nodes.faces[corners], nodes.beliefs[corners].argmax(1)] * 1
+        while idle < _PATIENCE and len(active := np.flatnonzero(pending > faintest * (1 + 0.1 * passed / faintest))):
+            idle = idle + 1 if passed[active].all() else 0
+            flows = pending[active, None] * policy[active]
+            passed[active] += pending[active]
+            pending[active] = 0.0
+            rows, actions = np.nonzero(flows > faintest / policy.shape[1])
+            owners, offsets = spread(nodes.counts[active[rows], actions])
+            numbers = nodes.firsts[active[rows], actions][owners] + offsets
+            weights = edges.weights.take(numbers, axis=0) * flows[rows, actions][owners, None]
+            weights[edges.followed[numbers], 1:] = 0.0
+            pending += np.bincount(edges.terms.take(numbers, axis=0).ravel(), weights.ravel(), nodes.count)
+            upper.launcher.spend(5e-8 * len(numbers))
+        return (passed + pending)[:, None] * policy  # type: ignore[no-any-return]
+
+
+def _top(scores: Floats, count: int) -> Ints:
+    """The places, in rising order, of at most `count` of the highest `scores` that are above zero."""
+    places = np.flatnonzero(scores > 0)
+    if len(places) <= count:
+        return places
+    return np.sort(places[np.argpartition(-scores[places], count)[:count]])

@@ -1,0 +1,203 @@
+"""A model laid out on its faces, in the padded tables that the kernels read.
+
+`kernels.search.moves` says what choices, segments and sights are. Axis letters: F faces, W their width, C choices.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints, Mask, spread
+from jaxprune.kernels.search.moves import FORBIDDEN, Moves, Operators, Spans
+from jaxprune.limits import Limits
+from jaxprune.model.faces import distinct, merged_faces
+from jaxprune.model.pomdp import POMDP
+
+_PADDING = 8  # the most padded states for each real one, in a large model
+_GATHER_COST = 4  # of a layer of a sparse matrix, in dense rows
+
+
+def search_faces(model: POMDP, limits: Limits) -> list[Ints]:
+    """Disjoint closed faces, few enough that padding them to one width wastes little."""
+    most = model.num_states + 1
+    while True:
+        faces = merged_faces(model, most, limits.check)[0]
+        if len(faces) * max(map(len, faces)) <= max(_PADDING * model.num_states, 1 << 16):
+            return faces
+        most = len(faces) // 4
+
+
+class Layout:
+    """A start belief that lies on none of the `faces` becomes a state of its own, on a last face of one state."""
+
+    def __init__(self, model: POMDP, faces: Sequence[Ints], limits: Limits) -> None:
+        self.model, self.faces, self.num_actions, self._limits = model, tuple(faces), model.num_actions, limits
+        self.width, members = max(map(len, faces)), np.concatenate(faces)
+        self._face, self._place = np.full((2, model.num_states + 1), -1)
+        self._face[members], self._place[members] = spread(np.array(list(map(len, faces))))
+        if np.count_nonzero(self._face >= 0) < len(members):
+            raise ValueError("the faces overlap")
+        starts = [(start.states, start.weights / start.weights.sum()) for start in model.starts]
+        self.apart = any(self._face[states].min() < max(self._face[states].max(), 0) for states, _ in starts)
+        if self.apart:
+            if len(starts) > 1:
+                raise ValueError("a start belief lies on none of the faces")
+            self._face[-1], self._place[-1] = len(faces), 0
+            starts = [(np.array([model.num_states]), np.ones(1))]
+        self.num_faces = len(faces) + self.apart
+        limits.reserve(8 * self.width * (len(starts) + 4 * self.num_faces * self.num_actions))
+        self.root_weights = np.array([start.probability * start.weights.sum() for start in model.starts])
+        self.root_faces = np.array([self._face[states[0]] for states, _ in starts])
+        self.root_beliefs = np.zeros((len(starts), self.width))
+        for belief, (states, weights) in zip(self.root_beliefs, starts, strict=True):
+            belief[self._place[states]] = weights
+        self.states = np.full((self.num_faces, self.width), -1)  # at each place of each face
+        self.states[self._face[members], self._place[members]] = members
+        self.real = self.on_faces(np.ones((1, model.num_states)))[:, 0] > 0  # [F, W] which places are not padding
+        self.gains = self.on_faces(model.gains)  # [F, A, W]
+        self._lay_out_moves()
+
+    def on_faces(self, rows: Floats) -> Floats:
+        """`rows` [n, S] as [F, n, W], with a finite stand-in for -inf."""
+        start, placed = self.model.starts[0], np.flatnonzero(self._face >= 0)
+        rows = np.column_stack([rows, (rows[:, start.states] * start.weights).sum(1) / start.weights.sum()])
+        table = np.zeros((self.num_faces, len(rows), self.width))
+        table[self._face[placed], :, self._place[placed]] = np.maximum(rows[:, placed].T, FORBIDDEN)
+        return table
+
+    def segments_of(self, choices: Ints) -> tuple[Ints, Ints]:
+        """The segments of `choices`, one after another: the place of each one's choice, and its own number."""
+        firsts = self.moves.segment_starts[choices]
+        owners, offsets = spread(self.moves.segment_starts[choices + 1] - firsts)
+        return owners, firsts[owners] + offsets
+
+    def possible(self, choices: Ints) -> tuple[Ints, Ints, Ints]:
+        """The links that can be used after `choices`: the place of the choice, the link's own, and its observation."""
+        rows, slots = np.nonzero(self._is_possible[choices])
+        return rows, slots, self.sight_observations[self.link_sights[choices[rows], slots]]
+
+    @cached_property
+    def _is_possible(self) -> Mask:
+        """[C, links]"""
+        moves, forward, found = self.moves, self.moves.forward, np.zeros(self.link_sights.shape, bool)
+        reached = forward.weights.any(1)
+        reached[spread(np.diff(forward.dense_starts))[0], forward.dense_rows[:-1]] = True
+        choices, segments = self.segments_of(np.arange(self.stay))
+        for offset in range(self.spans.sights):
+            own = np.flatnonzero(moves.num_sights[segments] > offset)
+            seen = (moves.sights[moves.first_sight[own] + offset] > 0) & reached[own]
+            found[choices[own], moves.first_link[own] + offset] = seen.any(1)
+        return found
+
+    def _lay_out_moves(self) -> None:
+        faces, num_choices = self.num_faces, self.num_faces * self.num_actions
+        keys, cells, total = [], [], 0
+        for action in range(self.num_actions):
+            sources, targets, weights = self._cells(action)
+            own = (self._face[sources] * self.num_actions + action) * faces + self._face[targets]
+            keys.append(distinct(own))
+            cells.append((total + np.searchsorted(keys[-1], own), self._place[sources], self._place[targets], weights))
+            total += len(keys[-1])
+        every = np.arange(self.width)
+        cells.append((np.full(self.width, total), every, every, np.ones(self.width)))
+        order = np.argsort(np.concatenate(keys))
+        choices, targets = np.divmod(np.concatenate(keys)[order], faces)
+        segments, sources, places, weights = map(np.concatenate, zip(*cells, strict=True))
+        segments = np.append(np.argsort(order), total)[segments]
+        forward = self._operators(total + 2, segments, places, sources, weights)
+        backward = self._operators(total + 2, segments, sources, places, weights)
+
+        sights, group_starts = self._sights()
+        groups = choices % self.num_actions * faces + targets
+        counts = np.diff(group_starts)[groups]
+        segment_starts = np.searchsorted(choices, np.arange(num_choices + 1))
+        before = np.cumsum(counts) - counts
+        first_link = before - before[segment_starts[choices]]
+        self.still, self.stay = total, num_choices  # the segment that changes nothing, and a choice of it alone
+        self.moves = Moves(
+            forward,
+            backward,
+            sights,
+            self.gains.reshape(num_choices, -1),
+            np.append(segment_starts, total + 1),
+            np.append(group_starts[groups], [len(sights) - 2, 0]),
+            np.append(counts, [1, 0]),
+            np.append(first_link, [0, 0]),
+        )
+        spans = counts, np.diff(forward.dense_starts), np.diff(backward.dense_starts)
+        self.spans = Spans(max(1, int(spans[0].max(initial=0))), int(spans[1].max()), int(spans[2].max()))
+        self.num_links = int((first_link + counts).max(initial=1))
+        self._limits.reserve(8 * num_choices * self.num_links)
+        self.link_sights = np.zeros((num_choices, self.num_links), np.int32)  # [C, links] any sight where unused
+        owners, offsets = spread(counts)
+        self.link_sights[choices[owners], first_link[owners] + offsets] = group_starts[groups][owners] + offsets
+
+    def _cells(self, action: int) -> tuple[Ints, Ints, Floats]:
+        """The discounted transitions from the states that lie on a face and allow the action."""
+        model, start = self.model, self.model.starts[0]
+        self._limits.reserve(160 * len(model.transitions[action].values))
+        moves = model.transitions[action].keeping_rows(model.allowed[action])
+        placed = self._face[moves.rows] >= 0
+        sources, targets, weights = moves.rows[placed], moves.columns[placed], moves.values[placed]
+        if self.apart:
+            after = np.bincount(moves.columns, moves.values * start.belief(model.num_states)[moves.rows])
+            reached = np.flatnonzero(after)
+            sources = np.append(sources, np.full(len(reached), model.num_states))
+            targets, weights = np.append(targets, reached), np.append(weights, after[reached] / start.weights.sum())
+        if (self._face[targets] < 0).any():
+            raise ValueError("the faces are not closed: a reachable state lies on none of them")
+        return sources, targets, model.discount * weights
+
+    def _sights(self) -> tuple[Floats, Ints]:
+        """The sights [R, W], and where those of each action and face begin. Also notes their faces and observations."""
+        model, tables, keys = self.model, [], []
+        for action, likelihoods in enumerate(model.likelihoods):
+            self._limits.reserve(48 * len(likelihoods.values))
+            seen = likelihoods.keeping_rows(self._face[:-1] >= 0)
+            own = self._face[seen.rows] * model.num_observations + seen.columns
+            found = distinct(own)
+            self._limits.reserve(24 * len(found) * self.width)
+            tables.append(np.zeros((len(found), self.width)))
+            tables[-1][np.searchsorted(found, own), self._place[seen.rows]] = seen.values
+            keys.append(found + action * self.num_faces * model.num_observations)
+        groups, self.sight_observations = np.divmod(np.concatenate(keys), model.num_observations)
+        self.sight_faces = np.append(groups % self.num_faces, 0)
+        sights = np.concatenate([*tables, np.ones((1, self.width)), np.zeros((1, self.width))])
+        return sights, np.searchsorted(groups, np.arange(self.num_actions * self.num_faces + 1))
+
+    def _operators(self, count: int, segments: Ints, rows: Ints, columns: Ints, weights: Floats) -> Operators:
+        """From the cells of `count` matrices."""
+        lines = segments * self.width + rows
+        order = np.argsort(lines, kind="stable")
+        lines, columns, weights = lines[order], columns[order], weights[order]
+        lengths = np.bincount(lines, minlength=count * self.width).reshape(count, -1)
+        depths = np.flatnonzero(np.bincount(lengths.ravel()))
+        depth = min(
+            [1, *depths[1 :: 1 + len(depths) // 32].tolist()],
+            key=lambda depth: _GATHER_COST * depth + (lengths > depth).sum(1).max(),
+        )
+        long = np.flatnonzero(lengths > depth)
+        self._limits.reserve(2 * self.width * (12 * count * depth + 8 * len(long)))
+        layers, is_short = spread(lengths.ravel())[1], lengths.ravel()[lines] <= depth
+        places = (lines[is_short] // self.width, layers[is_short], lines[is_short] % self.width)
+        operators = Operators(
+            np.zeros((count, depth, self.width), np.int32),
+            np.zeros((count, depth, self.width)),
+            np.zeros((len(long) + 1, self.width)),
+            np.append(long % self.width, 0),
+            np.searchsorted(long, np.arange(count + 1) * self.width),
+        )
+        operators.columns[places], operators.weights[places] = columns[is_short], weights[is_short]
+        operators.dense[np.searchsorted(long, lines[~is_short]), columns[~is_short]] = weights[~is_short]
+        return operators
+
+
+def worth(beliefs: Floats, faces: Ints, table: Floats) -> Floats:
+    """The values [n, k] at `beliefs` [n, W] of the rows that `table` [F, k, W] has for their `faces` [n]."""
+    if len(beliefs) * table[0].size <= 4000 * min(len(table), len(beliefs)):
+        return np.einsum("nkw,nw->nk", table[faces], beliefs)
+    order, values = np.argsort(faces, kind="stable"), np.empty((len(beliefs), table.shape[1]))
+    for rows in np.split(order, np.flatnonzero(np.diff(faces[order])) + 1):
+        values[rows] = beliefs[rows] @ table[faces[rows[0]]].T
+    return values

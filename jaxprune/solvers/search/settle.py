@@ -1,0 +1,56 @@
+"""Fixed points of monotone contractions, approached from a chosen side with a proof."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxprune.arrays import Floats
+from jaxprune.kernels.search.moves import DOOMED
+
+ABOVE, BELOW = 1, -1
+_BURST = 12  # sweeps: a multiple of the commonest periods
+_OWN_ROUNDING = 16 * float(np.finfo(np.float64).eps)
+
+Sweeps = Callable[[Floats, int], tuple[Floats, Floats]]  # values and a count, to the values before and after the last
+
+
+def settle(
+    sweeps: Sweeps, values: Floats, side: int, contraction: float, enough: float, most: float, longest: float = np.inf
+) -> Floats:
+    """Values on that `side` of their own next sweep, and so of the fixed point.
+
+    It ends within `enough` of the fixed point, or after about `most` sweeps, made at most `longest` at a time.
+    """
+    best, done = np.full(values.shape, side * np.inf), 0
+    burst = int(max(2, min(_BURST, most, longest)) // 2 * 2)
+    while True:
+        before, after = sweeps(values, burst)
+        done, error = done + burst, _error(before, after, contraction)
+        best = _nearer(best, before, after, side, contraction)
+        if error > enough and done < most:
+            # Once the chain has mixed, each burst changes the values by a fixed share of what the last one did.
+            share = contraction**burst
+            change = np.where(np.minimum(after, values) > DOOMED, after - values, 0.0)
+            leap = sweeps(after + change * (share / (1 - share)), 2)
+            if (leap_error := _error(*leap, contraction)) < error / 2:
+                after, error, best = leap[1], leap_error, _nearer(best, *leap, side, contraction)
+            elif 2 * burst <= min(longest, most - done, done):
+                burst *= 2
+        if error <= enough or done >= most:
+            return best
+        values = after
+
+
+def overshoot(before: Floats, after: Floats, side: int) -> float:
+    """The most that a sweep moves a value towards that `side`, beyond the rounding of that value itself."""
+    return float((side * (after - before) - _OWN_ROUNDING * np.abs(before)).max(initial=0.0))
+
+
+def _error(before: Floats, after: Floats, contraction: float) -> float:
+    return float((np.abs(after - before) - _OWN_ROUNDING * np.abs(before)).max(initial=0.0)) / (1 - contraction)
+
+
+def _nearer(best: Floats, before: Floats, after: Floats, side: int, contraction: float) -> Floats:
+    """However poor `before` is, the fixed point is no further out than its worst change, repeated for ever."""
+    proven = after + side * min(overshoot(before, after, side) * contraction / (1 - contraction), 1e300)
+    return np.minimum(best, proven) if side == ABOVE else np.maximum(best, proven)

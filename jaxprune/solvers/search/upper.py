@@ -1,0 +1,210 @@
+"""The upper bound: values at the corners and at a set of beliefs, joined in a sparse MDP (Poupart, Kim & Kim, 2011).
+
+The optimum is convex and scales with a belief's mass. So if a sum of known beliefs fits under a successor, the
+successor is worth at most their values plus the corners' for the rest. An edge holds such a sum, and a successor with
+no edge is valued by the corners alone. No value is below its own next sweep, which proves them all.
+Axis letters: N known beliefs, E edges, A actions, W the width of a face.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints
+from jaxprune.kernels.ops import NUMPY
+from jaxprune.kernels.search.bounds import FAINT, Edges, edge_drops, largest_multiples, sweep
+from jaxprune.signals import uninterrupted
+from jaxprune.solvers.search.informed import Informed
+from jaxprune.solvers.search.launcher import TERMS, Launcher, Outcomes
+from jaxprune.solvers.search.layout import worth
+from jaxprune.solvers.search.settle import ABOVE, settle
+from jaxprune.solvers.search.tables import Mirror, Roster, Table, first_capacity
+
+_EDGE_BLOCK = 4096
+_EDGE_SECONDS = 3e-8  # of a sweep on NumPy
+_NEGLIGIBLE = 1e-200  # a device may take less than this for zero
+
+
+class Upper:
+    def __init__(self, launcher: Launcher, informed: Informed, action_values: Floats, contraction: float) -> None:
+        """`action_values` [A, S] are a proven bound."""
+        self.launcher, self.layout, self.informed, self._contraction = launcher, launcher.layout, informed, contraction
+        self.action_values, self.caps = action_values, self.layout.on_faces(action_values)
+        self.ceiling = action_values.max(0)  # [S] the values at the corners
+        self.precision: Any = np.float32  # of the guesses
+        self.rare = 0.0  # an outcome of less chance than this gets no edge
+        values, counts = np.zeros(len(action_values)), np.zeros(len(action_values), int)
+        blank = {"beliefs": np.zeros(self.layout.width), "faces": 0, "corners": 0, "values": 0.0, "lows": 0.0}
+        blank |= {"tops": 0.0, "bases": values, "caps": values, "actions": values, "firsts": counts, "counts": counts}
+        self.nodes = Table(launcher.reserve, first_capacity(blank), **blank)
+        self.edges = Table(
+            launcher.reserve, 1 << 16, owners=np.int32(0), terms=np.zeros(1 + TERMS, np.int32), weights=np.zeros(1 + TERMS),
+            segments=np.int32(0), sights=np.int32(0), chances=0.0, ages=np.int32(0), followed=False,
+        )  # fmt: skip
+        self.roots = np.zeros(0, np.int64)
+        self._mirror = Mirror(self.nodes, "beliefs", self._guess)
+        self._known: dict[complex, int] = {}
+        self._on_corners = self._corner_table(self.ceiling)
+
+    def at_start(self) -> float:
+        layout = self.layout
+        if not len(self.roots):
+            return float(layout.root_weights @ worth(layout.root_beliefs, layout.root_faces, self.caps).max(1))
+        return float(layout.root_weights @ self.nodes.values[self.roots])
+
+    def find(self, beliefs: Floats, faces: Ints) -> tuple[Ints, Ints]:
+        """The number [n] that each belief has, or will have once those at the places returned too are added."""
+        numbers, fresh, new = [], [], {}
+        for place, mark in enumerate(_marks(beliefs, faces)):
+            if mark not in self._known and mark not in new:
+                new[mark] = self.nodes.count + len(fresh)
+                fresh.append(place)
+            numbers.append(new[mark] if mark in new else self._known[mark])
+        return np.array(numbers, np.int64), np.array(fresh, np.int64)
+
+    def add(self, beliefs: Floats, faces: Ints, lows: Floats, depth: int) -> None:
+        """Make `beliefs` [n, W] known, with edges of `depth` terms for each action that may beat their `lows` [n]."""
+        count, first = self.layout.num_actions, self.nodes.count
+        beliefs = np.where(beliefs > _NEGLIGIBLE, beliefs, 0.0)
+        self.nodes.make_room(len(beliefs))
+        columns = self.rows_for(beliefs, faces)
+        rows, actions = np.nonzero(np.minimum(columns["bases"], columns["caps"]) > lows[:, None])
+        parts = []
+        for outcomes in self.launcher.outcomes(beliefs, rows, faces[rows] * count + actions):
+            outcomes = outcomes.only(outcomes.chances >= self.rare)
+            owners = rows[outcomes.owners] * count + actions[outcomes.owners]
+            parts.append(
+                (owners, outcomes.segments, outcomes.sights, outcomes.chances, *self._combine(outcomes, depth))
+            )
+        edges: dict[str, Any] = {}
+        sums, counts = np.zeros(len(beliefs) * count), np.zeros(len(beliefs) * count, np.int64)
+        if parts:
+            names = "owners", "segments", "sights", "chances", "terms", "weights"
+            edges = dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+            drops = edge_drops(NUMPY, self.drops(), edges["terms"], edges["weights"])
+            sums, counts = (np.bincount(edges["owners"], weights, len(sums)) for weights in (drops, None))
+            edges["owners"] += first * count
+        self.edges.make_room(int(counts.sum()))
+        values = np.minimum(columns["bases"] - sums.reshape(-1, count), columns["caps"])
+        columns |= {"actions": values, "values": np.maximum(values.max(1), self.informed.least), "lows": lows}
+        firsts = self.edges.count + np.cumsum(counts) - counts
+        with uninterrupted():
+            self.edges.append(int(counts.sum()), **edges, ages=first)
+            self.nodes.append(
+                len(beliefs), **columns, firsts=firsts.reshape(-1, count), counts=counts.reshape(-1, count)
+            )
+            self.remember(first)
+
+    def remember(self, first: int) -> None:
+        """Let `find` know the beliefs from that one on."""
+        marks = _marks(self.nodes.beliefs[first:], self.nodes.faces[first:])
+        self._known.update(zip(marks, range(first, self.nodes.count), strict=True))
+
+    def rows_for(self, beliefs: Floats, faces: Ints) -> dict[str, Any]:
+        """The columns of `nodes` that follow from the beliefs alone."""
+        on_corners = worth(beliefs, faces, self._on_corners)
+        corners = np.where(beliefs.max(1) == 1, self.layout.states[faces, beliefs.argmax(1)], -1)
+        corners[np.count_nonzero(beliefs, axis=1) > 1] = -1
+        columns = {"beliefs": beliefs, "faces": faces, "corners": corners, "caps": worth(beliefs, faces, self.caps)}
+        return columns | {"tops": on_corners[:, 0], "bases": on_corners[:, 1:]}
+
+    def outcomes_of(self, numbers: Ints) -> Any:
+        """The successors that the edges `numbers`, in rising order, stand for."""
+        edges, rows = self.edges, self.edges.owners[numbers].astype(np.int64) // self.layout.num_actions
+        sights = edges.sights[numbers]
+        return self.launcher.named(
+            self.nodes.beliefs, rows, edges.segments[numbers], sights, self.layout.sight_faces[sights]
+        )
+
+    def link(self, numbers: Ints, children: Ints, beliefs: Floats) -> None:
+        """Note that those edges lead to `beliefs` [n, W], which are known as `children`."""
+        weights = largest_multiples(NUMPY, self.nodes.beliefs[children], beliefs) * self.edges.chances[numbers]
+        with uninterrupted():
+            self.edges.terms[numbers, 0], self.edges.weights[numbers, 0] = children, weights
+            self.edges.followed[numbers] = True
+
+    def refresh(self, numbers: Ints, depth: int) -> None:
+        """Look for better combinations for those edges, in rising order."""
+        edges, drops = self.edges, self.drops()
+        for outcomes in self.outcomes_of(numbers):
+            own, (terms, weights) = numbers[outcomes.owners], self._combine(outcomes, depth)
+            gains = (drops[terms] * weights)[:, 1:].sum(1) - (drops[edges.terms[own]] * edges.weights[own])[:, 1:].sum(
+                1
+            )
+            better = gains > 0
+            with uninterrupted():
+                edges.terms[own[better], 1:], edges.weights[own[better], 1:] = terms[better, 1:], weights[better, 1:]
+                edges.ages[own] = self.nodes.count
+
+    def drops(self) -> Floats:
+        """How far each value lies below the corners', for the whole capacity."""
+        return self.nodes.whole["tops"] - self.nodes.whole["values"]  # type: ignore[no-any-return]
+
+    def spread_gains(self, enough: float, seconds: float) -> None:
+        """Value iteration, until it is within `enough` of its end or has taken about `seconds`."""
+        nodes, cost = self.nodes, self._sweep_seconds()
+        self.launcher.choose_backend()
+        graph, last = self.graph(), {}
+
+        def sweeps(values: Floats, count: int) -> tuple[Floats, Floats]:
+            before, after, last["actions"] = self.sweeps(graph, values, count)
+            return before, after
+
+        values = settle(sweeps, nodes.values, ABOVE, self._contraction, enough, max(4.0, seconds / cost), 0.2 / cost)
+        with uninterrupted():
+            nodes.values[:], nodes.actions[:] = np.minimum(nodes.values, values), last["actions"]
+        self.lower_corners()
+
+    def lower_corners(self) -> None:
+        """Give the corners the values of the known beliefs that are corners."""
+        nodes, ceiling, known = self.nodes, self.ceiling.copy(), np.flatnonzero(self.nodes.corners >= 0)
+        np.minimum.at(ceiling, nodes.corners[known], nodes.values[known])
+        if (ceiling < self.ceiling).any():
+            table = self._corner_table(ceiling)
+            on_corners = worth(nodes.beliefs, nodes.faces, table)
+            with uninterrupted():
+                self.ceiling, self._on_corners = ceiling, table
+                nodes.tops[:], nodes.bases[:] = on_corners[:, 0], on_corners[:, 1:]
+
+    def graph(self) -> tuple[Any, ...]:
+        """What `sweeps` reads, where the kernels run."""
+        launcher, nodes, edges = self.launcher, self.nodes, self.edges
+        links = Edges(*(launcher.padded(getattr(edges, name), edges.capacity) for name in Edges._fields))
+        tables = [launcher.padded(table, nodes.capacity) for table in (nodes.tops, nodes.bases, nodes.caps)]
+        return launcher.backend.put((links, edges.count, *tables, self.informed.least))  # type: ignore[no-any-return]
+
+    def sweeps(self, graph: tuple[Any, ...], values: Floats, count: int) -> list[Floats]:
+        """`values` [N] before and after the last of `count` sweeps, and the action values [N, A] of that one."""
+        launcher = self.launcher
+        launcher.spend(count * self._sweep_seconds())
+        values, block = (
+            launcher.padded(values, self.nodes.capacity),
+            _EDGE_BLOCK * (1 if launcher.backend.compiled else 4),
+        )
+        found = launcher.backend.get(launcher.backend.run(sweep, values, *graph, count, block=block))
+        return [part[: self.nodes.count] for part in found]
+
+    def _sweep_seconds(self) -> float:
+        return _EDGE_SECONDS * (self.edges.count + self.nodes.count * self.layout.num_actions / 4 + 1000)
+
+    def _combine(self, outcomes: Outcomes, depth: int) -> tuple[Any, Floats]:
+        """Terms and weights [E, 1 + TERMS], with none yet for the successor itself."""
+        drops = self.drops()
+        useful = np.flatnonzero((drops[: self.nodes.count] > 0) & (self.nodes.corners < 0))
+        guesses = (drops / (np.median(drops[useful]) if len(useful) else 1.0)).clip(0, 1e12).astype(self.precision)
+        roster = Roster.of(self.nodes, useful, self.layout.num_faces)
+        found = self.launcher.combine(outcomes, roster, self._mirror, guesses, depth)
+        return tuple(np.column_stack([np.zeros(len(part), part.dtype), part]) for part in found)
+
+    def _corner_table(self, ceiling: Floats) -> Floats:
+        """[F, 1 + A, W]: the corners' values, and those of each action when the corners' follow it."""
+        return self.layout.on_faces(np.vstack([ceiling, self.informed.look_ahead(ceiling)]))
+
+    def _guess(self, beliefs: Floats) -> Any:
+        return np.where(beliefs > 0, np.maximum(beliefs, FAINT), 0.0).astype(self.precision)
+
+
+def _marks(beliefs: Floats, faces: Ints) -> list[complex]:
+    """Equal for beliefs that agree to about nine digits in every state, however faint."""
+    logs = np.log(np.maximum(beliefs, _NEGLIGIBLE)) @ np.log(np.arange(2.0, 2 + beliefs.shape[1]) + np.pi)
+    return (np.round(logs, 7) + 1j * faces).tolist()  # type: ignore[no-any-return]
