@@ -85,7 +85,7 @@ class Frontier:
         self._know(corners[worthwhile], faces[worthwhile])
 
     def _policy(self, first: int = 0) -> Floats:
-        """[n, A] from that belief on. Actions that are nearly the best get a share, since they will be the best next."""
+        """[n, A] from that belief on. Nearly best actions get a share, since they will be the best next."""
         nodes = self.upper.nodes
         values = nodes.actions[first:]
         best = values.max(1, keepdims=True)
@@ -101,7 +101,7 @@ class Frontier:
         )
 
     def _stakes(self, first: int, occupancy: Floats, enough: float) -> tuple[Ints, Floats, Floats]:
-        """The edges that `occupancy` [n, A] of the beliefs from `first` on uses, their flow, and that times the gap."""
+        """The edges that `occupancy` [n, A] from belief `first` on uses, their flow, and that times the gap."""
         nodes, (rows, actions) = self.upper.nodes, np.nonzero(occupancy > 1e-4 * _FAINTEST / self.upper.nodes.count)
         gaps = np.minimum(nodes.actions[first + rows, actions] - nodes.lows[first + rows] - enough, self._widest())
         owners, offsets = spread(nodes.counts[first + rows, actions] * (gaps > 0))

@@ -88,7 +88,7 @@ class Informed:
 
     @cached_property
     def _branches(self) -> tuple[Ints, Floats, Ints, Ints] | None:
-        """The next state and the chance of each cell of T times O, where each branch begins, and its action and state."""
+        """Each cell of T times O as its next state and chance; each branch's first cell, and its action and state."""
         model, parts = self._model, []
         pairs = list(zip(model.transitions, model.likelihoods, strict=True))
         cells = sum(int(np.diff(likelihoods.starts)[moves.columns].sum()) for moves, likelihoods in pairs)

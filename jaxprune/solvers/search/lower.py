@@ -96,7 +96,7 @@ class Lower:
         return best, values * self._unit
 
     def back_up(self, beliefs: Floats, faces: Ints, worthwhile: Mask, least_gain: float) -> None:
-        """Add the backups at `beliefs` [n, W] that gain at least so much there, among the `worthwhile` [n, A] actions."""
+        """Add the backups at `beliefs` [n, W] that gain so much there. Only `worthwhile` [n, A] actions are tried."""
         self._make_room(len(beliefs))
         choices, links, current = self.look_ahead(beliefs, faces, worthwhile)
         vectors = self.follow(choices, links)

@@ -1,7 +1,7 @@
 """The upper bound: values at the corners and at a set of beliefs, joined in a sparse MDP (Poupart, Kim & Kim, 2011).
 
 The optimum is convex and scales with a belief's mass. So if a sum of known beliefs fits under a successor, the
-successor is worth at most their values plus the corners' for the rest. An edge holds such a sum, and a successor with
+successor is worth at most their values plus the corners' for the rest. An edge holds such a sum. A successor with
 no edge is valued by the corners alone. No value is below its own next sweep, which proves them all.
 Axis letters: N known beliefs, E edges, A actions, W the width of a face.
 """
@@ -35,7 +35,8 @@ class Upper:
         self.rare = 0.0  # an outcome of less chance than this gets no edge
         values, counts = np.zeros(len(action_values)), np.zeros(len(action_values), int)
         blank = {"beliefs": np.zeros(self.layout.width), "faces": 0, "corners": 0, "values": 0.0, "lows": 0.0}
-        blank |= {"tops": 0.0, "bases": values, "caps": values, "actions": values, "firsts": counts, "counts": counts}
+        blank |= {"tops": 0.0, "bases": values, "caps": values, "actions": values}
+        blank |= {"firsts": counts, "counts": counts}
         self.nodes = Table(launcher.reserve, first_capacity(blank), **blank)
         self.edges = Table(
             launcher.reserve, 1 << 16, owners=np.int32(0), terms=np.zeros(1 + TERMS, np.int32), weights=np.zeros(1 + TERMS),
