@@ -39,7 +39,8 @@ class Upper:
         blank |= {"firsts": counts, "counts": counts}
         self.nodes = Table(launcher.reserve, first_capacity(blank), **blank)
         self.edges = Table(
-            launcher.reserve, 1 << 16, owners=np.int32(0), terms=np.zeros(1 + TERMS, np.int32), weights=np.zeros(1 + TERMS),
+            launcher.reserve, 1 << 16, owners=np.int32(0), terms=np.zeros(1 + TERMS, np.int32),
+            weights=np.zeros(1 + TERMS),
             segments=np.int32(0), sights=np.int32(0), chances=0.0, ages=np.int32(0), followed=False,
         )  # fmt: skip
         self.roots = np.zeros(0, np.int64)
