@@ -6,6 +6,7 @@ from jaxprune.solvers.bar import ProgressBar
 from jaxprune.wording import count, duration
 
 _BAR_AFTER_SECONDS = 0.3
+_ANNOUNCE_SEARCH_SECONDS = 15.0  # a shorter run leaves that to its summary
 
 # An exact backup is called exploding once it has run this long, with this many candidates for each earlier vector.
 _EXPLOSION_SECONDS = 4.0
@@ -22,7 +23,7 @@ class ProgressLine:
 
     def __call__(self, progress: Progress) -> None:
         if progress.searching:
-            self._announce_search()
+            self._announce_search(progress)
         else:
             self._watch_backup(progress)
         if self._bar:
@@ -32,13 +33,14 @@ class ProgressLine:
         if self._bar:
             self._bar.close()
 
-    def _announce_search(self) -> None:
-        if self._may_announce:
+    def _announce_search(self, progress: Progress) -> None:
+        self._may_warn = False
+        if self._may_announce and progress.seconds >= _ANNOUNCE_SEARCH_SECONDS:
+            self._may_announce = False
             console.note(
                 "exact backups have grown dear, so a search from the start belief now shares the time. Ctrl-C keeps "
                 "the best policy so far, with its bounds. With --scope start the solve ends once those meet."
             )
-        self._may_announce = self._may_warn = False
 
     def _watch_backup(self, progress: Progress) -> None:
         if progress.fraction == 1:

@@ -35,7 +35,7 @@ class ProgressBar:
 
     def _draw(self, progress: Progress) -> None:
         if self._bar is None:
-            self._bar = _new_bar(self._leave)
+            self._bar = new_bar(self._leave)
         self._bar.n = 0.0 if progress.searching else progress.fraction
         self._bar.bar_format = "{desc}" if progress.searching else "{desc} |{bar}|"
         self._bar.set_description_str(describe(progress, self._horizon))
@@ -53,7 +53,7 @@ def describe(progress: Progress, horizon: int | None) -> str:
     return "  ".join(parts)
 
 
-def _new_bar(leave: bool) -> Any:
+def new_bar(leave: bool) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without widgets gets the text bar
         from tqdm.auto import tqdm

@@ -125,7 +125,7 @@ class Course:
     def _search_round(self) -> None:
         assert self.request.tolerance is not None
         search = self.search or self._begin_search(None)
-        if search.upper - search.lower > self.request.tolerance:
+        if search.gap > self.request.tolerance:
             can_gain = search.step(self.request.tolerance)
             self._note_standing()
             self._save_if_due()
@@ -134,7 +134,7 @@ class Course:
             else:
                 self.monitor.tell(search.rounds, 1.0, searching=True)
             self.search_ending = None if can_gain else "epsilon_limit"
-        if not search.upper - search.lower > self.request.tolerance:
+        if search.gap <= self.request.tolerance:
             self.search_ending = "converged"
 
     def _on_search_work(self, settled: int) -> None:
@@ -156,7 +156,7 @@ class Course:
             standings += [Standing(*self.exact.at_start(), run.error_bound, len(run.stages[-1].actions), False)]
         if (search := self.search) and not (self.exact and self.exact.status()):
             standings += [Standing(search.lower, search.lower, search.upper, math.inf, search.num_vectors, True)]
-        self.monitor.note(min(standings, key=lambda standing: standing.upper - standing.lower))
+        self.monitor.note(min(standings, key=lambda standing: standing.gap))
 
     def _save_if_due(self, after_iteration: bool = False) -> None:
         self._is_saved = False

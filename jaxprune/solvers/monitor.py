@@ -23,6 +23,10 @@ class Standing(NamedTuple):
     vectors: int
     from_search: bool
 
+    @property
+    def gap(self) -> float:
+        return 0.0 if self.upper == self.lower else self.upper - self.lower  # both may be -inf
+
 
 class Monitor:
     def __init__(self, model: POMDP, limits: Limits, progress: Callable[[Progress], object] | None) -> None:

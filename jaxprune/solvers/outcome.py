@@ -55,10 +55,13 @@ def _from_backups(course: Course, status: str) -> dict[str, Any]:
 
 
 def _from_search(course: Course, status: str) -> dict[str, Any]:
+    from jaxprune.solvers.search.certificate import bound_everywhere
+
     assert course.search
+    policy = course.search.policy()
     return {
-        "stages": (course.search.policy(),),
-        "error_bound": course.search.error_bound(),
+        "stages": (policy,),
+        "error_bound": bound_everywhere(policy, course.search.ceiling),
         "certificate": course.search.certificate(),
         "solved_by": "search",
         "advice": "" if status == "converged" else _advice_after_search(course, status),
@@ -72,7 +75,7 @@ def _advice_after_search(course: Course, status: str) -> str:
             "The bounds at the start belief are within the tolerance; exact backups did not settle the other beliefs. "
             "With --scope start the solve ends at that point."
         )
-    accept = f"accept a --tolerance of {bound(standing.upper - standing.lower, 1)}"
+    accept = f"accept a --tolerance of {bound(standing.gap, 1)}"
     accept += " with --scope start, which gives the search all the time" if has_turned else ""
     if status == "epsilon_limit":
         return f"The bounds have stopped closing. Allow more memory if that is short, or {accept}."

@@ -33,8 +33,9 @@ def checked_request(
     check_model(model)
     if tolerance is not None and not as_nonnegative(tolerance, "tolerance"):
         raise InputError("tolerance must be above zero: value iteration only approaches the optimum")
+    is_default = tolerance is None
     if horizon is None:  # a finite horizon runs all its backups, whatever the tolerance
-        tolerance = default_tolerance(model) if tolerance is None else float(tolerance)
+        tolerance = default_tolerance(model) if is_default else float(tolerance)
     elif terminal is None:
         terminal = (stage_models[0] if stage_models else model).terminal_rewards
     request = Request(
@@ -47,6 +48,7 @@ def checked_request(
         scope=_one_of(_SCOPES, scope, "scope"),
         algorithm=_one_of(ALGORITHMS, algorithm, "algorithm"),
         stage_models=stage_models,
+        tolerance_is_default=is_default,
     )
     if request.only_searches:
         _warn_of_unused(request)

@@ -1,26 +1,21 @@
 """The public entry to the solvers."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from typing import Any
 
-import numpy as np
-
-from jaxprune.arrays import as_nonnegative
 from jaxprune.atomic import FilePath
 from jaxprune.errors import InputError
 from jaxprune.limits import Limits
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
-from jaxprune.model.scale import pruning_scale
 from jaxprune.policy.records import Progress
-from jaxprune.policy.vectors import Policy, checked_vectors
 from jaxprune.pruning.context import Context
 from jaxprune.solvers.course import Course
-from jaxprune.solvers.exact.backup import Hints, backup
 from jaxprune.solvers.monitor import Monitor
 from jaxprune.solvers.outcome import solution_of
 from jaxprune.solvers.request import check_bounded, checked_request
+from jaxprune.solvers.sharing import TimeShare
 from jaxprune.solvers.solution import Solution
 
 
@@ -67,30 +62,10 @@ def solve(
 
             progress = stack.enter_context(closing(ProgressBar(request.horizon)))
         context, share = stack.enter_context(Context(method, devices, limits)), None
+        # The processes of a cluster must keep in step, so they stay with the exact backups that they share.
+        if request.accelerate and request.scope == "all" and not context.runtime.team:
+            share = TimeShare(request, time_limit, stack.enter_context(Context(method, devices, limits)))
         course = Course(request, dynamics, context, Monitor(request.model, limits, progress or None), share)
         course.begin(store)
         status = course.finish()
     return solution_of(course, status)
-
-
-def value_iteration(
-    model: POMDP,
-    *,
-    epsilon: float = 0.0,
-    terminal_values: Any = None,
-    algorithm: str = "incremental",
-    time_limit: float | None = None,
-    memory_limit: int | str | None = None,
-) -> Iterator[Policy]:
-    """The stages of plain value iteration, without end. A limit raises `Stopped`."""
-    epsilon, limits = as_nonnegative(epsilon, "epsilon"), Limits(time_limit, memory_limit)
-    dynamics, vectors = Dynamics(model, limits), np.zeros((1, model.num_states))
-    if terminal_values is not None:
-        vectors = checked_vectors(model, terminal_values, "the terminal values")
-    hints: Hints = {}
-    with Context(limits=limits) as context:
-        context.scale = pruning_scale([model], vectors)
-        while True:
-            policy = backup(dynamics, vectors, epsilon, context, hints, algorithm).policy
-            vectors = policy.vectors
-            yield policy

@@ -12,12 +12,14 @@ from jaxprune.limits import Limits
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.scale import pruning_scale, reward_scale
+from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.solution import Solution, as_reported
 from jaxprune.policy.vectors import Policy, best_at_start, checked_policy, checked_vectors
 from jaxprune.pruning.comparison import excess_over
 from jaxprune.pruning.context import Context
 from jaxprune.pruning.stats import Stats
 from jaxprune.solvers.exact.backup import backup
+from jaxprune.solvers.exact.start import covers_what_is_feasible
 
 _AGREEMENT = 1e-9  # of the largest value: what rounding may put between a claimed bound and its recheck
 
@@ -29,7 +31,7 @@ class Verification:
     error_bound: float  # on the distance from the infinite-horizon optimum; infinite at discount 1
     above: float  # the most by which the value can exceed the optimum
     below: float  # the most by which it can fall short of it
-    residual: float  # the most that an exact backup would change the value
+    residual: float  # the most that an exact backup would change the value; infinite when none was made
     belief: Floats  # [S] where it would change most
     lost: float | None = None  # with `previous`: the most by which the value falls short of that one's exact backup
     lost_belief: Floats | None = None  # [S] where
@@ -51,7 +53,7 @@ def verify(
     """Bound the error of `policy`: a `Solution`, a `Policy`, or vectors [K, S] in reward sign.
 
     `previous` is the iteration before it. An `epsilon` makes the backup cheaper and the bounds looser, never wrong.
-    A solution found by the search needs no backup: its two bounds are proven again, and nothing at other beliefs.
+    A solution found by the search needs no backup: its two bounds are proven again from its certificate.
     """
     check_model(model)
     epsilon = as_nonnegative(epsilon, "epsilon")
@@ -77,6 +79,8 @@ def _by_backup(dynamics: Dynamics, vectors: Floats, epsilon: float, context: Con
     fall = excess_over(vectors, backed.policy.vectors, context)
     # Pruning only lowers a backup, so its loss can hide a rise but not a fall.
     up, down = rise.bound + backed.loss, fall.bound + dynamics.rounding(vectors)
+    if not covers_what_is_feasible(dynamics, vectors, context):
+        up = math.inf  # backups may leave a value of -inf where it is, though the optimum is finite
     short, over = (change / (1 - dynamics.contraction) if _is_bounded(dynamics) else math.inf for change in (up, down))
     above, below = (short, over) if model.cost else (over, short)
     belief = rise.belief if rise.bound >= fall.bound else fall.belief
@@ -86,20 +90,25 @@ def _by_backup(dynamics: Dynamics, vectors: Floats, epsilon: float, context: Con
 
 
 def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) -> Verification:
-    from jaxprune.solvers.search.certificate import recheck
+    from jaxprune.solvers.search.certificate import bound_everywhere, recheck_all
 
     assert solution.certificate is not None
     model = dynamics.model
     if not _is_bounded(dynamics):
         raise InputError("the solution is for an infinite horizon, which this model's discount does not allow")
     policy = checked_policy(model, solution.policy, "the solution")
-    lower, upper = as_reported(model, *recheck(dynamics, solution.certificate, policy, context))
-    slack = _AGREEMENT * reward_scale(model) / (1 - dynamics.contraction)
-    confirmed = lower >= solution.lower_bound - slack and upper <= solution.upper_bound + slack
-    unknown = math.inf
-    return Verification(
-        unknown, unknown, unknown, unknown, model.start, lower_bound=lower, upper_bound=upper, confirmed=confirmed
-    )
+    if not isinstance(policy, FacePolicy):
+        raise InputError("the solution has a search's certificate, but not its vectors")
+    low, high, ceiling = recheck_all(dynamics, solution.certificate, policy, context)
+    lower, upper = as_reported(model, low, high)
+    size = reward_scale(model) / (1 - dynamics.contraction) + (abs(high) if math.isfinite(high) else 0.0)
+    confirmed = lower >= solution.lower_bound - _AGREEMENT * size and upper <= solution.upper_bound + _AGREEMENT * size
+    # The recheck lowers all vectors alike until they are proven, so it shows at the start by how much.
+    claimed = best_at_start(model, policy)[1]
+    over, short = claimed - low if claimed > low else 0.0, bound_everywhere(policy, ceiling)
+    above, below = (short, over) if model.cost else (over, short)
+    proven = Verification(max(above, below), above, below, math.inf, model.start)
+    return replace(proven, lower_bound=lower, upper_bound=upper, confirmed=confirmed)
 
 
 def _is_bounded(dynamics: Dynamics) -> bool:

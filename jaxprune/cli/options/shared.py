@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxprune.cli.options.values import counting, fraction, nonnegative, path, whole
 
-_METHODS = ("auto", "lark", "ws", "iws", "new")
+METHODS = ("auto", "lark", "ws", "iws", "new")
 
 
 def add_model(parser: ArgumentParser) -> None:
@@ -27,7 +27,7 @@ def add_model_options(parser: ArgumentParser) -> None:
 def add_pruning(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("pruning").add_argument
     add("--epsilon", type=nonnegative, default=0.0, metavar="E", help="value one pruning step may lose (default: 0)")
-    add("--method", choices=_METHODS, default="auto", help="the dominance test (default: auto, the fastest)")
+    add("--method", choices=METHODS, default="auto", help="the dominance test (default: auto, the fastest)")
 
 
 def add_device(add: Any) -> None:

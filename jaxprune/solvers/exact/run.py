@@ -21,6 +21,7 @@ class Request:
     scope: str = "all"
     algorithm: str = "incremental"
     stage_models: tuple[POMDP, ...] = ()  # if the model changes with time: that of each backup, so the last step first
+    tolerance_is_default: bool = False
 
     @property
     def only_searches(self) -> bool:
