@@ -68,8 +68,10 @@ def _work(solution: Solution) -> str:
     only_searched = solution.solved_by == "search" and solution.scope == "start"
     unit = "round" if only_searched else "iteration"
     work = count(solution.iterations, unit)
-    if solution.solved_by == "search":
-        work += " of search" if only_searched else " and a search from the start belief"
+    if only_searched:
+        work += " of search"
+    elif solution.solved_by == "search":
+        work = f"{work} and " * (solution.iterations > 0) + "a search from the start belief"
     elif solution.solved_by == "faces":
         work += " on the faces that the start belief reaches"
     return work if solution.resumed_from is None else f"{work}, resumed from {unit} {solution.resumed_from}"

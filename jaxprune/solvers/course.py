@@ -150,11 +150,12 @@ class Course:
 
     def _note_standing(self) -> None:
         """The answer is that of the solver whose bounds are closer."""
-        standings = []
-        if self.exact:
-            run = self.exact.run
-            standings += [Standing(*self.exact.at_start(), run.error_bound, len(run.stages[-1].actions), False)]
-        if (search := self.search) and not (self.exact and self.exact.status()):
+        exact, search, standings = self.exact, self.search, []
+        if exact:
+            run = exact.run
+            standings += [Standing(*exact.at_start(), run.error_bound, len(run.stages[-1].actions), False)]
+        # The search takes over the controller of the exact backups in its second round, and has a worse one till then.
+        if search and not (exact and (exact.status() or (exact.run.history and search.rounds < 2))):
             standings += [Standing(search.lower, search.lower, search.upper, math.inf, search.num_vectors, True)]
         self.monitor.note(min(standings, key=lambda standing: standing.gap))
 

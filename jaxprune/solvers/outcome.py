@@ -75,8 +75,8 @@ def _advice_after_search(course: Course, status: str) -> str:
             "The bounds at the start belief are within the tolerance; exact backups did not settle the other beliefs. "
             "With --scope start the solve ends at that point."
         )
-    accept = f"accept a --tolerance of {bound(standing.gap, 1)}"
-    accept += " with --scope start, which gives the search all the time" if has_turned else ""
+    accept = f"accept a --tolerance of {float(bound(standing.gap, 2)):g}"
+    accept += " with --scope start" if has_turned else ""
     if status == "epsilon_limit":
         return f"The bounds have stopped closing. Allow more memory if that is short, or {accept}."
     more = "memory" if status == "memory_limit" else "time"

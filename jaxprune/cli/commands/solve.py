@@ -17,7 +17,7 @@ from jaxprune.solvers.solution import Solution
 from jaxprune.solvers.solve import solve
 from jaxprune.wording import count
 
-_MOST_ALPHA_ENTRIES = 100_000_000  # about 2 GB of text
+_MOST_ALPHA_ENTRIES = 50_000_000  # over a gigabyte of text
 
 
 def run(options: Namespace) -> int:
