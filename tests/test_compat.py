@@ -1,10 +1,13 @@
 """`jaxprune-pomdp-solve`: by itself, beside the real pomdp-solve, and under pomdp-py."""
 
+import itertools
 import os
 import re
 import shutil
 import signal
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import command_support
 import numpy as np
@@ -20,11 +23,14 @@ from command_support import (
     spawn,
     started,
 )
+from full_disk import fail_call
 from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
 from jaxprune.cli import pomdp_solve as compatible
 from jaxprune.cli.pomdp_solve.flags import HONOURED, IGNORED
+from jaxprune.cli.pomdp_solve.methods import exact_stages
+from jaxprune.errors import Stopped
 
 TERMINAL = np.array([[30.0, -5, 2], [0, 0, 0], [1, 12, 9]])  # not sorted, and one is dominated
 
@@ -43,8 +49,8 @@ def folder(tmp_path, monkeypatch):
     write_inputs()
 
 
-def run(line):
-    return command_support.run(*line.split(), command=compatible)
+def run(line, for_r=False):
+    return command_support.run(*line.split(), command=SimpleNamespace(run=partial(compatible.run, for_r=for_r)))
 
 
 def epochs(report):
@@ -187,10 +193,149 @@ def exploding():
     jaxprune.write_model(random_model(1, states=8, actions=4, observations=6), "m.POMDP")
 
 
-def test_time_limit_writes_the_last_complete_epoch(exploding):
-    outcome = run("-pomdp m.POMDP -time_limit 1 -o p")
-    assert outcome.status == 3 and len(read_alpha("p.alpha")[1]) == epochs(outcome.out)[-1][1]
+def fail_after(monkeypatch, epochs, error):
+    def stages(*arguments):
+        yield from itertools.islice(exact_stages(*arguments), epochs)
+        raise error
+
+    monkeypatch.setattr("jaxprune.cli.pomdp_solve.epochs.exact_stages", stages)
+
+
+@pytest.mark.parametrize(
+    ("error", "for_r", "status"),
+    [
+        (Stopped("time_limit"), False, 3),
+        (Stopped("time_limit"), True, 0),
+        (MemoryError(), False, 3),
+        (ValueError("RESOURCE_EXHAUSTED: Out of memory"), True, 3),
+    ],
+)
+def test_limit_writes_the_last_complete_epoch(monkeypatch, error, for_r, status):
+    fail_after(monkeypatch, 3, error)
+    outcome = run("-pomdp v.POMDP -o p", for_r)
+    assert outcome.status == status and "the files hold epoch 3" in outcome.err
+    assert np.allclose(values("p.alpha"), tree_value(jaxprune.read_model("v.POMDP"), sample_beliefs(3), 3))
     assert read_successors("p.pg").max() < len(read_alpha("p.alpha")[1])
+
+
+def test_time_limit_is_passed_on():
+    outcome = run("-pomdp v.POMDP -time_limit 1e-9 -o p")
+    assert outcome.status == 3 and "time limit" in outcome.err and "p.alpha" not in names()
+
+
+@pytest.mark.parametrize("failing", [1, 4, 5, 7])
+def test_full_disk_leaves_every_earlier_file(monkeypatch, failing):
+    run("-pomdp v.POMDP -horizon 3 -save_all -save_penultimate -o p")
+    before = {name: Path(name).read_bytes() for name in names()}
+    fail_call(monkeypatch, "fsync", failing)
+    outcome = run("-pomdp tiger.POMDP -horizon 2 -save_all -save_penultimate -o p")
+    assert outcome.status == 1 and "No space left" in outcome.err and "Solution found" not in outcome.out
+    assert {name: Path(name).read_bytes() for name in names()} == before
+
+
+def test_epoch_that_was_read_is_not_overwritten():
+    run("-pomdp v.POMDP -horizon 3 -save_all -o p")
+    run("-pomdp v.POMDP -horizon 1 -save_all -o p -terminal_values p.alpha3").assert_refused("p.alpha3")
+
+
+def test_r_finds_its_files_and_the_last_epoch_of_a_killed_run(monkeypatch):
+    fail_after(monkeypatch, 3, SystemExit())
+    with pytest.raises(SystemExit):
+        run("-pomdp v.POMDP -method incprune -save_all true -discount 0.9 -stdout log", for_r=True)
+    *_, complete, begun = Path("log").read_text().split("\n")
+    assert complete.startswith("Epoch: 3...") and begun == "Epoch: 4..." and {"v-0.alpha3", "v-0.pg3"} < set(names())
+
+
+def test_r_gets_a_controller_when_a_horizon_converges_early():
+    line = "-pomdp tiger.POMDP -horizon 500 -save_all true -discount 0.75 -stop_delta 1e-3 -force_rounding false"
+    last = len(epochs(run(line, for_r=True).out))
+    assert Path(f"tiger-0.pg{last}").read_text() == Path("tiger-0.pg").read_text()
+
+
+def episodic(rewards, leaving=0.3):
+    """Two hidden states, and an end that `go` reaches at the rate `leaving` and `stop` at once."""
+    go = [[0.7 - leaving, 0.3, leaving], [0.1, 0.9 - leaving, leaving], [0, 0, 1]]
+    seen = [[0.8, 0.2], [0.3, 0.7], [0.5, 0.5]]
+    model = jaxprune.POMDP([go, [[0, 0, 1]] * 3], [seen, seen], rewards, 1.0)
+    jaxprune.write_model(model, "m.POMDP")
+    return model
+
+
+@pytest.mark.parametrize("flags", ["", "-stop_criteria bellman", "-method grid -fg_points 50"])
+def test_discount_one_runs_until_the_values_converge(flags):
+    model = episodic([[2, -2, 0], [0, 1, 0]])
+    assert run(f"-pomdp m.POMDP {flags} -o p").status == 0
+    optimum = jaxprune.solve(model, horizon=80).value()
+    assert (read_alpha("p.alpha")[1] @ model.start).max() == pytest.approx(
+        optimum, abs=1e-6 if "grid" in flags else 1e-9
+    )
+
+
+def test_discount_one_is_refused_where_the_values_diverge():
+    episodic([[1, 1, 0], [0, 0, 0]], leaving=0)
+    run("-pomdp m.POMDP -o p").assert_refused("grow", "-horizon")
+    episodic([[-1, -1, -1], [0, 0, -1]])
+    run("-pomdp m.POMDP -o p").assert_refused("fall", "-horizon")
+    outcome = run("-pomdp tiger.POMDP -discount 1 -o p")  # where no single action gains
+    assert outcome.status == 2 and "grow" in outcome.err and "p.alpha" not in names()
+
+
+def test_discount_one_ends_where_the_values_swing(monkeypatch):
+    monkeypatch.setattr("jaxprune.cli.pomdp_solve.undiscounted._PATIENCE", 16)
+    jaxprune.write_model(jaxprune.POMDP([[[0, 1], [1, 0]]], [[[1], [1]]], [[1, -1]], 1.0), "m.POMDP")
+    outcome = run("-pomdp m.POMDP -o p")
+    assert outcome.status == 3 and "not settling" in outcome.err and "p.alpha" in names()
+
+
+@pytest.mark.parametrize("name", ["v.POMDP", "cost.POMDP"])
+def test_grid_with_a_horizon_is_exact_at_the_start_and_never_too_high(name):
+    assert run(f"-pomdp {name} -method grid -horizon 3 -terminal_values end.alpha -save_all -o p").status == 0
+    model, following = jaxprune.read_model(name), TERMINAL
+    for number in (1, 2, 3):
+        actions, vectors = read_alpha(f"p.alpha{number}")
+        assert np.allclose(vectors, backed_up(model, actions, read_successors(f"p.pg{number}"), following))
+        following = vectors
+    assert (following @ model.start).max() == pytest.approx(tree_value(model, model.start[None], 3, TERMINAL)[0])
+
+
+def test_grid_converges_to_a_controller_as_r_calls_it():
+    outcome = run("-pomdp tiger.POMDP -method grid -fg_save true -save_all true -discount 0.75", for_r=True)
+    model, (actions, vectors) = jaxprune.read_model("tiger.POMDP", discount=0.75), read_alpha("tiger-0.alpha")
+    earned = vectors
+    for _ in range(90):
+        earned = backed_up(model, actions, read_successors("tiger-0.pg"), earned)
+    assert (outcome.status, outcome.err) == (0, "") and np.loadtxt("tiger-0.belief")[0].tolist() == [0.5, 0.5]
+    assert [(rows @ model.start).max() for rows in (vectors, earned)] == pytest.approx([1.933439] * 2, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_small_grid_rises_to_a_value_below_the_optimum(seed):
+    model = random_model(seed).with_discount(0.4)
+    jaxprune.write_model(model, "m.POMDP")
+    outcome = run("-pomdp m.POMDP -method grid -fg_points 4 -fg_save -save_all -o p")
+    grid, counts = np.loadtxt("p.belief"), [count for _, count, _ in epochs(outcome.out)]
+    history = [(grid @ read_alpha(f"p.alpha{number + 1}")[1].T).max(1) for number in range(len(counts))]
+    assert len(grid) == 4 and not outcome.err and np.diff(history, axis=0).min() > -1e-9
+    assert all(read_successors(f"p.pg{k + 1}").max() < counts[k - 1] for k in range(1, len(counts)))
+    optimum = jaxprune.solve(model, tolerance=1e-3)
+    assert (history[-1] <= model.sign * optimum.value(grid) + optimum.error_bound).all()
+
+
+@pytest.mark.parametrize(
+    ("flags", "grid"),
+    [
+        ("simplex", np.eye(3)),
+        ("pairwise", [*np.eye(3), [0.5, 0.5, 0], [0.5, 0, 0.5], [0, 0.5, 0.5]]),
+        ("search -fg_points 1", [[1 / 3] * 3]),
+        ("file -grid_filename own.grid", [[1 / 3] * 3, [0, 1, 0]]),
+    ],
+)
+def test_kinds_of_grid(flags, grid):
+    Path("own.grid").write_text("0.3333333 0.3333333 0.3333333\n0 1 0")
+    assert run(f"-pomdp v.POMDP -method grid -fg_type {flags} -fg_save -horizon 1 -o p").status == 0
+    assert np.allclose(np.loadtxt("p.belief", ndmin=2), grid, rtol=0, atol=1e-12)
+    best = (read_alpha("p.alpha")[1] @ np.transpose(grid)).max(0)
+    assert np.allclose(best, tree_value(jaxprune.read_model("v.POMDP"), np.array(grid), 1))
 
 
 def test_interrupt_writes_the_last_complete_epoch(exploding):

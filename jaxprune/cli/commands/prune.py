@@ -69,7 +69,7 @@ def _summarise(results: list[PruneResult], given: VectorSets, seconds: float, wr
     kept, stats = sum(len(result.indices) for result in results), results[0].stats
     total = console.count(sum(map(len, given.sets)), "vector")
     where = f" in {console.count(len(results), 'set')}" if given.is_batch else ""
-    console.say(f"Kept {kept:,} of {total}{where} ({console.duration(seconds)} on {stats.device}).")
+    console.say(f"Kept {kept:,} of {total}{where} ({console.duration(seconds)} {console.place(stats)}).")
     shown, more = results[0].indices[:_ROWS_SHOWN].tolist(), " ..." if kept > _ROWS_SHOWN else ""
     names = ", ".join(labels[0] for labels in given.labels.of_rows(shown).rows)
     console.say_table(
