@@ -138,6 +138,12 @@ def test_policy_files_are_drawn_as_their_solution_is(horizon):
     assert Path("p.dot").read_text() == Path("saved.dot").read_text()
 
 
+def test_convert_a_saved_controller():
+    run("controller", VINEYARD, "--nodes", 2, "-o", "saved")
+    assert run("convert", "saved", "c.dot").status == 0 and Path("c.dot").read_text().startswith("digraph")
+    run("convert", "saved", "c.alpha").assert_refused("controller", ".dot")
+
+
 def test_convert_a_policy_there_and_back():
     run("convert", "rows.alpha", "rows.policy")
     run("convert", "rows.policy", "back.alpha")

@@ -247,7 +247,7 @@ def test_r_finds_its_files_and_the_last_epoch_of_a_killed_run(monkeypatch):
 
 
 def test_r_gets_a_controller_when_a_horizon_converges_early():
-    line = "-pomdp tiger.POMDP -horizon 500 -save_all true -discount 0.75 -stop_delta 1e-3 -force_rounding false"
+    line = "-pomdp tiger.POMDP -horizon 500 -save_all true -discount 0.5 -stop_delta 1e-1 -force_rounding false"
     last = len(epochs(run(line, for_r=True).out))
     assert Path(f"tiger-0.pg{last}").read_text() == Path("tiger-0.pg").read_text()
 

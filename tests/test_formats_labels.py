@@ -85,6 +85,19 @@ def test_only_values_for_a_model_may_be_forbidden(ferry):
         read("-inf,2,3")
 
 
+@pytest.fixture
+def pump():
+    """A model with the names that the cases use."""
+    text = re.sub("clear|misty|thick", lambda old: ["good", "worn", "broken"]["cmt".index(old[0][0])], FERRY)
+    return save(Path(), "pump.POMDP", text.replace("sail", "run").replace("wait", "inspect"))
+
+
+def test_cases_with_a_model(pump):
+    assert read_vectors(CASES / "terminal-reordered.csv", model=read_model(pump)).tolist() == [[100, 50, 0]]
+    result = run("simulate", pump, CASES / "named-actions.alpha", "--episodes", 5, "--steps", 3, "--json").json()
+    assert result["claimed_value"] == pytest.approx(0.5 * 10 + 0.25 * 4 - 0.25 * 6)
+
+
 ROWS = "0.5,0.25\n1.5,0.75\n0.1,2.5\n"
 NUMBERED = "1,0.5,0.25\n2,1.5,0.75\n3,0.1,2.5\n"
 
@@ -122,7 +135,7 @@ def test_plain_data_raises_no_doubt(content):
     assert len(read(content)) == 3
 
 
-def test_cases():
+def test_cases_of_prune():
     run("prune", CASES / "digit-header.csv").assert_refused("line 1", "header")
     assert run("prune", CASES / "node-column.csv", "--json").json()["indices"] == [0, 1]
     outcome = run("prune", CASES / "named-rows.csv", "-o", "kept.csv", "--keep-labels")

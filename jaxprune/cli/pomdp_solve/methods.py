@@ -33,13 +33,14 @@ def grid_stages(dynamics: Dynamics, vectors: Floats, grid: Floats, rising: bool,
     Point-based backups can cycle for ever. With `rising`, `vectors` lie below the optimum, so a belief may keep its
     old vector where that is better, and the values converge.
     """
-    from jaxprune.solvers.search.grid import backup_at
+    from jaxprune.solvers.search.grid import GridBackups
 
+    backups = GridBackups(dynamics, context)
     earlier: Policy | None = None  # the last stage, with successors that number its own nodes
     unit = _SAME_ENTRY * reward_scale(dynamics.model)
     homes = np.zeros(0, np.int64)  # for each of `vectors`, a belief of the grid where it is the best
     while True:
-        candidates = _distinct(backup_at(dynamics, vectors, grid, context), earlier, unit)
+        candidates = _distinct(backups.backup(vectors, grid), earlier, unit)
         best = best_vectors(candidates.vectors, grid)[0]
         kept, firsts = np.unique(best, return_index=True)
         assert candidates.successors is not None

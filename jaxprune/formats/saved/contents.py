@@ -27,12 +27,13 @@ def saved_kind(path: FilePath) -> str | None:
 
 def read_saved(path: FilePath) -> Any:
     """A `Solution` or a `Controller`."""
+    from jaxprune.formats.saved.controller import read_controller
     from jaxprune.formats.saved.solution import read_solution
     from jaxprune.policy.solution import Solution
 
-    if saved_kind(path) == "checkpoint":
+    if (kind := saved_kind(path)) == "checkpoint":
         raise InputError(f"{path} is a checkpoint, not a result: resume it with `solve --checkpoint`, and add --save")
-    return read_solution(path, Solution)
+    return read_controller(path) if kind == "controller" else read_solution(path, Solution)
 
 
 def _is_zip(name: str) -> bool:
