@@ -75,13 +75,15 @@ def test_the_search_goes_on_when_a_backup_outgrows_the_memory(monkeypatch):
     assert solution.upper_bound - solution.lower_bound <= 1e-3
 
 
-@pytest.mark.parametrize(("bounds", "least", "most"), [([], 0.9, 1), ([100, 90], 0.9, 1), ([100, 1e-5], 0.01, 0.1)])
+@pytest.mark.parametrize(
+    ("bounds", "least", "most"), [([], 0.9, 1), ([100, 90], 0.9, 1), ([100, 0.1], 0.3, 0.7), ([100, 1e-5], 0.01, 0.1)]
+)
 def test_the_search_gets_the_time_that_backups_do_not_use_well(bounds, least, most):
     share = TimeShare(Request(MODEL, None, 0.0, 1e-6, None, True), None, None)
     run = Run((), math.inf, tuple(Iteration(1, 1, bound, 0.0, 0.0) for bound in bounds))
-    ticks, searching, is_turn = range(3000), [], False
+    ticks, searching, is_turn = range(6000), [], False
     for tick in ticks:
         is_turn = is_turn or share.is_due(run, tick / 100)
         searching.append(is_turn)
         is_turn = is_turn and share.pay(0.01)
-    assert not any(searching[:100]) and least < sum(searching) / len(ticks) < most
+    assert not any(searching[:200]) and least < sum(searching) / len(ticks) < most

@@ -9,7 +9,8 @@ import math
 from jaxprune.pruning.context import Context
 from jaxprune.solvers.exact.run import Request, Run
 
-_HEAD_START_SECONDS = 1.0  # most models that converge at all have come far by then
+# Exact backups run alone this long: the first figure if they have gained nothing, the second if they are all but done.
+_LEAST_HEAD_START, _MOST_HEAD_START = 2.0, 20.0
 _HEAD_START_SHARE = 0.2  # of a time limit, at most
 _SHORTEST_TURN_SECONDS = 0.25
 # Seconds of search for each second of exact backups, when those have gained nothing and when they are all but done.
@@ -24,15 +25,17 @@ class TimeShare:
         """The search has its own `context`, so that exact backups come to the same end whether or not it has run."""
         assert request.tolerance is not None
         self.context, self._tolerance, model = context, request.tolerance, request.model
-        self._counted_until = min(_HEAD_START_SECONDS, _HEAD_START_SHARE * (time_limit or math.inf))
+        self._latest_start = _HEAD_START_SHARE * (math.inf if time_limit is None else time_limit)
+        self._counted_until = 0.0
         self._owed = math.inf if model.num_states * model.num_actions > _LARGE_CELLS else 0.0
 
     def is_due(self, run: Run, now: float) -> bool:
         """Count the time until `now` as spent on exact backups, and say whether the search should have a turn."""
-        if now > self._counted_until:
-            odds = _FIRST_ODDS * (_LAST_ODDS / _FIRST_ODDS) ** way_come(run, self._tolerance)
-            self._owed += odds * (now - self._counted_until)
-            self._counted_until = now
+        way = way_come(run, self._tolerance)
+        head_start = min(self._latest_start, _LEAST_HEAD_START + way * (_MOST_HEAD_START - _LEAST_HEAD_START))
+        odds = _FIRST_ODDS * (_LAST_ODDS / _FIRST_ODDS) ** way
+        self._owed += odds * max(0.0, now - max(self._counted_until, head_start))
+        self._counted_until = now
         return self._owed >= _SHORTEST_TURN_SECONDS
 
     def pay(self, seconds: float) -> bool:
