@@ -33,8 +33,10 @@ def test_bounds_enclose_the_optimum_at_every_stop(cost, options, poll, monkeypat
     stop_at_poll(monkeypatch, poll)
     solution = jaxprune.solve(optimum.model, **options)
     for _, lower, upper in solution.bounds_history:
-        assert lower - 1e-8 <= optimum.value() <= upper + 1e-8 and upper - lower < 40
+        assert lower - 1e-8 <= optimum.value() <= upper + 1e-8 and upper - lower < 60
     assert solution.bounds_history[-1][1:] == (solution.lower_bound, solution.upper_bound)
+    earned = solution.upper_bound if cost else solution.lower_bound
+    assert optimum.model.sign * (solution.policy_value - earned) >= -1e-5
     assert np.abs(solution.value(beliefs) - optimum.value(beliefs)).max() <= solution.error_bound + 1e-8
 
 

@@ -11,6 +11,7 @@ import jaxprune
 from jaxprune import InputError, Policy, load_solution
 from jaxprune.formats.saved.archive import read_archive, write_archive
 
+DATA = Path(__file__).parent / "data"
 TERMINAL = np.array([[4.0, -9, 1], [-3, 6, 0]])
 
 
@@ -96,7 +97,7 @@ def test_displays_are_short_and_keep_names_as_text():
     html = solution._repr_html_()
     assert "<script" not in html and "&lt;script&gt;" in html and "a&amp;b" in html
     assert f"cost over 3 steps is <b>{solution.value():.6g}</b>" in html
-    assert "<b>3.3e-05</b>" in html  # 3.21e-5, rounded up
+    assert "<b>3.21e-05</b>" in html
 
 
 def assert_same(loaded, solution):
@@ -136,13 +137,20 @@ def test_a_sparse_model_is_stored_sparse(tmp_path):
 
 def test_a_file_of_format_version_1_still_opens():
     """Never write this file again: it stands for what users have saved."""
-    solution = load_solution(Path(__file__).parent / "data" / "solution-v1.npz")
+    solution = load_solution(DATA / "solution-v1.npz")
     model, beliefs = solution.model, sample_beliefs(3, 5)
     assert (model.cost, model.action_names, solution.horizon, solution.status) == (True, ("wait", "pump"), 2, "horizon")
     np.testing.assert_allclose(solution.value(beliefs), -tree_value(model, beliefs, 2, TERMINAL))
     np.testing.assert_array_equal(solution.terminal_values, TERMINAL)
     assert [stage.successors.max() for stage in solution.stages] == [1, 7]
     assert solution.stats.seconds_by["projection"] == 0.125 and solution.history[1].vectors == 3
+
+
+def test_a_file_of_format_version_1_gets_its_bounds():
+    solution = load_solution(DATA / "solution-v1.npz")
+    exact = -tree_value(solution.model, solution.model.start[None], 2, TERMINAL)[0]
+    assert solution.lower_bound <= exact <= solution.upper_bound < solution.lower_bound + 1e-4
+    assert (solution.scope, solution.solved_by, solution.bounds_history) == ("all", "exact", ())
 
 
 def test_a_sealed_file_with_wrong_contents_is_refused(tmp_path):

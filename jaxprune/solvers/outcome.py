@@ -1,8 +1,10 @@
 """The solution that a finished course amounts to."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
+from jaxprune.policy.records import Bounds
 from jaxprune.policy.solution import as_reported
 from jaxprune.pruning.stats import Stats
 from jaxprune.solvers.advice import advise
@@ -17,7 +19,7 @@ def solution_of(course: Course, status: str) -> Solution:
     request, exact, standing = course.request, course.exact, course.monitor.standing
     answer = _from_search(course, status) if standing.from_search else _from_backups(course, status)
     lower, upper = as_reported(request.model, standing.lower, standing.upper)
-    return Solution(
+    solution = Solution(
         model=request.model,
         stage_models=request.stage_models[: len(answer["stages"])],
         horizon=request.horizon,
@@ -37,6 +39,21 @@ def solution_of(course: Course, status: str) -> Solution:
         seconds=course.context.limits.seconds,
         **answer,
     )
+    is_rough = request.horizon is None and not standing.from_search and status != "converged"
+    return _with_earned_bound(solution) if is_rough else solution
+
+
+def _with_earned_bound(solution: Solution) -> Solution:
+    """Far from convergence a controller need not earn what its vectors say, so the bound is what it does earn."""
+    earned, cost = solution.policy_value, solution.model.cost
+    if not math.isfinite(earned):  # it can meet a forbidden action, which an agent that tracks its belief avoids
+        return solution
+    lower = solution.lower_bound if cost else min(earned, solution.value())
+    upper = max(earned, solution.value()) if cost else solution.upper_bound
+    history = (*solution.bounds_history[:-1], Bounds(solution.seconds, lower, upper))
+    result = replace(solution, lower_bound=lower, upper_bound=upper, bounds_history=history)
+    vars(result)["policy_value_range"] = solution.policy_value_range  # spares a second evaluation
+    return result
 
 
 def _from_backups(course: Course, status: str) -> dict[str, Any]:
