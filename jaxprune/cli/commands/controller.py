@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ from jaxprune.formats.files import suffix
 from jaxprune.policy.stochastic import Improvement
 from jaxprune.report import require_matplotlib, write_report
 from jaxprune.signals import uninterrupted
+from jaxprune.solvers.bar import new_bar
 from jaxprune.solvers.bpi.controller import Controller, bounded_policy_iteration
 from jaxprune.wording import count, duration
 
@@ -60,9 +60,7 @@ def _progress_line(quantity: str, is_shown: bool) -> Iterator[Callable[[Improvem
     if not is_shown:
         yield None
         return
-    from tqdm import tqdm
-
-    with tqdm(bar_format="{desc}", file=sys.stderr, leave=False) as line:
+    with new_bar(leave=False) as line:
         yield lambda step: line.set_description_str(
             f"{quantity} {step.value:.6g} with {count(step.nodes, 'node')} after {duration(step.seconds)}"
         )

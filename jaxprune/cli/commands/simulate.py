@@ -60,13 +60,19 @@ def _read(path: str, model: POMDP) -> tuple[Runnable, int | None]:
     stages = policy_files.read_stages(path, policy, model)
     if stages is None:
         return policy, None
-    first, rewards = stages[0].vectors, model.gains[stages[0].actions]
-    if not np.isclose(first, rewards, rtol=1e-9, atol=1e-6 * reward_scale(model))[np.isfinite(rewards)].all():
+    if _has_terminal_values(stages[0], model):
         console.warn(
             f"{path} was solved with terminal values, or for other rewards. The claimed value includes terminal "
             "values and the mean does not; a file from `solve --save` keeps them"
         )
     return stages, len(stages)
+
+
+def _has_terminal_values(last: Policy, model: POMDP) -> bool:
+    """Whether the last step's vectors are other than its rewards, or off a face than the worst reward."""
+    vectors, slack = last.vectors, (1e-9, 1e-6 * reward_scale(model))
+    rewards, worst = model.gains[last.actions], model.gains.min(0)
+    return not (np.isclose(vectors, rewards, *slack) | np.isclose(vectors, worst, *slack) | np.isneginf(worst)).all()
 
 
 def _write(run: Trajectories, model: POMDP, path: str) -> None:

@@ -14,6 +14,8 @@ from jaxprune.solvers.bpi.equations import Equations
 from jaxprune.solvers.bpi.escapes import escape
 from jaxprune.solvers.bpi.improvement import propose
 from jaxprune.solvers.bpi.problem import Problem
+from jaxprune.solvers.bpi.seeding import seeded
+from jaxprune.solvers.search.anytime import Search
 
 _TOLERANCE = 1e-6  # of the scale of values: an escape that gains less has failed
 _LEAST_GAIN = 1e-7  # of the scale of rewards, for which a node is changed
@@ -21,7 +23,7 @@ _ROUNDING = 1e-12  # of a value
 _PATIENCE = 24  # failed escapes in a row
 _ESCAPES_PER_STEP = 6  # between two improvement steps
 _SEED_AFTER = 12  # escapes at the latest
-_SEARCH_ROUNDS = 40
+_SEARCH_ROUNDS = (30, 150)  # before the first seed, and before another when half the patience is gone
 _LAST_STEPS = 100
 _QUICK_CELLS = 1e6  # up to here, the best one-action policy is found whatever the limits
 
@@ -40,7 +42,7 @@ class PolicyIteration:
         self._problem, self._most, self._on_improvement = problem, most, on_improvement
         self._rng = np.random.default_rng(0)
         self._tangents = np.zeros((0, problem.model.num_states))
-        self._ceiling = np.inf  # proven by the search
+        self._search: Search | None = None
         first = int((problem.soft_gains @ problem.model.start).argmax())
         self.best = self._evaluate(self._repeating(first), None, polls=False)
         self.history = [self._record()]
@@ -48,11 +50,14 @@ class PolicyIteration:
     def run(self) -> None:
         """Until neither an improvement step nor `_PATIENCE` escapes gain. A limit raises `Stopped`."""
         problem, tolerance = self._problem, _TOLERANCE * self._problem.value_scale
-        draft, failures, escapes = self._begin(), 0, 0
-        while failures < _PATIENCE and self.best.worth[0] < self._ceiling - tolerance:
+        draft, failures, escapes, seeds = self._begin(), 0, 0, 0
+        while failures < _PATIENCE and not (self._search and self.best.worth[0] >= self._search.upper - tolerance):
             before, escapes = self.best.worth, escapes + 1
-            with problem.context.tally.timing("escapes"):
-                trial = escape(draft, self._most, self._tangents, self._rng)
+            if (seeds == 0 and (failures >= 2 or escapes >= _SEED_AFTER)) or (seeds == 1 and 2 * failures >= _PATIENCE):
+                trial, seeds = self._seed(_SEARCH_ROUNDS[seeds]) or draft, seeds + 1
+            else:
+                with problem.context.tally.timing("escapes"):
+                    trial = escape(draft, self._most, self._tangents, self._rng)
             # Nodes that the start does not reach yet are kept while there is room: a later backup may build on them.
             if trial.value > draft.value or (
                 trial.graph.size > draft.graph.size and trial.value > draft.value - tolerance
@@ -89,21 +94,36 @@ class PolicyIteration:
         blind = []
         for action in range(model.num_actions):
             blind.append(self._evaluate(self._repeating(action), None, polls))
-            if blind[-1].worth > self.best.worth:
-                self._keep(blind[-1])
+            self._keep_if_better(blind[-1])
         actions = np.arange(model.num_actions)
         graph = plain(actions, actions[:, None].repeat(model.num_observations, 1), model.num_actions)
         draft = Draft(problem, graph, np.concatenate([each.soft_vectors for each in blind])).shrunk(self._most)
         self._offer(draft)  # visible starts may each have an action of their own
         return draft
 
+    def _seed(self, rounds: int) -> Draft | None:
+        """Let the search go on, and cut a controller from its policy if that is better than the best one."""
+        problem, tolerance = self._problem, _TOLERANCE * self._problem.value_scale / 2
+        search = self._search = self._search or Search(problem.dynamics, problem.context)
+        with problem.context.tally.timing("search"):
+            for _ in range(rounds):
+                if search.upper - max(search.lower, self.best.worth[0]) <= tolerance or not search.step(tolerance):
+                    break
+        if search.lower <= self.best.worth[0] + tolerance:
+            return None
+        with problem.context.tally.timing("escapes"):
+            return seeded(problem, search.policy(), self._most, self._rng)
+
     def _offer(self, draft: Draft) -> None:
         """Keep the part of `draft` that the start reaches, if it is exactly better there."""
         if draft.value > self.best.worth[1] + _ROUNDING * self._problem.value_scale or self._problem.has_penalties:
             draft = draft.shrunk(int(draft.visits.any(1).sum()))
-            candidate = self._evaluate(draft.graph, draft.values)
-            if candidate.worth > self.best.worth:
-                self._keep(candidate)
+            self._keep_if_better(self._evaluate(draft.graph, draft.values))
+
+    def _keep_if_better(self, candidate: Evaluated) -> None:
+        rank = 0 if max(candidate.worth[0], self.best.worth[0]) > -np.inf else 1
+        if candidate.worth[rank] - _ROUNDING * self._problem.value_scale > self.best.worth[rank]:
+            self._keep(candidate)
 
     def _keep(self, evaluated: Evaluated) -> None:
         self.best = evaluated
