@@ -38,7 +38,7 @@ def grid_stages(dynamics: Dynamics, vectors: Floats, grid: Floats, rising: bool,
     backups = GridBackups(dynamics, context)
     earlier: Policy | None = None  # the last stage, with successors that number its own nodes
     unit = _SAME_ENTRY * reward_scale(dynamics.model)
-    homes = np.zeros(0, np.int64)  # for each of `vectors`, a belief of the grid where it is the best
+    homes = np.zeros(len(vectors), np.int64)  # for each of `vectors`, a belief of the grid where it is the best
     while True:
         candidates = _distinct(backups.backup(vectors, grid), earlier, unit)
         best = best_vectors(candidates.vectors, grid)[0]
@@ -46,7 +46,7 @@ def grid_stages(dynamics: Dynamics, vectors: Floats, grid: Floats, rising: bool,
         assert candidates.successors is not None
         successors = candidates.successors[kept]
         policy = Policy(candidates.vectors[kept], candidates.actions[kept], successors)
-        if rising and len(homes):
+        if rising:
             earlier = Policy(policy.vectors, policy.actions, np.searchsorted(kept, best[homes])[successors])
         vectors, homes = policy.vectors, firsts
         yield policy
