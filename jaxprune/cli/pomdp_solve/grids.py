@@ -1,36 +1,74 @@
 """The beliefs of `-method grid`. Axis letters: B beliefs, S states."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
-from jaxprune.arrays import Floats
+from jaxprune.arrays import Floats, Ints
 from jaxprune.formats import sizes
 from jaxprune.formats.files import at_line, read_bytes, reading
 from jaxprune.formats.numbers import check_number_count, parse_row
 from jaxprune.formats.text import content_lines, plain_text
+from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.pruning.context import Context
-from jaxprune.solvers.search.grid import reached_beliefs
 
+_SAME_DIGITS = 9  # decimals in which two beliefs must differ
+_BLOCK = 1 << 20  # entries of the beliefs that are updated at once
 _ROUNDED_SUM = 0.05  # how far from 1 the entries of a belief may sum, once a person has rounded them
 
 
-def grid_of(model: POMDP, flags: Namespace, context: Context) -> Floats:
+def grid_of(dynamics: Dynamics, flags: Namespace, context: Context) -> Floats:
     """The beliefs [B, S] that `-fg_type` asks for."""
-    states, count = model.num_states, max(1, flags.fg_points)
+    model, count = dynamics.model, max(1, flags.fg_points)
+    states = model.num_states
     if flags.fg_type == "file":
         return _read_grid(flags.grid_filename, states)
     if flags.fg_type == "initial":
-        return reached_beliefs(model, count, context)
+        return _reached(dynamics, model.start[None], count, context)
     if flags.fg_type == "search":
-        return reached_beliefs(model, count, context, seeds=_after_any_observation(model, count))
+        return _reached(dynamics, _after_any_observation(model, count), count, context)
     context.limits.reserve(12 * states**3 if flags.fg_type == "pairwise" else 8 * states**2)
     corners = np.eye(states)
     if flags.fg_type == "simplex":
         return corners
     first, second = np.tril_indices(states, -1)
     return np.concatenate([corners, (corners[first] + corners[second]) / 2])
+
+
+def _reached(dynamics: Dynamics, seeds: Floats, count: int, context: Context) -> Floats:
+    """At most `count` different beliefs, breadth first from `seeds` [n, S]."""
+    found: dict[bytes, Floats] = {}
+
+    def add(beliefs: Floats) -> None:
+        context.limits.reserve(4 * beliefs.nbytes)
+        for key, belief in zip(beliefs.round(_SAME_DIGITS), beliefs, strict=True):
+            if len(found) < count and key.tobytes() not in found:
+                found[key.tobytes()] = belief.copy()
+
+    add(seeds)
+    done, branches = 0, sum(map(len, dynamics.branches))
+    while branches and done < len(found) < count:  # with discount 0 nothing follows
+        step = max(1, min(_BLOCK // seeds.shape[1], count) // branches)
+        parents = np.array(list(islice(found.values(), done, done + step)))
+        owners, children = map(np.concatenate, zip(*_successors(dynamics, parents), strict=True))
+        add(children[np.argsort(owners, kind="stable")])
+        done += len(parents)
+    return np.array(list(found.values()))
+
+
+def _successors(dynamics: Dynamics, beliefs: Floats) -> Iterator[tuple[Ints, Floats]]:
+    """For each action and observation, the rows [n] of `beliefs` that it can follow, and Eq. 1 [n, S] of those."""
+    for allowed, branches in zip(dynamics.model.allowed, dynamics.branches, strict=True):
+        may_act = ~beliefs[:, ~allowed].any(axis=1)
+        for branch in branches:
+            joint = branch.advance(beliefs)
+            rows = np.flatnonzero(may_act & joint.any(axis=1))
+            after = np.zeros((len(rows), beliefs.shape[1]))
+            after[:, branch.targets] = joint[rows] / joint[rows].sum(axis=1, keepdims=True)
+            yield rows, after
 
 
 def _after_any_observation(model: POMDP, count: int) -> Floats:
