@@ -40,6 +40,8 @@ def grid_of(dynamics: Dynamics, flags: Namespace, context: Context) -> Floats:
 
 def _reached(dynamics: Dynamics, seeds: Floats, count: int, context: Context) -> Floats:
     """At most `count` different beliefs, breadth first from `seeds` [n, S]."""
+    if dynamics.model.discount == 0:  # its branches are discounted away
+        dynamics = Dynamics(dynamics.model.with_discount(1.0), context.limits)
     found: dict[bytes, Floats] = {}
 
     def add(beliefs: Floats) -> None:
@@ -50,7 +52,7 @@ def _reached(dynamics: Dynamics, seeds: Floats, count: int, context: Context) ->
 
     add(seeds)
     done, branches = 0, sum(map(len, dynamics.branches))
-    while branches and done < len(found) < count:  # with discount 0 nothing follows
+    while done < len(found) < count:
         step = max(1, min(_BLOCK // seeds.shape[1], count) // branches)
         parents = np.array(list(islice(found.values(), done, done + step)))
         owners, children = map(np.concatenate, zip(*_successors(dynamics, parents), strict=True))
