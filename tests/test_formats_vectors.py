@@ -93,6 +93,7 @@ def test_small_tables(tmp_path, content, vectors):
         ("a,b\n1,5,2,5\n3,5,4,25", "line 1: .*decimal commas"),
         ("0,05\n1,25", "decimal comma"),
         ("a,b,c,d\n" + ROWS, "line 1: the header has 4 cells"),
+        ("plan,a,b,c\nx,12.5.25,6\ny,1,2,3\nz,4,5,6", "line 2: the table is ragged"),
         ("a,b,c\n", "expected a row of numbers"),
         (",,\n", "empty"),
     ],

@@ -48,7 +48,7 @@ def find_layout(lines: list[Line], separator: str, states: Collection[str]) -> L
     columns = max(votes, key=lambda columns: (votes[columns], columns.end - columns.begin))
 
     first = 0
-    while first < len(rows) - 1 and _is_heading(rows[first:], corner, columns):
+    while first < len(rows) - 1 and _is_heading(rows[first:], rows[:first], corner, columns):
         first += 1
     if first < len(rows) - 1 and _names_in_digits(rows[first], lines[first:], states):
         first += 1
@@ -77,7 +77,7 @@ def _columns(row: Row, corner: int, rows: int) -> Columns:
     return Columns(len(row), corner + before, len(row) - (after if rows > 1 else 0))
 
 
-def _is_heading(rows: list[Row], corner: int, columns: Columns) -> bool:
+def _is_heading(rows: list[Row], above: list[Row], corner: int, columns: Columns) -> bool:
     """Whether the first of the rows is a title or a header."""
     row = rows[0]
     words = [cell for cell in row if cell]
@@ -92,6 +92,8 @@ def _is_heading(rows: list[Row], corner: int, columns: Columns) -> bool:
         return False
     if any(map(_is_wording, rows[1:3])):
         return _columns(row, corner, len(rows)) != columns
+    if any(len(earlier) == columns.width > 1 for earlier in above):  # below the header, it is a damaged row
+        return False
     labels = columns.width - corner - (columns.end - columns.begin)
     return len(row) != columns.width and sum(map(is_text, words)) > labels
 
@@ -111,7 +113,7 @@ def _names_in_digits(row: Row, lines: list[Line], states: Collection[str]) -> bo
     numbers = [cell for cell in row if is_number(cell)]
     all_quoted = all(cell.isdigit() and f'"{cell}"' in text for cell in numbers)
     bare_below = re.search(r"(?:^|[,;|\s])[-+.]*[0-9]", re.sub('"[^"]*"', "x", below))
-    return len(numbers) > 1 and all_quoted and bool(bare_below)
+    return bool(numbers and all_quoted and bare_below)
 
 
 def _fitness(row: Row, columns: Columns, states: Collection[str]) -> tuple[int, bool]:
