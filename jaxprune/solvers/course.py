@@ -60,7 +60,8 @@ class Course:
         team = self.context.runtime.team
         if team and self.exact:  # all must have read the checkpoint before process 0 may replace it
             steps_done = len(self.exact.unfinished.parts) if self.exact.unfinished else -1
-            team.gather([], [self.dynamics.gains, self.exact.run.stages[-1].actions, [steps_done]])
+            stage = self.exact.run.stages[-1]
+            team.gather([], [self.dynamics.gains, stage.actions, stage.rows(np.zeros(1, np.int64)), [steps_done]])
         self.checkpoint = None if team and team.rank else checkpoint
         self._note_standing()
 
