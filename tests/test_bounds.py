@@ -12,6 +12,7 @@ import jaxprune
 from jaxprune import InputError, JaxpruneWarning, models
 from jaxprune.limits import Limits
 from jaxprune.policy.faces import FacePolicy
+from jaxprune.solvers.sharing import TimeShare
 
 
 @cache
@@ -129,3 +130,17 @@ def test_options_that_a_search_cannot_use_are_named():
         jaxprune.solve(solved(False).model, scope="start", epsilon=0.1, tolerance=1.0)
     with pytest.raises(InputError, match="scope must be one of all, start"):
         jaxprune.solve(solved(False).model, scope="initial")
+
+
+@pytest.mark.parametrize("name", ["tiger.95", "cheese.95", "4x4.95", "paint.95", "parr95.95", "loadunload", "term3"])
+def test_public_models_stopped_at_many_moments(name, shared, monkeypatch):
+    model = jaxprune.read_model(shared / "models" / f"{name}.POMDP")
+    optimum = jaxprune.solve(model)
+    # The search takes a round at every look at the limits inside a backup.
+    monkeypatch.setattr(TimeShare, "is_due", lambda _, run, now: bool(run.history))
+    monkeypatch.setattr(TimeShare, "pay", lambda *_: False)
+    for poll in (1, 10, 30, 100, 300):
+        for options in ({}, {"scope": "start"}, {"accelerate": False}):
+            stop_at_poll(monkeypatch, poll)
+            solution = jaxprune.solve(model, **options)
+            assert solution.lower_bound <= optimum.upper_bound and optimum.lower_bound <= solution.upper_bound

@@ -43,7 +43,7 @@ def checked_request(
         horizon=horizon,
         epsilon=as_nonnegative(epsilon, "epsilon"),
         tolerance=tolerance if horizon is None else None,
-        terminal_values=None if terminal is None else checked_vectors(model, terminal, "the terminal values"),
+        terminal_values=None if terminal is None else checked_vectors(model, terminal, "the terminal values").copy(),
         accelerate=bool(accelerate) and horizon is None,
         scope=_one_of(_SCOPES, scope, "scope"),
         algorithm=_one_of(ALGORITHMS, algorithm, "algorithm"),
