@@ -4,13 +4,24 @@ import subprocess
 import sys
 from html.parser import HTMLParser
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pytest
-from policies import as_solution, enumerated_solution, random_controller, renamed, ring
+from policies import (
+    as_solution,
+    enumerated_solution,
+    face_policy,
+    random_controller,
+    renamed,
+    ring,
+    stochastic_controller,
+)
 from support import random_model
 
-from jaxprune import InputError, Iteration, Policy, Stats, report
+from jaxprune import InputError, Iteration, Policy, Stats, read_model, report, solve
+from jaxprune.policy.faces import FacePolicy
+from jaxprune.policy.records import Bounds
 from jaxprune.report import controller, graph, layout, style, summary, value_function
 
 matplotlib = pytest.importorskip("matplotlib")
@@ -218,3 +229,49 @@ jaxprune.report.write_report(solution, "report.html")
     result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, encoding="utf-8")
     assert "proven to be within" in result.stdout and result.stdout.endswith(" []\n")
     assert 'pip install ".[plot]"' in result.stderr.splitlines()[-1]
+
+
+def test_a_stopped_run_agrees_with_itself(tmp_path):
+    model = renamed(random_model(2), actions=["left", "right", "wait"])
+    worst = int((model.gains @ model.start).argmin())  # which a look ahead would overrule
+    changes = {"iterations": 0, "history": (), "status": "time_limit", "error_bound": 220.04, "stats": Stats()}
+    solution = as_solution(model, [Policy(np.zeros((1, 3)), np.array([worst]), np.zeros((1, 2), int))], **changes)
+    page = Page(solution, tmp_path)
+    first_row = re.search(r"<tbody><tr><td>.*?&nbsp;(\w+)</td><td>(.*?)<", page.source)
+    assert first_row.groups() == (solution.action_name(), "0") and page.text.count("no plan kept") == 2
+    assert page.text.count("-220.1 to 220.1") == 2 and "within" not in page.text
+    assert "No backup finished" not in page.text and page.tags.count("svg") == 2
+
+
+@pytest.mark.parametrize("cost", [False, True])
+def test_a_search_shows_both_bounds_against_time_and_builds_no_long_vectors(cost, tmp_path):
+    history = (Bounds(0.0, -math.inf, 900.0), Bounds(0.1, 1.0, 9.0), Bounds(0.3, 2.0, 4.0))
+    stage = face_policy()
+    stage = FacePolicy(5, stage.faces, stage.blocks, stage.actions, np.zeros((4, 2), int), -50)
+    changes = {"lower_bound": 2.5, "upper_bound": 3.5, "bounds_history": history, "error_bound": 777.0}
+    solution = as_solution(random_model(0, 5, cost=cost), [stage], scope="start", solved_by="search", **changes)
+    lower, upper = report.plot_bounds(solution, new_axes()).lines
+    np.testing.assert_equal(lower.get_xydata(), [[0, np.nan], [0.1, 1], [0.3, 2], [0.5, 2.5]])
+    assert upper.get_ydata().tolist() == [900, 9, 4, 3.5] and upper.axes.get_ylim()[1] < 10
+    page = Page(solution, tmp_path)
+    assert "2.5 to 3.5" in page.text and f"earns the {'upper' if cost else 'lower'} one" in page.text
+    assert "within" not in page.text and "vectors" not in vars(stage)
+
+
+def test_a_stochastic_controller_is_drawn_with_its_probabilities(tmp_path):
+    result = stochastic_controller(renamed(random_model(0), actions=HOSTILE[:3]), 4)
+    for node in graph.busiest_nodes(result, 4).nodes:
+        assert dict(node.actions) == {a: p for a, p in enumerate(result.action_probabilities[node.key[1]]) if p}
+        for link in node.links:
+            chances = result.successor_probabilities[node.key[1], link.action, link.observations, link.target[1]]
+            np.testing.assert_allclose(chances, link.chance, atol=1e-6)
+    page = Page(result, tmp_path)
+    assert f"exactly {result.value:.6g}" in page.text and "script" not in page.tags
+    assert f"{result.action_probabilities[result.start].max():.0%}" in page.text and "4 nodes" in result._repr_html_()
+
+
+@pytest.mark.parametrize("name", ["penalty-infinite.POMDP", "penalty.POMDP", "seen-start.pomdpx"])
+def test_forbidden_actions_and_visible_starts_give_no_nan(name, tmp_path):
+    solution = solve(read_model(Path(__file__).parent / "data" / "cases" / name), horizon=3)
+    page = Page(solution, tmp_path)
+    assert not re.search(r"\b(nan|inf)\b", page.text) and f"{solution.value():.6g}" in page.text

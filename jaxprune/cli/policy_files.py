@@ -8,11 +8,9 @@ from contextlib import suppress
 from jaxprune.atomic import all_or_nothing, remove
 from jaxprune.errors import InputError
 from jaxprune.formats import write_policy
-from jaxprune.formats.policies.stages import pair, read_stages, stages_from
+from jaxprune.formats.policies.stages import pair, stages_from
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.vectors import Policy
-
-__all__ = ["names_at_risk", "pair", "read_stages", "remove_stages_after", "write_pair"]
 
 
 def names_at_risk(prefix: str, others: Iterable[str | None], stages: bool = True) -> list[str]:

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 NODES = 12
 _MOST_NODES = 32
 _ARROWS_PER_NODE = 1.7
+_PARALLEL_ARROWS = 2
 _LABEL_POINTS = 7.5
 
 
@@ -81,6 +82,8 @@ def arrange(model: POMDP, nodes: tuple[Node, ...]) -> Drawing:
     # Every node keeps its busiest link from an earlier one, so that the drawing stays connected.
     entries = {link.target: (source, link) for source, link in reversed(links) if source < row[link.target]}
     links.sort(key=lambda pair: entries.get(pair[1].target) != pair)
+    ends = [(source, link.target) for source, link in links]  # a stochastic node may have many links to one target
+    links = [pair for at, pair in enumerate(links) if ends[:at].count(ends[at]) < _PARALLEL_ARROWS]
     links = links[: max(16, int(_ARROWS_PER_NODE * len(nodes)))]
 
     edges = np.array([(source, row[link.target]) for source, link in links], np.int64).reshape(-1, 2)

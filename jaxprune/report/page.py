@@ -30,7 +30,7 @@ section {{ margin: 16px 0; padding: 20px 24px; background: white; border: 1px so
 .note, dt, th, footer {{ color: var(--muted); font-size: 13.5px; font-weight: normal }}
 .stopped {{ padding: 10px 14px; background: #fff6e5; border-left: 4px solid #dd7a14; border-radius: 4px }}
 dl {{ display: flex; flex-wrap: wrap; gap: 10px; margin: 14px 0 }}
-dl div {{ flex: 1 0 140px; padding: 10px 14px; background: #f4f6f8; border-radius: 8px }}
+dl div {{ flex: 1 1 auto; min-width: 110px; padding: 10px 14px; background: #f4f6f8; border-radius: 8px }}
 dd {{ margin: 0; font-size: 22px; font-weight: 600 }}
 figure {{ margin: 0; overflow-x: auto; text-align: center }}
 svg {{ max-width: 100%; stroke-linejoin: round }}
@@ -40,6 +40,7 @@ table {{ width: 100%; border-collapse: collapse; font-variant-numeric: tabular-n
 th, td {{ padding: 5px 16px 5px 0; border-bottom: 1px solid var(--rule); text-align: left; vertical-align: top }}
 tr:has(:target) {{ background: #fff6e5 }}
 #controller td:not(:last-child) {{ white-space: nowrap }}
+#controller th {{ overflow-wrap: normal }}
 details {{ margin-top: 10px; overflow-x: auto }}
 summary {{ color: var(--accent); cursor: pointer }}
 @media print {{ body {{ background: none }} section {{ break-inside: avoid }} }}
@@ -219,7 +220,7 @@ def _time(solution: Result) -> str:
     note += f", with {count(stats.tests, test)}." if stats.tests else "."
     if stats.undecided:
         note += f" {stats.undecided:,} stayed undecided, and their {kept} were kept."
-    if solution.seconds <= 0:
+    if not stats.seconds_by:
         return ""
     size = 9.2, 1.1 + 0.24 * len(stats.seconds_by)
     svg = inline_svg(partial(progress.plot_time, solution), size, "time", "Seconds by kind of work")

@@ -73,12 +73,13 @@ def answer(solution: Result) -> str:
     if not math.isfinite(solution.value()):
         return "<p>From the start belief, every plan that was found may take a forbidden action.</p>"
     steps, first = count(solution.iterations, "step"), escape(named(solution.action_name(), "action", 60))
-    where = ""
+    where, is_estimate = "", solution.horizon is None and solution.status != "converged" and not solution.about_start
     if len(model.starts) > 1:
         where = f" if {text(model.visible_names[model.starts[0].visible or 0], 60)} is seen"
     words = (
         f"From the start belief, the first action is <b>{first}</b>{where}, and the expected {quantity}"
-        f"{'' if solution.horizon is None else f' over {steps}'} is <b>{solution.value():.6g}</b>. "
+        f"{'' if solution.horizon is None else f' over {steps}'} "
+        f"is {'estimated at ' * is_estimate}<b>{solution.value():.6g}</b>. "
     )
     best = "the best that any policy can do" + ("" if solution.horizon is None else f" in {steps}")
     if shows_interval(solution):

@@ -6,8 +6,9 @@ from argparse import Namespace
 import numpy as np
 
 from jaxprune.atomic import atomic_write
-from jaxprune.cli import console, inputs, policy_files, process
+from jaxprune.cli import console, inputs, process
 from jaxprune.cli.destinations import check_destinations
+from jaxprune.formats.policies.stages import read_stages
 from jaxprune.formats.saved.contents import saved_kind
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
@@ -57,7 +58,7 @@ def _read(path: str, model: POMDP) -> tuple[Runnable, int | None]:
     policy = inputs.read_policy_or_solution(path, model)
     if not isinstance(policy, Policy):
         return policy, None if policy.horizon is None else policy.iterations
-    stages = policy_files.read_stages(path, policy, model)
+    stages = read_stages(path, policy, model)
     if stages is None:
         return policy, None
     if _has_terminal_values(stages[0], model):

@@ -23,7 +23,8 @@ _ROUNDING = 1e-12  # of a value
 _PATIENCE = 24  # failed escapes in a row
 _ESCAPES_PER_STEP = 6  # between two improvement steps
 _SEED_AFTER = 12  # escapes at the latest
-_SEARCH_ROUNDS = (30, 150)  # before the first seed, and before another when half the patience is gone
+# The search's rounds and beliefs before the first seed, and before another when half the patience is gone.
+_SEARCHES = ((30, 150), (100, 500))
 _LAST_STEPS = 100
 _QUICK_CELLS = 1e6  # up to here, the best one-action policy is found whatever the limits
 
@@ -54,7 +55,7 @@ class PolicyIteration:
         while failures < _PATIENCE and not (self._search and self.best.worth[0] >= self._search.upper - tolerance):
             before, escapes = self.best.worth, escapes + 1
             if (seeds == 0 and (failures >= 2 or escapes >= _SEED_AFTER)) or (seeds == 1 and 2 * failures >= _PATIENCE):
-                trial, seeds = self._seed(_SEARCH_ROUNDS[seeds]) or draft, seeds + 1
+                trial, seeds = self._seed(*_SEARCHES[seeds]) or draft, seeds + 1
             else:
                 with problem.context.tally.timing("escapes"):
                     trial = escape(draft, self._most, self._tangents, self._rng)
@@ -101,13 +102,14 @@ class PolicyIteration:
         self._offer(draft)  # visible starts may each have an action of their own
         return draft
 
-    def _seed(self, rounds: int) -> Draft | None:
+    def _seed(self, rounds: int, beliefs: int) -> Draft | None:
         """Let the search go on, and cut a controller from its policy if that is better than the best one."""
         problem, tolerance = self._problem, _TOLERANCE * self._problem.value_scale / 2
         search = self._search = self._search or Search(problem.dynamics, problem.context)
         with problem.context.tally.timing("search"):
             for _ in range(rounds):
-                if search.upper - max(search.lower, self.best.worth[0]) <= tolerance or not search.step(tolerance):
+                is_done = search.upper - max(search.lower, self.best.worth[0]) <= tolerance
+                if is_done or search.num_beliefs > beliefs or not search.step(tolerance):
                     break
         if search.lower <= self.best.worth[0] + tolerance:
             return None
