@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from search_support import assert_earned, begin, random_model, tree_bounds
 
 from jaxprune.pruning.context import Context
-from jaxprune.solvers.search.certificate import recheck
+from jaxprune.solvers.search.certificate import recheck_all
 
 
 @settings(max_examples=25)
@@ -19,5 +19,5 @@ def test_bounds_enclose_the_optimum_after_every_round(seed, penalty, cost):
         assert search.lower <= most + 1e-9 and least - 1e-9 <= search.upper and search.lower <= search.upper
         search.step(1e-6)
     assert_earned(model, search.policy(), search.lower)
-    lower, upper = recheck(search.dynamics, search.certificate(), search.policy(), Context())
+    lower, upper, _ = recheck_all(search.dynamics, search.certificate(), search.policy(), Context())
     assert search.lower - 1e-9 <= lower <= most + 1e-9 and least - 1e-9 <= upper <= search.upper + 1e-9

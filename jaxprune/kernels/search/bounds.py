@@ -25,43 +25,43 @@ class Edges(NamedTuple):
 
 def best_vectors(
     ops: Ops, out: Arrays, tiles: Arrays, count: Array, moved: Array, sights: Array, roster: Array, guesses: Array,
-    *, block: int, page: int,
+    *, block: int, page: int, penalties: bool,
 ) -> Arrays:  # fmt: skip
     """The row [T, Q] of `guesses` that is best at each query, and its value there, in the precision of `guesses`."""
+    xp = ops.xp
 
     def answer(rows: Array, seen: Array, firsts: Array, sizes: Array) -> Arrays:
         queries = ops.take(moved, rows) * ops.take(sights, seen)
-        chances = queries.sum(2)
-        beliefs = _guess(ops, queries, chances, guesses.dtype)
-        best, values = _scan(
-            ops, roster, firsts, sizes, page, beliefs, lambda members: beliefs @ ops.take(guesses, members).mT
-        )
-        return best, values * chances
+        # Under a penalty the faintest weight counts. Otherwise it must only not be denormal, which is slow.
+        least = (queries > 0).astype(guesses.dtype) * FAINT if penalties else FAINT
+        queries = xp.maximum(queries.astype(guesses.dtype), least)
+        return _scan(ops, roster, firsts, sizes, page, queries, lambda members: queries @ ops.take(guesses, members).mT)
 
     return fill(ops, out, tiles, count, block, answer)
 
 
 def combine(
-    ops: Ops, out: Arrays, tiles: Arrays, count: Array, moved: Array, sights: Array, roster: Array, guesses: Array,
+    ops: Ops, out: Arrays, tiles: Arrays, count: Array, moved: Array, sights: Array, roster: Array, powers: Array,
     beliefs: Array, drops: Array, depth: Array, *, block: int, page: int,
 ) -> Arrays:  # fmt: skip
     """Rows [T, Q, M] of `beliefs` and their weights, whose sum fits under each query in every state.
 
     The upper bound at a belief lies `drops` [N] below that of the corners. Each of `depth` terms takes the multiple
-    of a belief that drops the most from what is left. `guesses` choose it, and float64 fits it.
+    of a belief that drops the most from what is left. That multiple is a least ratio, which a sum of 16th powers
+    ranks well as a matrix product. The chosen belief is then fitted exactly.
     """
     xp = ops.xp
 
     def answer(rows: Array, seen: Array, firsts: Array, sizes: Array) -> Arrays:
         queries = ops.take(moved, rows) * ops.take(sights, seen)
-        chances = queries.sum(2)
+        scales = 1 / xp.maximum(queries.sum(2, keepdims=True), _TINY)
 
         def add_term(term: Array, state: Arrays) -> Arrays:
             left, terms, weights = state
-            inverses = 1 / xp.maximum(_guess(ops, left, chances, guesses.dtype), 1e-30)
+            inverses = _sixteenth(1 / xp.maximum(left * scales, FAINT / 8))
 
             def gains(members: Array) -> Array:
-                return ops.take(drops, members)[:, None] / _ratios(ops, inverses, ops.take(guesses, members))
+                return _sixteenth(ops.take(drops, members))[:, None] / (inverses @ ops.take(powers, members).mT)
 
             best = _scan(ops, roster, firsts, sizes, page, inverses, gains)[0]
             chosen = ops.take(beliefs, best)
@@ -114,20 +114,15 @@ def sweep(
     return ops.fori_loop(0, sweeps, once, (values, values, bases))
 
 
-def _guess(ops: Ops, queries: Array, chances: Array, dtype: Array) -> Array:
-    beliefs = queries * (1 / ops.xp.maximum(chances, _TINY))[..., None]
-    return ops.xp.where(queries > 0, ops.xp.maximum(beliefs, FAINT), 0.0).astype(dtype)
+def ranking_powers(ops: Ops, beliefs: Array) -> Array:
+    """What `combine` ranks `beliefs` by."""
+    return _sixteenth(ops.xp.where(beliefs > 0, ops.xp.maximum(beliefs, FAINT), 0.0))
 
 
-def _ratios(ops: Ops, inverses: Array, beliefs: Array) -> Array:
-    """The largest product [T, Q, P] over the states of `inverses` [T, Q, W] and `beliefs` [T, P, W]."""
-    if ops.compiled:
-        return (inverses[:, :, None] * beliefs[:, None]).max(3)
-    # NumPy cannot fuse that, but a product of 16th powers comes close.
-    scales = beliefs.astype(float) ** 2, ops.xp.minimum(inverses, 1 / FAINT).astype(float) ** 2
-    for _ in range(3):
-        scales = scales[0] * scales[0], scales[1] * scales[1]
-    return (scales[1] @ scales[0].mT) ** (1 / 16)
+def _sixteenth(values: Array) -> Array:
+    for _ in range(4):
+        values = values * values
+    return values
 
 
 def _scan(

@@ -4,7 +4,8 @@ A choice is a face and an action. A segment is the part of a choice's transition
 the likelihood of one observation on that face. Axis letters: L lanes, G segments, C choices, R sights, H dense rows.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from jaxprune.kernels.ops import Array, Ops
 from jaxprune.kernels.search.blocks import Arrays, blocks_in, fill, pick
@@ -12,6 +13,7 @@ from jaxprune.kernels.search.blocks import Arrays, blocks_in, fill, pick
 # Stands for -inf, which a weight of zero would turn into NaN. Whatever falls below DOOMED is set to it.
 FORBIDDEN, DOOMED = -1e300, -1e100
 _AT_ONCE = 32  # sights or dense rows
+_DENSE_GAIN = 32  # how much quicker a matrix product is than the same sums by gathers
 
 
 class Operators(NamedTuple):
@@ -35,6 +37,10 @@ class Moves(NamedTuple):
     first_sight: Array  # [G]
     num_sights: Array  # [G]
     first_link: Array  # [G] where the segment's sights begin among the links of a vector
+    # Where each state has few of many sights, these list them for each action and face. Otherwise D is 0.
+    group: Array  # [G] the segment's row in the next two
+    sight_offsets: Array  # [groups + 1, D, W] counted from the first sight
+    likelihoods: Array  # [groups + 1, D, W], the last zero
 
 
 class Spans(NamedTuple):
@@ -53,6 +59,10 @@ def advance(
 
     def answer(rows: Array, segments: Array) -> Arrays:
         moved = _apply(ops, moves.forward, segments, ops.take(beliefs, rows), spans.forward)
+
+        if len(moves.sights) <= _DENSE_GAIN * spans.sights:
+            every = _sights(ops, moves, segments, xp.arange(chance_columns(spans)))
+            return moved, pick(ops, moved @ moves.sights.T, every)
 
         def some(turn: Array, chances: Array) -> Array:
             sights = ops.take(moves.sights, _sights(ops, moves, segments, turn * step + xp.arange(step)))
@@ -91,11 +101,18 @@ def follow(
             def add_sights(turn: Array, following: Array) -> Array:
                 offsets = turn * step + xp.arange(step)
                 slots = xp.minimum(ops.take(moves.first_link, segments)[:, None] + offsets, links.shape[1] - 1)
-                sights = ops.take(moves.sights, _sights(ops, moves, segments, offsets))
-                return following + _sum_of_products(ops, sights, ops.take(vectors, pick(ops, links, slots)))
+                sights, nodes = _sights(ops, moves, segments, offsets), pick(ops, links, slots)
 
-            turns = blocks_in(ops.take(moves.num_sights, segments).max(), step)
-            following = ops.fori_loop(0, turns, add_sights, xp.zeros(values.shape))
+                def factors(own: Any) -> Arrays:
+                    return ops.take(moves.sights, sights[:, own]), ops.take(vectors, nodes[:, own])
+
+                return following + _sum_of_products(ops, factors, step)
+
+            if moves.likelihoods.shape[1]:
+                following = _few_sights(ops, moves, segments, links, vectors)
+            else:
+                turns = blocks_in(ops.take(moves.num_sights, segments).max(), step)
+                following = ops.fori_loop(0, turns, add_sights, xp.zeros(values.shape))
             return values + _apply(ops, moves.backward, segments, following, spans.backward)
 
         values = ops.fori_loop(0, (ends - firsts).max(), add_segment, ops.take(moves.gains, choices))
@@ -122,11 +139,19 @@ def _sights(ops: Ops, moves: Moves, segments: Array, offsets: Array) -> Array:
     return ops.xp.where(within, ops.take(moves.first_sight, segments)[:, None] + offsets, len(moves.sights) - 1)
 
 
+def _few_sights(ops: Ops, moves: Moves, segments: Array, links: Array, vectors: Array) -> Array:
+    """The value [L, W] of arriving in each state, from the sights that it has."""
+    groups, width = ops.take(moves.group, segments), vectors.shape[1]
+    slots = ops.take(moves.first_link, segments)[:, None, None] + ops.take(moves.sight_offsets, groups)
+    cells = pick(ops, links, slots).astype(ops.xp.int64) * width + ops.xp.arange(width)
+    return (ops.take(moves.likelihoods, groups) * ops.take(vectors.reshape(-1), cells)).sum(1)
+
+
 def _apply(ops: Ops, operators: Operators, segments: Array, rows: Array, most_dense: int) -> Array:
     """Each segment's matrix times its one of `rows` [L, W]."""
     xp, step = ops.xp, min(most_dense, _AT_ONCE)
-    terms = pick(ops, rows, ops.take(operators.columns, segments))
-    products = _sum_of_products(ops, ops.take(operators.weights, segments), terms)
+    columns, weights = ops.take(operators.columns, segments), ops.take(operators.weights, segments)
+    products = _sum_of_products(ops, lambda own: (weights[:, own], pick(ops, rows, columns[:, own])), columns.shape[1])
     if not most_dense:
         return products
     firsts, ends = ops.take(operators.dense_starts, segments), ops.take(operators.dense_starts, segments + 1)
@@ -141,12 +166,12 @@ def _apply(ops: Ops, operators: Operators, segments: Array, rows: Array, most_de
 
 
 def _dots(ops: Ops, stacks: Array, rows: Array) -> Array:
-    """[L, n] from `stacks` [L, n, W] and `rows` [L, W]. XLA fuses a sum with the gather before it, but not a dot."""
+    """[L, n] from `stacks` [L, n, W] and `rows` [L, W]."""
     return (stacks * rows[:, None]).sum(2) if ops.compiled else ops.xp.einsum("lnw,lw->ln", stacks, rows)
 
 
-def _sum_of_products(ops: Ops, first: Array, second: Array) -> Array:
-    """[L, W] from two of [L, n, W]."""
-    if not ops.compiled:
-        return ops.xp.einsum("lnw,lnw->lw", first, second)
-    return (first * second).sum(1)
+def _sum_of_products(ops: Ops, factors: Callable[[Any], Arrays], count: int) -> Array:
+    """[L, W] from `count` pairs of `factors`, which are asked for by number or by slice."""
+    if ops.compiled and count <= _AT_ONCE:  # XLA fuses an unrolled sum with its gathers, and stores none of them
+        return sum(first * second for first, second in map(factors, range(count)))
+    return ops.xp.einsum("lnw,lnw->lw", *factors(slice(None)))

@@ -1,4 +1,4 @@
-"""A search as plain arrays, and the check that proves both its bounds from them with one sweep each."""
+"""What the search's numbers prove, and the check of a stored search by one sweep for each bound."""
 
 import math
 from collections.abc import Mapping
@@ -15,17 +15,12 @@ from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.pruning.context import Context
-from jaxprune.solvers.search.controller import crude_policy, floor_of, links_of
-from jaxprune.solvers.search.informed import Informed
-from jaxprune.solvers.search.launcher import Launcher
-from jaxprune.solvers.search.layout import Layout
-from jaxprune.solvers.search.lower import Lower
-from jaxprune.solvers.search.settle import ABOVE, BELOW, overshoot
-from jaxprune.solvers.search.upper import Upper
+from jaxprune.solvers.search.batches.launcher import Launcher
+from jaxprune.solvers.search.batches.settle import ABOVE, BELOW, overshoot
+from jaxprune.solvers.search.lower.controller import crude_policy, floor_of, links_of
+from jaxprune.solvers.search.stored import check_version, has_begun, require, restore_upper
+from jaxprune.solvers.search.upper.graph import Upper
 
-VERSION = 1
-_NODES = "beliefs", "faces", "values", "actions", "lows"
-_EDGES = "owners", "terms", "weights", "segments", "sights", "chances", "ages", "followed"
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -35,6 +30,10 @@ def crude_bounds(dynamics: Dynamics) -> tuple[float, float]:
     low, high = mass * float(crude_policy(dynamics).blocks[0][0, 0]), mass * dynamics.value_range()[1]
     slack = 8 * _EPSILON / (1 - dynamics.contraction)
     return low - slack * abs(low), high + slack * abs(high)
+
+
+def crude_ceiling(dynamics: Dynamics) -> Floats:
+    return np.full(dynamics.model.num_states, dynamics.value_range()[1])
 
 
 def proven_bounds(dynamics: Dynamics, upper: Upper, low: float, high: float) -> tuple[float, float]:
@@ -60,81 +59,14 @@ def bound_everywhere(policy: FacePolicy, ceiling: Floats) -> float:
     return float(least)
 
 
-def upper_arrays(upper: Upper) -> dict[str, Any]:
-    faces = upper.layout.faces
-    arrays = {"states": np.concatenate(faces), "sizes": np.array(list(map(len, faces))), "roots": upper.roots}
-    arrays |= {f"node_{name}": getattr(upper.nodes, name).copy() for name in _NODES}
-    arrays |= {f"edge_{name}": getattr(upper.edges, name).copy() for name in _EDGES}
-    return arrays | {"informed": upper.action_values}
-
-
-def lower_arrays(lower: Lower) -> dict[str, Any]:
-    kept = lower.closure(np.flatnonzero(lower.table.active))
-    arrays = {f"vector_{name}": getattr(lower.table, name)[kept] for name in lower.table.whole}
-    numbers = (np.cumsum(kept) - 1).astype(np.int32)
-    return arrays | {"vector_links": numbers[arrays["vector_links"]], "start_vectors": numbers[lower.roots]}
-
-
-def restore_upper(dynamics: Dynamics, arrays: Mapping[str, Any], context: Context) -> Upper:
-    """The stored upper bound. Its shape is checked, but not its values."""
-    model = dynamics.model
-    _require(((arrays["states"] >= 0) & (arrays["states"] < model.num_states)).all(), "its faces hold unknown states")
-    layout = Layout(model, np.split(arrays["states"], np.cumsum(arrays["sizes"])[:-1]), context.limits)
-    numbers = [arrays[name] for name in ("informed", "node_beliefs", "node_values", "edge_weights")]
-    _require(all(np.isfinite(array).all() for array in numbers), "some of its numbers are not finite")
-    _require(arrays["informed"].shape == model.gains.shape, "it is for another model")
-    informed = Informed(dynamics, context)
-    upper = Upper(Launcher(layout, context), informed, informed.proven(arrays["informed"]), dynamics.contraction)
-    nodes, edges = (
-        {name: arrays[f"{kind}_{name}"] for name in names} for kind, names in [("node", _NODES), ("edge", _EDGES)]
-    )
-    count, actions, owners, moves = len(nodes["faces"]), layout.num_actions, edges["owners"], layout.moves
-    indices = [nodes["faces"], nodes["beliefs"], owners, edges["terms"], edges["weights"], arrays["roots"]]
-    _require(all(array.min(initial=0) >= 0 for array in indices), "it has a negative weight or number")
-    _require(edges["terms"].max(initial=0) < max(count, 1), "an edge names an unknown belief")
-    _require((np.abs(nodes["beliefs"].sum(1) - 1) < 1e-9).all(), "a belief does not sum to 1")
-    _require(not nodes["beliefs"][~layout.real[nodes["faces"]]].any(), "a belief leaves its face")
-    choices, segments = nodes["faces"][owners // actions] * actions + owners % actions, edges["segments"]
-    offsets = edges["sights"] - moves.first_sight[segments]
-    fits = (moves.segment_starts[choices] <= segments) & (segments < moves.segment_starts[choices + 1])
-    fits &= (offsets >= 0) & (offsets < moves.num_sights[segments])
-    keys = owners.astype(np.int64) * layout.num_links + moves.first_link[segments] + offsets
-    _require(fits.all() and (np.diff(keys) > 0).all(), "an edge is repeated, or is no outcome of its action")
-    counts = np.bincount(owners, minlength=count * actions)
-    spans = {"firsts": (np.cumsum(counts) - counts).reshape(-1, actions), "counts": counts.reshape(-1, actions)}
-    upper.nodes.make_room(count)
-    upper.edges.make_room(len(owners))
-    if count:
-        upper.nodes.append(count, **nodes | upper.rows_for(nodes["beliefs"], nodes["faces"]) | spans)
-        upper.edges.append(len(owners), **edges)
-        upper.remember(0)
-        upper.lower_corners()
-    upper.roots = arrays["roots"]
-    return upper
-
-
-def restore_lower(launcher: Launcher, dynamics: Dynamics, arrays: Mapping[str, Any]) -> Lower:
-    lower, count = Lower(launcher, dynamics), len(arrays["vector_faces"])
-    lower.table.make_room(count)
-    lower.table.append(count, **{name: arrays[f"vector_{name}"] for name in lower.table.whole})
-    lower.roots = arrays["start_vectors"].astype(np.int64)
-    return lower
-
-
-def recheck(
-    dynamics: Dynamics, certificate: Mapping[str, Any], policy: FacePolicy, context: Context
-) -> tuple[float, float]:
-    return recheck_all(dynamics, certificate, policy, context)[:2]
-
-
 def recheck_all(
     dynamics: Dynamics, certificate: Mapping[str, Any], policy: FacePolicy, context: Context
 ) -> tuple[float, float, Floats]:
     """The bounds at the start that `policy` and `certificate` prove, and a proven ceiling [S] on the corners."""
     try:
         check_version(certificate)
-        if "states" not in certificate:
-            return *crude_bounds(dynamics), np.full(dynamics.model.num_states, dynamics.value_range()[1])
+        if not has_begun(certificate):
+            return *crude_bounds(dynamics), crude_ceiling(dynamics)
         upper = restore_upper(dynamics, certificate, context)
         high, ceiling = _recheck_upper(dynamics, upper)
         low = _recheck_lower(dynamics, upper.launcher, policy)
@@ -144,11 +76,6 @@ def recheck_all(
         raise InputError(f"the proof of the search's bounds is malformed: {error}") from None
     low, high = proven_bounds(dynamics, upper, low, high)
     return low, min(high, crude_bounds(dynamics)[1]), ceiling
-
-
-def check_version(arrays: Mapping[str, Any]) -> None:
-    if (version := int(arrays["version"])) != VERSION:
-        raise InputError(f"the stored search has version {version}, but this release reads version {VERSION}")
 
 
 def _recheck_upper(dynamics: Dynamics, upper: Upper) -> tuple[float, Floats]:
@@ -166,10 +93,8 @@ def _recheck_upper(dynamics: Dynamics, upper: Upper) -> tuple[float, Floats]:
                 shares = np.minimum(largest_multiples(NUMPY, total, np.nan_to_num(room) * (1 + 16 * _EPSILON)), 1.0)
                 edges.weights[own, terms] = weights * shares[:, None]
     lift = overshoot(nodes.values, upper.sweeps(upper.graph(), nodes.values, 1)[1], ABOVE) / (1 - dynamics.contraction)
-    _require((nodes.faces[upper.roots] == layout.root_faces).all(), "its start is not the model's")
-    _require(
-        np.allclose(nodes.beliefs[upper.roots], layout.root_beliefs, 1e-14, 1e-200), "its start is not the model's"
-    )
+    require((nodes.faces[upper.roots] == layout.root_faces).all(), "its start is not the model's")
+    require(np.allclose(nodes.beliefs[upper.roots], layout.root_beliefs, 1e-14, 1e-200), "its start is not the model's")
     return upper.at_start() + lift * float(layout.root_weights.sum()), upper.ceiling + lift
 
 
@@ -178,8 +103,8 @@ def _recheck_lower(dynamics: Dynamics, launcher: Launcher, policy: FacePolicy) -
     layout, model = launcher.layout, dynamics.model
     faces = [*layout.faces, *[model.starts[0].states] * layout.apart]
     same = len(policy.faces) == len(faces) and all(map(np.array_equal, policy.faces, faces))
-    _require(same and policy.successors is not None, "the policy is not a controller on its faces")
-    _require((policy.floor <= floor_of(dynamics)).all(), "the policy's vectors are too high off their faces")
+    require(same and policy.successors is not None, "the policy is not a controller on its faces")
+    require((policy.floor <= floor_of(dynamics)).all(), "the policy's vectors are too high off their faces")
     vectors = np.zeros((policy.offsets[-1], layout.width))
     for face, block in enumerate(policy.blocks):
         own = (
@@ -188,7 +113,7 @@ def _recheck_lower(dynamics: Dynamics, launcher: Launcher, policy: FacePolicy) -
             else (block * model.starts[0].weights).sum(1, keepdims=True) / layout.root_weights
         )
         vectors[policy.offsets[face] : policy.offsets[face + 1], : own.shape[1]] = np.maximum(own, FORBIDDEN)
-    _require(np.isfinite(vectors).all(), "some of the policy's values are not numbers")
+    require(np.isfinite(vectors).all(), "some of the policy's values are not numbers")
     choices, links = links_of(layout, policy)
     launcher.choose_backend(2 * launcher.follow_seconds(len(choices)))
     after = launcher.evaluate(choices, links, vectors, 2)[0]
@@ -198,8 +123,3 @@ def _recheck_lower(dynamics: Dynamics, launcher: Launcher, policy: FacePolicy) -
         for face, belief in zip(layout.root_faces, layout.root_beliefs, strict=True)
     ]
     return float(layout.root_weights @ (np.array(best) - min(drop, -FORBIDDEN)))
-
-
-def _require(holds: Any, fault: str) -> None:
-    if not holds:
-        raise InputError(f"the proof of the search's bounds is malformed: {fault}")

@@ -10,9 +10,9 @@ from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.vectors import Policy
 from jaxprune.pruning.context import Context
-from jaxprune.solvers.search.launcher import Launcher
-from jaxprune.solvers.search.layout import Layout
-from jaxprune.solvers.search.lower import Lower
+from jaxprune.solvers.search.batches.launcher import Launcher
+from jaxprune.solvers.search.batches.layout import Layout
+from jaxprune.solvers.search.lower.vectors import Lower
 
 _SAME_DIGITS = 9
 
@@ -36,10 +36,6 @@ class GridBackups:
         rows, slots, observations = layout.possible(actions)
         successors[rows, observations] = links[rows, slots]
         return Policy(np.where(backed < DOOMED, -np.inf, backed), actions, successors)
-
-
-def backup_at(dynamics: Dynamics, vectors: Floats, beliefs: Floats, context: Context) -> Policy:
-    return GridBackups(dynamics, context).backup(vectors, beliefs)
 
 
 def reached_beliefs(model: POMDP, count: int, context: Context, *, seeds: Floats | None = None) -> Floats:

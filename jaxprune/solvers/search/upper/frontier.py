@@ -3,54 +3,70 @@
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, spread
-from jaxprune.solvers.search.launcher import TERMS
-from jaxprune.solvers.search.lower import Lower
-from jaxprune.solvers.search.upper import Upper
+from jaxprune.solvers.search.batches.launcher import TERMS
+from jaxprune.solvers.search.lower.dives import Visit
+from jaxprune.solvers.search.lower.vectors import Lower
+from jaxprune.solvers.search.upper.graph import Upper
 
 _FAINTEST = 0.02  # of an equal share: less flow than this is not passed on
+_DEEPER = 4  # times the least stake of a round, which an edge of a new belief needs to be followed in it too
+_TEMPERATURE = 0.02  # of the gap: an action that far below the best gets 1/e of its share
+_CHECKED = 8  # beliefs whose lower bound is looked up again, for each that is added
 _PATIENCE = 8  # steps of the flow that may reach nothing new
 
 
 class Frontier:
     def __init__(self, upper: Upper, lower: Lower) -> None:
         self.upper, self.lower, self.layout = upper, lower, upper.layout
-        self.occupancy = np.zeros((0, self.layout.num_actions))  # [N, A], as of the last round
+        self._occupancy = np.zeros((0, self.layout.num_actions))  # [N, A], as of the last round
+        self._depths = np.zeros(0, np.int64)  # [N] the steps that the flow took to arrive
+        self._widest = 2 * upper.informed.value_scale  # of gaps, so that one with a penalty does not outweigh all else
         self._into_corners = np.zeros(self.layout.real.shape)  # [F, W] the flow that no known belief takes
 
     def plant(self) -> None:
         self.upper.roots = self._know(self.layout.root_beliefs, self.layout.root_faces)
 
-    def grow(self, count: int, enough: float, adding: bool = True) -> None:
+    def weights(self) -> Floats:
+        """How much [n] the gap at each of the first known beliefs counts at the start."""
+        nodes, count = self.upper.nodes, len(self._occupancy)
+        return self._occupancy.sum(1) * np.clip(nodes.values[:count] - nodes.lows[:count], 0.0, self._widest)
+
+    def visits(self, count: int) -> list[Visit]:
+        """The `count` known beliefs that matter most, by their distance from the start."""
+        nodes, chosen = self.upper.nodes, _top(self.weights(), count)
+        chosen = chosen[np.argsort(self._depths[chosen], kind="stable")]
+        steps = np.split(chosen, np.flatnonzero(np.diff(self._depths[chosen])) + 1)
+        return [
+            Visit(nodes.beliefs[own], nodes.faces[own], nodes.actions[own] > nodes.lows[own, None]) for own in steps
+        ]
+
+    def grow(self, count: int, enough: float) -> None:
         """Refresh the edges that matter most, and follow about `count` of them to new beliefs."""
         upper, nodes, edges = self.upper, self.upper.nodes, self.upper.edges
-        self.occupancy = self._occupancy()
-        visited = _top(self.occupancy.sum(1), 4 * count)
+        self._occupancy, self._depths = self._flow()
+        visited = _top(self.weights(), _CHECKED * count)
         nodes.lows[visited] = self.lower.best_at(nodes.beliefs[visited], nodes.faces[visited])[1]
-        numbers, flows, stakes = self._stakes(0, self.occupancy, enough)
-        stale = stakes * (1 - edges.ages[numbers] / (nodes.count + 1))
-        upper.refresh(numbers[_top(stale, int(0.5 * count * edges.count / nodes.count) + 16)], int(TERMS))
-        if not adding:
+        numbers, flows, stakes = self._stakes(0, self._occupancy, enough)
+        stale, refreshed = stakes * (1 - edges.ages[numbers] / (nodes.count + 1)), count * edges.count // nodes.count
+        upper.refresh(numbers[_top(stale, refreshed // 2 + 16)], 1)
+        upper.refresh(numbers[_top(stale, refreshed // 16 + 16)], TERMS)
+        numbers, flows, stakes = (part[~edges.followed[numbers]] for part in (numbers, flows, stakes))
+        if not len(chosen := _top(stakes, count)):
             return
-        open_ = ~edges.followed[numbers]
-        numbers, flows, stakes = numbers[open_], flows[open_], stakes[open_]
-        chosen = _top(stakes, count)
-        if not len(chosen):
-            return
-        least = stakes[chosen].min() * 1.0 if len(chosen) == count else stakes[chosen].max() / count
-        rest = float(flows @ (edges.chances[numbers] - edges.weights[numbers].sum(1)))
-        left, first = 3 * count, nodes.count
+        least, first = max(stakes[chosen].min() * (len(chosen) == count), stakes.max() / count**2), nodes.count
         beliefs, children = self._follow(numbers[chosen])
-        if not upper.informed.is_exact_at_corners and 1:
+        deeper, left = nodes.count, count
+        if not upper.informed.is_exact_at_corners:
+            rest = max(0.0, float(flows @ (edges.chances[numbers] - edges.weights[numbers].sum(1))))
             self._visit_corners(numbers[chosen], flows[chosen], beliefs, rest, least, count)
         # A path that stays likely is followed further at once.
-        while nodes.count > first and (left := left - len(chosen) // 2 - 1) > 0:
+        while deeper > first and left > 0:
             arriving = np.bincount(children, flows[chosen] * edges.chances[numbers[chosen]], nodes.count)[first:]
             numbers, flows, stakes = self._stakes(first, arriving[:, None] * self._policy(first), enough)
-            chosen = _top(np.where(stakes >= least, stakes, 0.0), count)
-            if len(chosen) < 0.1 * count:
-                break
-            first = nodes.count
-            children = self._follow(numbers[chosen])[1]
+            if not len(chosen := _top(np.where(stakes >= _DEEPER * least, stakes, 0.0), left)):
+                return
+            first, children = nodes.count, self._follow(numbers[chosen])[1]
+            deeper, left = nodes.count, left - len(chosen)
 
     def _know(self, beliefs: Floats, faces: Ints) -> Ints:
         numbers, fresh = self.upper.find(beliefs, faces)
@@ -89,35 +105,31 @@ class Frontier:
         nodes = self.upper.nodes
         values = nodes.actions[first:]
         best = values.max(1, keepdims=True)
-        reach = 0.02 * np.clip(best - nodes.lows[first:, None], 1e-300, self._widest())
+        reach = _TEMPERATURE * np.clip(best - nodes.lows[first:, None], 1e-300, self._widest)
         with np.errstate(over="ignore"):
             shares = np.exp(np.maximum((values - best) / reach, -30.0))
         return shares / shares.sum(1, keepdims=True)  # type: ignore[no-any-return]
 
-    def _widest(self) -> float:
-        """A cap on gaps, so that a lower bound with a penalty in it does not outweigh all else."""
-        return float(
-            np.ptp(self.upper.ceiling.clip(-self.upper.informed.value_scale)) + 2 * self.upper.informed.value_scale
-        )
-
     def _stakes(self, first: int, occupancy: Floats, enough: float) -> tuple[Ints, Floats, Floats]:
         """The edges that `occupancy` [n, A] from belief `first` on uses, their flow, and that times the gap."""
         nodes, (rows, actions) = self.upper.nodes, np.nonzero(occupancy > 1e-4 * _FAINTEST / self.upper.nodes.count)
-        gaps = np.minimum(nodes.actions[first + rows, actions] - nodes.lows[first + rows] - enough, self._widest())
+        gaps = np.minimum(nodes.actions[first + rows, actions] - nodes.lows[first + rows] - enough, self._widest)
         owners, offsets = spread(nodes.counts[first + rows, actions] * (gaps > 0))
         numbers, flows = nodes.firsts[first + rows, actions][owners] + offsets, occupancy[rows, actions][owners]
         return numbers, flows, flows * self.upper.edges.chances[numbers] * gaps[owners]
 
-    def _occupancy(self) -> Floats:
+    def _flow(self) -> tuple[Floats, Ints]:
         """Push the start's weight along the edges: to the successor itself where it is known, else to its terms."""
         upper, nodes, edges = self.upper, self.upper.nodes, self.upper.edges
-        policy, faintest, idle = self._policy(), _FAINTEST / nodes.count, 0
+        policy, faintest, depths = self._policy(), _FAINTEST / nodes.count, np.full(nodes.count, -1)
         pending, passed = np.bincount(upper.roots, self.layout.root_weights, nodes.count), np.zeros(nodes.count)
         corners = np.flatnonzero(nodes.corners >= 0)
-        pending[corners] += self._into_corners[nodes.faces[corners], nodes.beliefs[corners].argmax(1)] * 1
-        while idle < _PATIENCE and len(active := np.flatnonzero(pending > faintest * (1 + 0.1 * passed / faintest))):
-            idle = idle + 1 if passed[active].all() else 0
-            flows = pending[active, None] * policy[active]
+        pending[corners] += self._into_corners[nodes.faces[corners], nodes.beliefs[corners].argmax(1)]
+        step = deepest = 0
+        while step <= deepest + _PATIENCE and len(active := np.flatnonzero(pending > faintest + passed / 10)):
+            if len(fresh := active[depths[active] < 0]):
+                depths[fresh] = deepest = step
+            flows, step = pending[active, None] * policy[active], step + 1
             passed[active] += pending[active]
             pending[active] = 0.0
             rows, actions = np.nonzero(flows > faintest / policy.shape[1])
@@ -127,7 +139,7 @@ class Frontier:
             weights[edges.followed[numbers], 1:] = 0.0
             pending += np.bincount(edges.terms.take(numbers, axis=0).ravel(), weights.ravel(), nodes.count)
             upper.launcher.spend(5e-8 * len(numbers))
-        return (passed + pending)[:, None] * policy  # type: ignore[no-any-return]
+        return (passed + pending)[:, None] * policy, np.where(depths < 0, step, depths)
 
 
 def _top(scores: Floats, count: int) -> Ints:

@@ -5,6 +5,8 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +57,7 @@ class Layout:
         self.states = np.full((self.num_faces, self.width), -1)  # at each place of each face
         self.states[self._face[members], self._place[members]] = members
         self.real = self.on_faces(np.ones((1, model.num_states)))[:, 0] > 0  # [F, W] which places are not padding
+        self.uniform = self.real / self.real.sum(1, keepdims=True)
         self.gains = self.on_faces(model.gains)  # [F, A, W]
         self._lay_out_moves()
 
@@ -65,6 +68,17 @@ class Layout:
         table = np.zeros((self.num_faces, len(rows), self.width))
         table[self._face[placed], :, self._place[placed]] = np.maximum(rows[:, placed].T, FORBIDDEN)
         return table
+
+    def face_of(self, states: Ints) -> Ints:
+        """-1 for a state that lies on none."""
+        return self._face[states]
+
+    def on_states(self, beliefs: Floats, faces: Ints) -> Floats:
+        """`beliefs` [n, W] on `faces` [n] as [n, S]."""
+        full = np.zeros((len(faces), self.model.num_states + 1))
+        full[np.arange(len(faces))[:, None], self.states[faces]] = beliefs
+        full[faces == len(self.faces), :-1] = self.model.start
+        return full[:, :-1]
 
     def segments_of(self, choices: Ints) -> tuple[Ints, Ints]:
         """The segments of `choices`, one after another: the place of each one's choice, and its own number."""
@@ -124,9 +138,11 @@ class Layout:
             np.append(group_starts[groups], [len(sights) - 2, 0]),
             np.append(counts, [1, 0]),
             np.append(first_link, [0, 0]),
+            np.append(groups, [len(group_starts) - 1] * 2),
+            *self._few_sights(sights[:-2], group_starts),
         )
-        spans = counts, np.diff(forward.dense_starts), np.diff(backward.dense_starts)
-        self.spans = Spans(max(1, int(spans[0].max(initial=0))), int(spans[1].max()), int(spans[2].max()))
+        spans = np.diff(forward.dense_starts), np.diff(backward.dense_starts)
+        self.spans = Spans(*(int(span.max(initial=0)) for span in (np.append(counts, 1), *spans)))
         self.num_links = int((first_link + counts).max(initial=1))
         self._limits.reserve(8 * num_choices * self.num_links)
         self.link_sights = np.zeros((num_choices, self.num_links), np.int32)  # [C, links] any sight where unused
@@ -151,20 +167,36 @@ class Layout:
 
     def _sights(self) -> tuple[Floats, Ints]:
         """The sights [R, W], and where those of each action and face begin. Also notes their faces and observations."""
-        model, tables, keys = self.model, [], []
+        model, cells, keys = self.model, [], []
         for action, likelihoods in enumerate(model.likelihoods):
             self._limits.reserve(48 * len(likelihoods.values))
             seen = likelihoods.keeping_rows(self._face[:-1] >= 0)
             own = self._face[seen.rows] * model.num_observations + seen.columns
-            found = distinct(own)
-            self._limits.reserve(24 * len(found) * self.width)
-            tables.append(np.zeros((len(found), self.width)))
-            tables[-1][np.searchsorted(found, own), self._place[seen.rows]] = seen.values
+            found = np.flatnonzero(np.bincount(own)) if own.max(initial=0) < len(own) else distinct(own)
+            cells.append((found, seen))
             keys.append(found + action * self.num_faces * model.num_observations)
         groups, self.sight_observations = np.divmod(np.concatenate(keys), model.num_observations)
         self.sight_faces = np.append(groups % self.num_faces, 0)
-        sights = np.concatenate([*tables, np.ones((1, self.width)), np.zeros((1, self.width))])
+        self._limits.reserve(8 * len(groups) * self.width)
+        sights, first = np.zeros((len(groups) + 2, self.width)), 0
+        sights[-2] = 1.0
+        for found, seen in cells:
+            self._limits.check()
+            rows = first + np.searchsorted(found, self._face[seen.rows] * model.num_observations + seen.columns)
+            sights[rows, self._place[seen.rows]], first = seen.values, first + len(found)
         return sights, np.searchsorted(groups, np.arange(self.num_actions * self.num_faces + 1))
+
+    def _few_sights(self, sights: Floats, group_starts: Ints) -> tuple[Any, Floats]:
+        """Each state's own sights, if those are few among many."""
+        most = int(np.diff(group_starts).max())
+        depth = max(int(np.diff(likelihoods.starts).max()) for likelihoods in self.model.likelihoods)
+        shape = len(group_starts), depth if _GATHER_COST * depth < most else 0, self.width
+        offsets, likelihoods = np.zeros(shape, np.int32), np.zeros(shape)
+        for group, (first, end) in enumerate(pairwise(group_starts) if shape[1] else ()):
+            places, own = np.nonzero(sights[first:end].T)
+            layers = spread(np.bincount(places))[1]
+            offsets[group, layers, places], likelihoods[group, layers, places] = own, sights[first + own, places]
+        return offsets, likelihoods
 
     def _operators(self, count: int, segments: Ints, rows: Ints, columns: Ints, weights: Floats) -> Operators:
         """From the cells of `count` matrices."""
@@ -191,6 +223,13 @@ class Layout:
         operators.columns[places], operators.weights[places] = columns[is_short], weights[is_short]
         operators.dense[np.searchsorted(long, lines[~is_short]), columns[~is_short]] = weights[~is_short]
         return operators
+
+
+def different(rows: Floats, kinds: Ints) -> Ints:
+    """The places, in rising order, of `rows` [n, k] without those that seem to repeat one of the same kind [n]."""
+    marks = rows @ np.log(np.arange(rows.shape[1]) + np.pi) + np.e * kinds
+    order = np.argsort(marks)
+    return np.sort(order[np.diff(marks[order], prepend=-np.inf) != 0])
 
 
 def worth(beliefs: Floats, faces: Ints, table: Floats) -> Floats:

@@ -6,19 +6,20 @@ no edge is valued by the corners alone. No value is below its own next sweep, wh
 Axis letters: N known beliefs, E edges, A actions, W the width of a face.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.kernels.ops import NUMPY
-from jaxprune.kernels.search.bounds import FAINT, Edges, edge_drops, largest_multiples, sweep
+from jaxprune.kernels.search.bounds import Edges, edge_drops, largest_multiples, ranking_powers, sweep
 from jaxprune.signals import uninterrupted
-from jaxprune.solvers.search.informed import Informed
-from jaxprune.solvers.search.launcher import TERMS, Launcher, Outcomes
-from jaxprune.solvers.search.layout import worth
-from jaxprune.solvers.search.settle import ABOVE, settle
-from jaxprune.solvers.search.tables import Mirror, Roster, Table, first_capacity
+from jaxprune.solvers.search.batches.launcher import TERMS, Launcher, Outcomes
+from jaxprune.solvers.search.batches.layout import worth
+from jaxprune.solvers.search.batches.settle import ABOVE, settle
+from jaxprune.solvers.search.batches.tables import Mirror, Roster, Table, first_capacity
+from jaxprune.solvers.search.upper.informed import Informed
 
 _EDGE_BLOCK = 4096
 _EDGE_SECONDS = 3e-8  # of a sweep on NumPy
@@ -31,8 +32,6 @@ class Upper:
         self.launcher, self.layout, self.informed, self._contraction = launcher, launcher.layout, informed, contraction
         self.action_values, self.caps = action_values, self.layout.on_faces(action_values)
         self.ceiling = action_values.max(0)  # [S] the values at the corners
-        self.precision: Any = np.float32  # of the guesses
-        self.rare = 0.0  # an outcome of less chance than this gets no edge
         values, counts = np.zeros(len(action_values)), np.zeros(len(action_values), int)
         blank = {"beliefs": np.zeros(self.layout.width), "faces": 0, "corners": 0, "values": 0.0, "lows": 0.0}
         blank |= {"tops": 0.0, "bases": values, "caps": values, "actions": values}
@@ -44,7 +43,7 @@ class Upper:
             segments=np.int32(0), sights=np.int32(0), chances=0.0, ages=np.int32(0), followed=False,
         )  # fmt: skip
         self.roots = np.zeros(0, np.int64)
-        self._mirror = Mirror(self.nodes, "beliefs", self._guess)
+        self._mirror = Mirror(self.nodes, "beliefs", partial(ranking_powers, NUMPY))
         self._known: dict[complex, int] = {}
         self._on_corners = self._corner_table(self.ceiling)
 
@@ -73,7 +72,6 @@ class Upper:
         rows, actions = np.nonzero(np.minimum(columns["bases"], columns["caps"]) > lows[:, None])
         parts = []
         for outcomes in self.launcher.outcomes(beliefs, rows, faces[rows] * count + actions):
-            outcomes = outcomes.only(outcomes.chances >= self.rare)
             owners = rows[outcomes.owners] * count + actions[outcomes.owners]
             parts.append(
                 (owners, outcomes.segments, outcomes.sights, outcomes.chances, *self._combine(outcomes, depth))
@@ -193,7 +191,7 @@ class Upper:
         """Terms and weights [E, 1 + TERMS], with none yet for the successor itself."""
         drops = self.drops()
         useful = np.flatnonzero((drops[: self.nodes.count] > 0) & (self.nodes.corners < 0))
-        guesses = (drops / (np.median(drops[useful]) if len(useful) else 1.0)).clip(0, 1e12).astype(self.precision)
+        guesses = (drops / (np.median(drops[useful]) if len(useful) else 1.0)).clip(0, 1e12)
         roster = Roster.of(self.nodes, useful, self.layout.num_faces)
         found = self.launcher.combine(outcomes, roster, self._mirror, guesses, depth)
         return tuple(np.column_stack([np.zeros(len(part), part.dtype), part]) for part in found)
@@ -201,9 +199,6 @@ class Upper:
     def _corner_table(self, ceiling: Floats) -> Floats:
         """[F, 1 + A, W]: the corners' values, and those of each action when the corners' follow it."""
         return self.layout.on_faces(np.vstack([ceiling, self.informed.look_ahead(ceiling)]))
-
-    def _guess(self, beliefs: Floats) -> Any:
-        return np.where(beliefs > 0, np.maximum(beliefs, FAINT), 0.0).astype(self.precision)
 
 
 def _marks(beliefs: Floats, faces: Ints) -> list[complex]:

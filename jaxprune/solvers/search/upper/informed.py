@@ -5,27 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
+from jaxprune.kernels.search.moves import FORBIDDEN
 from jaxprune.model.dynamics import Dynamics
-from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
 from jaxprune.pruning.context import Context
-from jaxprune.solvers.search.settle import ABOVE, overshoot, settle
+from jaxprune.solvers.search.batches.settle import ABOVE, overshoot, settle
 
 _MOST_CELLS = 1 << 22  # transitions times observations times actions: beyond it, states are revealed at once (QMDP)
 _CALL_CELLS = 3000  # what a sweep costs for each action, however small the model
-_PRECISION = 1e-9
-
-
-def informed_bound(dynamics: Dynamics, context: Context, work: float = 2e7) -> Floats:
-    """Action values [A, S] whose best at any belief is at least the optimum, however soon `work` cells are spent."""
-    values = Informed(dynamics, context).bound(work)
-    return np.where(values < DOOMED, -np.inf, values)
-
-
-def start_bound(model: POMDP, values: Floats) -> float:
-    """What action `values` [A, S] give at the start."""
-    return float(sum(s.probability * (values[:, s.states] * s.weights).sum(1).max() for s in model.starts))
+_PRECISION = 1e-7  # of the largest value
+_WORK, _SWEEPS = 2e7, 400
 
 
 class Informed:
@@ -38,9 +27,9 @@ class Informed:
         # A dead end is worth -inf. This bounds it too, and leaves room to compute.
         self.least = 1e6 * min(dynamics.value_range()[0], -self.value_scale)
 
-    def bound(self, work: float, precision: float = _PRECISION) -> Floats:
-        """[A, S], to within a share `precision` of the range of values if `work` allows."""
-        model, contraction, enough = self._model, self._dynamics.contraction, precision * self.value_scale
+    def bound(self) -> Floats:
+        """[A, S], as close as a fixed amount of work allows, or some hundred sweeps of a large model."""
+        model, contraction, enough = self._model, self._dynamics.contraction, _PRECISION * self.value_scale
         overhead = _CALL_CELLS * model.num_actions
 
         def revealed(values: Floats, count: int) -> tuple[Floats, Floats]:
@@ -54,6 +43,7 @@ class Informed:
             return before, values
 
         cells = sum(len(moves.values) for moves in model.transitions) + overhead
+        work = max(_WORK, _SWEEPS * cells)
         corners = settle(revealed, np.zeros(model.num_states), ABOVE, contraction, enough, work / 2 / cells)
         values = self.look_ahead(np.minimum(corners, self._dynamics.value_range()[1]))
         if self.is_exact_at_corners or self._branches is None:

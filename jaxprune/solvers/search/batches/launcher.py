@@ -9,15 +9,17 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, spread
 from jaxprune.devices.backend import HOST, Kernel, capacity
 from jaxprune.kernels.search import bounds, moves
+from jaxprune.model.scale import penalised
 from jaxprune.pruning.context import Context
-from jaxprune.solvers.search.layout import Layout
-from jaxprune.solvers.search.tables import Mirror, Roster
+from jaxprune.solvers.search.batches.layout import Layout
+from jaxprune.solvers.search.batches.tables import Mirror, Roster
 
 TERMS = 3  # of a combination
 _BLOCK_CELLS = 1 << 16  # what fits in a processor's cache
 _BATCH_CELLS = 1 << 20
+_SAVED = 0.125  # the share of the work to come that is counted on to repay starting JAX
 # What NumPy takes, in seconds. These choose the backend and share out the work, and no clock does.
-_CALL, _CELL, _PRODUCT, _RATIO = 1.5e-4, 4e-9, 4e-11, 1.5e-10
+_CALL, _CELL, _PRODUCT = 2e-4, 4e-9, 5e-11
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,18 @@ class Outcomes:
 class Launcher:
     def __init__(self, layout: Layout, context: Context) -> None:
         self.layout, self.context, self.backend, self.moves = layout, context, HOST, layout.moves
+        self.has_penalties = bool(penalised(layout.model).any())
         self.work = 0.0  # so far
         self._heavy = 0.0  # the part of it that compiling would speed up
         self._scratch: dict[Kernel, Any] = {}
         width, spans = layout.width, layout.spans
-        self._lane_cells = width * (layout.moves.forward.columns.shape[1] + spans.sights + spans.forward)
+        sights = 2 * layout.moves.likelihoods.shape[1] or spans.sights
+        self._lane_cells = width * (layout.moves.forward.columns.shape[1] + sights + spans.forward)
+        dense_sights = min(_PRODUCT * len(layout.moves.sights), _CELL * spans.sights) * width
+        self._advance_seconds = _CELL * (self._lane_cells - width * sights) + dense_sights
         self._block = _power_of_two(_BLOCK_CELLS / min(self._lane_cells, 32 * width), 4, 64)
         self._beliefs = _power_of_two(_BLOCK_CELLS / width, 64, 256)
-        self._lanes = _power_of_two(_BATCH_CELLS / max(width, 16 * spans.sights), self._block, 2048)
+        self._lanes = _power_of_two(_BATCH_CELLS / max(width, 4 * spans.sights), max(16, self._block), 2048)
         # Tiles, queries in a tile and rows in a page, when compiled.
         self._tile = (1, 128, 128) if layout.num_faces <= 8 else (8, 32, 32) if layout.num_faces <= 256 else (64, 4, 8)
 
@@ -63,7 +69,7 @@ class Launcher:
         """Before work of `seconds`, and never while outcomes are in use. A search stays on the device once there."""
         if not self.backend.compiled:
             spent, self._heavy = self._heavy, 0.0
-            backend = self.context.backend(seconds + self.work / 8, spent)
+            backend = self.context.backend(_SAVED * (seconds + self.work), _SAVED * spent)
             if backend.compiled:
                 self.reserve(2 * self.layout.moves.sights.nbytes)
                 self.moves, self.backend = backend.put(self.layout.moves), backend
@@ -124,12 +130,14 @@ class Launcher:
     def best(self, outcomes: Outcomes, roster: Roster, vectors: Mirror) -> list[Any]:
         """The best [E] of the listed vectors at each outcome, and a guess at its value times the chance."""
         tables = [vectors.on(self.backend)[1]]
-        return self._in_tiles(bounds.best_vectors, [((), np.int32), ((), float)], outcomes, roster, tables, _PRODUCT)
+        return self._in_tiles(
+            bounds.best_vectors, [((), np.int32), ((), float)], outcomes, roster, tables, penalties=self.has_penalties
+        )
 
     def combine(self, outcomes: Outcomes, roster: Roster, beliefs: Mirror, drops: Any, depth: int) -> list[Any]:
         """Listed beliefs [E, TERMS] and their weights, which fit under each outcome times its chance."""
         tables, shapes = [*beliefs.on(self.backend)[::-1], drops, depth], [((TERMS,), np.int32), ((TERMS,), float)]
-        return self._in_tiles(bounds.combine, shapes, outcomes, roster, tables, _RATIO, 3 * depth)
+        return self._in_tiles(bounds.combine, shapes, outcomes, roster, tables, 4 * depth)
 
     def padded(self, array: Any, size: int) -> Any:
         if not self.backend.compiled:
@@ -143,13 +151,13 @@ class Launcher:
 
     def _advance(self, beliefs: Floats, rows: Ints, segments: Ints) -> Iterator[tuple[slice, Any, Floats]]:
         shapes = [((self.layout.width,), float), ((moves.chance_columns(self.layout.spans),), float)]
-        static = {"block": self._block_for(self._block), "spans": self.layout.spans}
+        static = {"block": self._block_for(max(16, self._block)), "spans": self.layout.spans}
         ranks, first = np.cumsum(np.diff(rows, prepend=-1) != 0) - 1, 0
         sources = rows[np.diff(rows, prepend=-1) != 0]
         while first < len(rows):
             self.choose_backend()
             end = min(first + self._lanes, int(np.searchsorted(ranks, ranks[first] + self._beliefs)))
-            self.spend(_CELL * (end - first) * self._lane_cells / 2)
+            self.spend((end - first) * self._advance_seconds)
             own = self.padded(beliefs[sources[ranks[first] : ranks[end - 1] + 1]], self._beliefs)
             lanes = ranks[first:end] - ranks[first], segments[first:end]
             moved, chances = self._launch(moves.advance, shapes, lanes, self._lanes, (self.moves, own), **static)
@@ -158,7 +166,7 @@ class Launcher:
 
     def _in_tiles(
         self, kernel: Kernel, shapes: list[Any], outcomes: Outcomes, roster: Roster, tables: list[Any],
-        product: float, passes: int = 1,
+        passes: int = 1, **static: Any,
     ) -> list[Any]:  # fmt: skip
         """Run a kernel of `bounds`. An outcome on a face with nothing listed gets zeros."""
         results = [np.zeros((len(outcomes.faces), *shape), dtype) for shape, dtype in shapes]
@@ -182,10 +190,10 @@ class Launcher:
         lanes[places], sights[places] = outcomes.lanes[order], outcomes.sights[order]
         own = np.repeat(faces, tiles)
         questions = lanes.reshape(-1, queries), sights.reshape(-1, queries), roster.starts[own], sizes[own]
-        self.spend(passes * width * (len(order) * _CELL + product * float(counts @ sizes) / (1 + 2 * (passes > 1))))
+        self.spend(passes * width * (len(lanes) * _CELL + _PRODUCT * float(counts @ sizes)))
         shapes = [((queries, *shape), dtype) for shape, dtype in shapes]
         tables = [outcomes.moved, self.moves.sights, roster.members, *tables]
-        answers = self._map(kernel, shapes, questions, 8192 // queries, tables, block=block, page=page)
+        answers = self._map(kernel, shapes, questions, 8192 // queries, tables, block=block, page=page, **static)
         for result, answer in zip(results, answers, strict=True):
             result[order] = answer.reshape(-1, *result.shape[1:])[places]
         return results

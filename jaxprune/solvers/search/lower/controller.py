@@ -9,8 +9,8 @@ from jaxprune.kernels.search.moves import DOOMED
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy
-from jaxprune.solvers.search.layout import Layout
-from jaxprune.solvers.search.lower import Lower
+from jaxprune.solvers.search.batches.layout import Layout
+from jaxprune.solvers.search.lower.vectors import Lower
 
 _SMALL_CELLS = 1 << 21  # beyond this, a policy has only the vectors that the start belief leads to
 
@@ -68,8 +68,7 @@ def add_policy(lower: Lower, policy: Policy, enough: float) -> None:
     sights = layout.link_sights[choices]
     links = layout.sight_faces[sights] * count + successors[nodes[:, None], layout.sight_observations[sights]]
     guess = layout.on_faces(policy.vectors).reshape(len(nodes), -1)
-    uniform = layout.real / layout.real.sum(1, keepdims=True)
-    lower.add_controller(choices, links, guess, uniform[faces], enough, 0.5)
+    lower.add_controller(choices, links, guess, layout.uniform[faces], enough, 0.5)
 
 
 def links_of(layout: Layout, policy: FacePolicy) -> tuple[Ints, Any]:

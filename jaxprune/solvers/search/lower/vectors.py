@@ -17,13 +17,14 @@ from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.faces import distinct
 from jaxprune.model.scale import reward_scale
 from jaxprune.signals import uninterrupted
-from jaxprune.solvers.search.launcher import Launcher, Outcomes
-from jaxprune.solvers.search.layout import worth
-from jaxprune.solvers.search.settle import BELOW, settle
-from jaxprune.solvers.search.tables import Full, Mirror, Roster, Table, first_capacity
+from jaxprune.solvers.search.batches.launcher import Launcher, Outcomes
+from jaxprune.solvers.search.batches.layout import different, worth
+from jaxprune.solvers.search.batches.settle import BELOW, settle
+from jaxprune.solvers.search.batches.tables import Full, Mirror, Roster, Table, first_capacity
 
 _BURST_SECONDS = 0.2  # between two looks at the limits
 _LINK_CELLS = 1 << 21
+_BLIND_SWEEPS, _BLIND_CELLS = 96, 1e8  # the first values may take whichever is more
 
 
 class Lower:
@@ -61,8 +62,31 @@ class Lower:
         taken = np.where(forbidden == 0, np.arange(count), forbidden.argmin(1)[:, None])
         choices, following = np.arange(layout.stay), layout.sight_faces[layout.link_sights]
         links = following * count + taken[following, choices[:, None] % count]
-        uniform = layout.real / layout.real.sum(1, keepdims=True)
-        self.add_controller(choices, links, layout.moves.gains, uniform[choices // count], enough, 1.0)
+        model, states = layout.model, np.arange(layout.model.num_states)
+        faces = layout.face_of(states)
+        next_actions = np.where(faces >= 0, taken[faces].T, np.arange(count)[:, None])  # [A, S]
+        weights = [model.discount * likelihoods.row_sums() for likelihoods in model.likelihoods]
+
+        def sweeps(values: Floats, number: int) -> tuple[Floats, Floats]:
+            for _ in range(number):
+                self.launcher.context.advance()
+                before, ahead = values, values[next_actions, states] * weights
+                values = model.gains + [
+                    moves.row_sums(ahead[a, moves.columns]) for a, moves in enumerate(model.transitions)
+                ]
+                values[values < DOOMED] = FORBIDDEN
+            return before, values
+
+        most = max(_BLIND_SWEEPS, _BLIND_CELLS / sum(len(moves.values) + 3000 for moves in model.transitions))
+        values = settle(sweeps, np.zeros(model.gains.shape), BELOW, self._dynamics.contraction, enough, most)
+        vectors = layout.on_faces(self._floored(values)).reshape(len(choices), -1)
+        self._make_room(len(choices))
+        self._add(
+            choices,
+            links + self.table.count,
+            np.where(vectors < DOOMED, FORBIDDEN, vectors),
+            layout.uniform[choices // count],
+        )
 
     def add_controller(
         self, choices: Ints, links: Ints, guess: Floats, witnesses: Floats, enough: float, seconds: float
@@ -70,8 +94,8 @@ class Lower:
         """Evaluate nodes that link to each other, from a `guess` [K, W] at their values, for about `seconds`."""
         launcher, links = self.launcher, links.astype(np.int32)
         cost = launcher.follow_seconds(len(choices)) + 1e-4
-        most = max(48.0, seconds / cost)
-        launcher.choose_backend(min(most, 48) * cost)
+        most = max(12.0, seconds / cost)
+        launcher.choose_backend(min(most, 12) * cost)
         launcher.reserve(12 * guess.nbytes)
         guess = np.where(guess < DOOMED, 0.0, guess)  # it takes the sweeps to show what the new links cannot avoid
 
@@ -79,9 +103,8 @@ class Lower:
             return launcher.evaluate(choices, links, values, count)
 
         vectors = settle(sweeps, guess, BELOW, self._dynamics.contraction, enough, most, _BURST_SECONDS / cost)
-        vectors = np.where(vectors < DOOMED, FORBIDDEN, np.maximum(vectors, self._dynamics.value_range()[0]))
         self._make_room(len(choices))
-        self._add(choices, links + self.table.count, vectors, witnesses)
+        self._add(choices, links + self.table.count, self._floored(vectors), witnesses)
 
     def best_at(self, beliefs: Floats, faces: Ints) -> tuple[Ints, Floats]:
         """The best active vector [n] at `beliefs` [n, W], and its value in float64."""
@@ -102,10 +125,7 @@ class Lower:
         vectors = self.follow(choices, links)
         gains = np.einsum("nw,nw->n", beliefs, vectors - self.table.vectors[current])
         better = np.flatnonzero(gains > least_gain)
-        # Neighbouring beliefs often agree on a plan.
-        plans = links[better] @ np.sqrt(np.arange(2.0, 2 + links.shape[1])) + np.pi * choices[better]
-        order = np.argsort(plans)
-        better = np.sort(better[order[np.diff(plans[order], prepend=-1.0) != 0]])
+        better = better[different(links[better], choices[better])]  # neighbouring beliefs often agree on a plan
         if len(better):
             self._add(choices[better], links[better], vectors[better], beliefs[better])
         if self.roster.starts[-1] > 1.5 * self._after_pruning + 64:
@@ -173,7 +193,7 @@ class Lower:
             found = [self.look_ahead(beliefs[part], faces[part], worthwhile[part]) for part in parts]
             return tuple(map(np.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
         if not len(self._defaults):
-            self._defaults = self.best_at(layout.moves.sights[:-2], layout.sight_faces[:-1])[0].astype(np.int32)
+            self._defaults = self._find_defaults().astype(np.int32)
         rows, actions = np.nonzero(np.column_stack([worthwhile, np.ones(len(beliefs), bool)]))
         choices = np.where(actions == count, layout.stay, faces[rows] * count + actions)
         links = self._defaults[layout.link_sights[np.minimum(choices, layout.stay - 1)]]
@@ -219,6 +239,17 @@ class Lower:
         except Full:
             if table.count + max(more, table.count // 16) > table.capacity:
                 raise
+
+    def _floored(self, values: Floats) -> Floats:
+        """No plan that is allowed earns less than the worst gain for ever."""
+        return np.where(values < DOOMED, FORBIDDEN, np.maximum(values, self._dynamics.value_range()[0]))
+
+    def _find_defaults(self) -> Ints:
+        """For each sight the best vector if nothing else were known, or with very many the best on its face."""
+        layout = self.layout
+        if layout.moves.sights.size <= _LINK_CELLS // 4:
+            return self.best_at(layout.moves.sights[:-2], layout.sight_faces[:-1])[0]
+        return self.best_at(layout.uniform, np.arange(layout.num_faces))[0][layout.sight_faces[:-1]]
 
     def _guess(self, vectors: Floats) -> Any:
         return (np.maximum(vectors, -1e36 * self._unit) / self._unit).astype(self.precision)

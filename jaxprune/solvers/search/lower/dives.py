@@ -1,0 +1,76 @@
+"""Batches of simulated runs, which find the beliefs where the lower bound is backed up."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.kernels.search.moves import DOOMED
+from jaxprune.solvers.search.batches.layout import different, worth
+from jaxprune.solvers.search.lower.vectors import Lower
+
+_TRUSTS = (1.0, 0.95, 0.8, 0.5, 0.0)  # how often a lane follows the lower bound's policy, and does not explore
+_HOPEFUL, _CLAIRVOYANT = 0.25, 0.65  # the shares of those ways to explore; the rest is at random
+
+
+class Visit(NamedTuple):
+    """The beliefs of one step."""
+
+    beliefs: Floats  # [n, W]
+    faces: Ints  # [n]
+    worthwhile: Mask  # [n, A] the actions that might beat the lower bound
+
+
+def dive(
+    lower: Lower, informed: Floats, beliefs: Floats, faces: Ints, depth: int, enough: float, rng: np.random.Generator
+) -> list[Visit]:
+    """Run from `beliefs` [n, W] for `depth` steps, or until `informed` [F, A, W] leaves less than `enough` to gain."""
+    visits: list[Visit] = []
+    trusts, best, weight = rng.choice(_TRUSTS, len(beliefs)), lower.best_at(beliefs, faces)[0], 1.0
+    for _ in range(depth):
+        hopes = worth(beliefs, faces, informed)
+        gaps = hopes - np.einsum("nw,nw->n", beliefs, lower.table.vectors[best])[:, None]
+        going = np.flatnonzero((weight * gaps.max(1) > enough) & (hopes.max(1) > DOOMED))
+        if not len(going):
+            break
+        beliefs, faces, trusts, hopes = beliefs[going], faces[going], trusts[going], hopes[going]
+        visits.append(Visit(beliefs, faces, gaps[going] > 0))
+        actions = lower.table.actions[best[going]]
+        strays = (rng.random(len(going)) >= trusts) | (hopes[np.arange(len(going)), actions] < DOOMED)
+        actions[strays] = _explore(informed, beliefs[strays], faces[strays], hopes[strays], rng)
+        beliefs, faces, best = _move(lower, beliefs, faces, actions, best[going], rng)
+        weight *= lower.layout.model.discount
+    return visits
+
+
+def back_up_along(lower: Lower, visits: list[Visit], least_gain: float) -> None:
+    """From the last step to the first, so that a gain travels the whole way."""
+    for beliefs, faces, worthwhile in reversed(visits):
+        own = different(beliefs, faces)
+        own = own[worthwhile[own].any(1)]
+        if len(own):
+            lower.back_up(beliefs[own], faces[own], worthwhile[own], least_gain)
+
+
+def _move(
+    lower: Lower, beliefs: Floats, faces: Ints, actions: Ints, best: Ints, rng: np.random.Generator
+) -> tuple[Floats, Ints, Ints]:
+    """Draw an observation in each lane: the next beliefs, their faces and their best vectors."""
+    launcher, choices = lower.launcher, faces * lower.layout.num_actions + actions
+    after, faces, arrivals = beliefs.copy(), faces.copy(), np.full(len(faces), np.inf)
+    for outcomes in launcher.outcomes(beliefs, np.arange(len(faces)), choices):
+        # The first of exponential clocks to ring is a fair draw, also across batches.
+        clocks = rng.exponential(size=len(outcomes.chances)) / np.maximum(outcomes.chances, 1e-100)
+        np.minimum.at(arrivals, outcomes.owners, clocks)
+        drawn = outcomes.only(clocks == arrivals[outcomes.owners])
+        after[drawn.owners], faces[drawn.owners] = launcher.beliefs(drawn), drawn.faces
+        best[drawn.owners] = lower.best_after(drawn)[0]
+    return after, faces, best
+
+
+def _explore(informed: Floats, beliefs: Floats, faces: Ints, hopes: Floats, rng: np.random.Generator) -> Ints:
+    """The action [n] that the upper bound prefers, or would in a state drawn from the belief, or any action."""
+    states = (beliefs.cumsum(1) < rng.random((len(beliefs), 1)) * beliefs.sum(1, keepdims=True)).sum(1)
+    known, ways = informed[faces, :, np.minimum(states, beliefs.shape[1] - 1)], rng.random((len(beliefs), 1))
+    scores = np.where(ways < _HOPEFUL, hopes, np.where(ways < _HOPEFUL + _CLAIRVOYANT, known, rng.random(hopes.shape)))
+    return np.where(hopes < DOOMED, -np.inf, scores).argmax(1)

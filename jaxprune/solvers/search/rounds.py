@@ -1,0 +1,94 @@
+"""The three kinds of round, and how large each is. Sizes grow with the search, and follow counted work, not a clock."""
+
+import math
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints
+from jaxprune.model.dynamics import Dynamics
+from jaxprune.solvers.search.batches.tables import Full
+from jaxprune.solvers.search.lower.dives import Visit, back_up_along, dive
+from jaxprune.solvers.search.lower.vectors import Lower
+from jaxprune.solvers.search.schedule import Schedule, Task
+from jaxprune.solvers.search.upper.frontier import Frontier
+from jaxprune.solvers.search.upper.graph import Upper
+
+_ROUND_SECONDS = 0.15  # of work that a round aims at, and a share of all the work before it
+_ROUND_SHARE = 0.08
+_MOST_LANES = 256
+_FIRST_DEPTH = 30
+_DIVE_CELLS = 1 << 23  # of the beliefs of one dive
+_GROWTH = 0.1  # of the known beliefs in one round
+_SINGLE_PRECISION = 1e-5  # gains below this share of a value are lost on float32 guesses
+_RARE = 0.03  # of an equal share of the chance: outcomes that backups do not search while the gap is wide
+
+
+class Rounds:
+    def __init__(self, upper: Upper, lower: Lower, dynamics: Dynamics) -> None:
+        self.upper, self.lower, self.layout, self._launcher = upper, lower, upper.layout, upper.launcher
+        self._frontier, self._rng = Frontier(upper, lower), np.random.default_rng(lower.table.count)
+        self._steps = 1 / (1 - dynamics.contraction)  # that count, on average
+        self._scale = upper.informed.reward_scale
+        self._diving, self._growing, self._closing = tasks = Task(0.25), Task(0.25), Task(0.05)
+        # The upper bound's work is steered by the gap, so the lower bound goes first.
+        self.schedule = Schedule(tasks, [self._diving, self._diving, self._closing, self._growing])
+        self._backups = 0  # made by dives
+
+    def run(self, gap: float, tolerance: float) -> tuple[Task, float]:
+        """The task that ran, and its work. Raises `Full` once no task has room left."""
+        if (task := self.schedule.next_task()) is None:
+            raise Full()
+        gap, before = min(gap, self._scale * self._steps), self._launcher.work
+        seconds = _ROUND_SECONDS + _ROUND_SHARE * self.schedule.work
+        if gap < _SINGLE_PRECISION * self._steps * max(abs(self.upper.at_start()), self._scale):
+            self.lower.precision = np.float64
+        self.lower.rare = (
+            0.0 if self._launcher.has_penalties else _RARE / self.layout.spans.sights * min(1, gap / self._scale)
+        )
+        try:
+            if task is self._diving:
+                self._dive(gap, seconds)
+            elif task is self._closing:
+                self.lower.close_loops(gap / 200, seconds / 4)
+            else:
+                self._grow(gap, tolerance, seconds)
+        except Full:
+            task.is_full = True
+        return task, self._launcher.work - before
+
+    def visits(self, lanes: int, depth: int, enough: float = -math.inf, from_known: int = 0) -> list[Visit]:
+        """Dive from the start, or in `from_known` of the lanes from beliefs that matter to the upper bound."""
+        layout, nodes = self.layout, self.upper.nodes
+        roots = self._draw(layout.root_weights, lanes)
+        beliefs, faces = layout.root_beliefs[roots], layout.root_faces[roots]
+        if from_known and (weights := self._frontier.weights()).any():
+            own = self._draw(weights, from_known)
+            beliefs[:from_known], faces[:from_known] = nodes.beliefs[own], nodes.faces[own]
+        return dive(self.lower, self.upper.caps, beliefs, faces, depth, enough, self._rng)
+
+    def _dive(self, gap: float, seconds: float) -> None:
+        layout, turns = self.layout, min(self._diving.turns, 100)
+        depth = int(min(2.5 * self._steps + 1, _FIRST_DEPTH * 1.5**turns, _DIVE_CELLS / layout.width))
+        guess = 4 * layout.num_actions * self._launcher.follow_seconds(1)
+        affordable = seconds * (self._backups + 1) / (self._diving.work + guess)
+        depth = int(min(depth, max(4, 4 * affordable)))
+        lanes = min(max(4 * affordable / depth, 2), 24 * 1.2**turns, _MOST_LANES, _DIVE_CELLS / layout.width / depth)
+        self._launcher.reserve(16 * int(lanes) * depth * layout.width)
+        visits = self.visits(int(lanes), depth, gap / 8, int(lanes) // 2)
+        known = self._frontier.visits(int(lanes) * max(2, len(visits) // 4))
+        self._backups += sum(len(visit.faces) for visit in visits + known)
+        for path in (visits, known):
+            back_up_along(self.lower, path, gap / self._steps / 8)
+        every = np.ones((len(layout.root_faces), layout.num_actions), bool)
+        self.lower.back_up(layout.root_beliefs, layout.root_faces, every, 0.0)
+
+    def _grow(self, gap: float, tolerance: float, seconds: float) -> None:
+        upper, before = self.upper, self._launcher.work
+        if not len(upper.roots):
+            self._frontier.plant()
+        affordable = seconds * upper.nodes.count / (self._growing.work + self._launcher.work - before)
+        self._frontier.grow(int(max(1, min(24 + _GROWTH * upper.nodes.count, affordable))), tolerance / 2)
+        upper.spread_gains(gap / 50, (self._launcher.work - before) / 2 + 0.01)
+
+    def _draw(self, weights: Floats, count: int) -> Ints:
+        return self._rng.choice(len(weights), count, p=weights / weights.sum())

@@ -1,0 +1,94 @@
+"""A search as plain arrays, for checkpoints and saved solutions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxprune.errors import InputError
+from jaxprune.model.dynamics import Dynamics
+from jaxprune.pruning.context import Context
+from jaxprune.solvers.search.batches.launcher import Launcher
+from jaxprune.solvers.search.batches.layout import Layout
+from jaxprune.solvers.search.lower.vectors import Lower
+from jaxprune.solvers.search.upper.graph import Upper
+from jaxprune.solvers.search.upper.informed import Informed
+
+VERSION = 1
+_NODES = "beliefs", "faces", "values", "actions", "lows"
+_EDGES = "owners", "terms", "weights", "segments", "sights", "chances", "ages", "followed"
+
+
+def check_version(arrays: Mapping[str, Any]) -> None:
+    if (version := int(arrays["version"])) != VERSION:
+        raise InputError(f"the stored search has version {version}, but this release reads version {VERSION}")
+
+
+def has_begun(arrays: Mapping[str, Any]) -> bool:
+    return "states" in arrays
+
+
+def upper_arrays(upper: Upper) -> dict[str, Any]:
+    faces = upper.layout.faces
+    arrays = {"states": np.concatenate(faces), "sizes": np.array(list(map(len, faces))), "roots": upper.roots}
+    arrays |= {f"node_{name}": getattr(upper.nodes, name).copy() for name in _NODES}
+    arrays |= {f"edge_{name}": getattr(upper.edges, name).copy() for name in _EDGES}
+    return arrays | {"informed": upper.action_values}
+
+
+def lower_arrays(lower: Lower) -> dict[str, Any]:
+    kept = lower.closure(np.flatnonzero(lower.table.active))
+    arrays = {f"vector_{name}": getattr(lower.table, name)[kept] for name in lower.table.whole}
+    numbers = (np.cumsum(kept) - 1).astype(np.int32)
+    return arrays | {"vector_links": numbers[arrays["vector_links"]], "start_vectors": numbers[lower.roots]}
+
+
+def restore_upper(dynamics: Dynamics, arrays: Mapping[str, Any], context: Context) -> Upper:
+    """The stored upper bound. Its shape is checked, but not its values."""
+    model = dynamics.model
+    require(((arrays["states"] >= 0) & (arrays["states"] < model.num_states)).all(), "its faces hold unknown states")
+    layout = Layout(model, np.split(arrays["states"], np.cumsum(arrays["sizes"])[:-1]), context.limits)
+    numbers = [arrays[name] for name in ("informed", "node_beliefs", "node_values", "edge_weights")]
+    require(all(np.isfinite(array).all() for array in numbers), "some of its numbers are not finite")
+    require(arrays["informed"].shape == model.gains.shape, "it is for another model")
+    informed = Informed(dynamics, context)
+    upper = Upper(Launcher(layout, context), informed, informed.proven(arrays["informed"]), dynamics.contraction)
+    nodes, edges = (
+        {name: arrays[f"{kind}_{name}"] for name in names} for kind, names in [("node", _NODES), ("edge", _EDGES)]
+    )
+    count, actions, owners, moves = len(nodes["faces"]), layout.num_actions, edges["owners"], layout.moves
+    indices = [nodes["faces"], nodes["beliefs"], owners, edges["terms"], edges["weights"], arrays["roots"]]
+    require(all(array.min(initial=0) >= 0 for array in indices), "it has a negative weight or number")
+    require(edges["terms"].max(initial=0) < max(count, 1), "an edge names an unknown belief")
+    require((np.abs(nodes["beliefs"].sum(1) - 1) < 1e-9).all(), "a belief does not sum to 1")
+    require(not nodes["beliefs"][~layout.real[nodes["faces"]]].any(), "a belief leaves its face")
+    choices, segments = nodes["faces"][owners // actions] * actions + owners % actions, edges["segments"]
+    offsets = edges["sights"] - moves.first_sight[segments]
+    fits = (moves.segment_starts[choices] <= segments) & (segments < moves.segment_starts[choices + 1])
+    fits &= (offsets >= 0) & (offsets < moves.num_sights[segments])
+    keys = owners.astype(np.int64) * layout.num_links + moves.first_link[segments] + offsets
+    require(fits.all() and (np.diff(keys) > 0).all(), "an edge is repeated, or is no outcome of its action")
+    counts = np.bincount(owners, minlength=count * actions)
+    spans = {"firsts": (np.cumsum(counts) - counts).reshape(-1, actions), "counts": counts.reshape(-1, actions)}
+    upper.nodes.make_room(count)
+    upper.edges.make_room(len(owners))
+    if count:
+        upper.nodes.append(count, **nodes | upper.rows_for(nodes["beliefs"], nodes["faces"]) | spans)
+        upper.edges.append(len(owners), **edges)
+        upper.remember(0)
+        upper.lower_corners()
+    upper.roots = arrays["roots"]
+    return upper
+
+
+def restore_lower(launcher: Launcher, dynamics: Dynamics, arrays: Mapping[str, Any]) -> Lower:
+    lower, count = Lower(launcher, dynamics), len(arrays["vector_faces"])
+    lower.table.make_room(count)
+    lower.table.append(count, **{name: arrays[f"vector_{name}"] for name in lower.table.whole})
+    lower.roots = arrays["start_vectors"].astype(np.int64)
+    return lower
+
+
+def require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise InputError(f"the proof of the search's bounds is malformed: {fault}")
