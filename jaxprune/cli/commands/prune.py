@@ -15,6 +15,7 @@ from jaxprune.pruning.context import Context
 from jaxprune.pruning.results import PruneResult
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
+from jaxprune.wording import bound, count, duration
 
 _ROWS_SHOWN = 12
 
@@ -67,16 +68,16 @@ def _as_json(results: list[PruneResult], given: VectorSets, seconds: float) -> d
 
 def _summarise(results: list[PruneResult], given: VectorSets, seconds: float, written: str | None) -> None:
     kept, stats = sum(len(result.indices) for result in results), results[0].stats
-    total = console.count(sum(map(len, given.sets)), "vector")
-    where = f" in {console.count(len(results), 'set')}" if given.is_batch else ""
-    console.say(f"Kept {kept:,} of {total}{where} ({console.duration(seconds)} {console.place(stats)}).")
+    total = count(sum(map(len, given.sets)), "vector")
+    where = f" in {count(len(results), 'set')}" if given.is_batch else ""
+    console.say(f"Kept {kept:,} of {total}{where} ({duration(seconds)} {console.place(stats)}).")
     shown, more = results[0].indices[:_ROWS_SHOWN].tolist(), " ..." if kept > _ROWS_SHOWN else ""
     names = ", ".join(labels[0] for labels in given.labels.of_rows(shown).rows)
     console.say_table(
         [
             ("rows, from 0", "" if given.is_batch else " ".join(map(str, shown)) + more),
             ("names", names and names + more),
-            ("error bound", f"{console.bound(max(result.error_bound for result in results))} lost, at any belief"),
+            ("error bound", f"{bound(max(result.error_bound for result in results))} lost, at any belief"),
             ("undecided", f"{stats.undecided:,}, kept for want of a proof" if stats.undecided else ""),
             ("written", written or "nothing (-o FILE keeps the vectors)"),
         ]
