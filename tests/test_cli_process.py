@@ -18,7 +18,8 @@ from hypothesis import strategies as st
 from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
-from jaxprune.cli import console, process
+from jaxprune import wording
+from jaxprune.cli import process
 from jaxprune.cli.progress import ProgressLine
 from jaxprune.signals import uninterrupted
 
@@ -146,7 +147,7 @@ def test_log_gets_nothing_but_one_warning_of_an_explosion(epsilon, candidates, l
 
 @given(st.floats(1e-300, 1e300))
 def test_printed_bound_is_still_a_bound(value):
-    assert value <= float(console.bound(value)) <= value * 1.0101
+    assert value <= float(wording.bound(value)) <= value * 1.0101
 
 
 @pytest.fixture
@@ -218,3 +219,9 @@ def test_only_the_first_of_two_processes_prints_or_writes():
     assert leader.json()["value"] == pytest.approx(tree_value(model, model.start[None], 4)[0])
     assert (follower.status, follower.out) == (0, "")
     assert {name.partition(".")[0] for name in names()} == {"first"}
+
+
+@given(st.floats(-1e300, 1e300, allow_subnormal=False), st.floats(0, 1e6))
+def test_printed_interval_still_encloses(lower, width):
+    low, high = map(float, wording.interval(lower, lower + width).split(" to "))
+    assert low <= lower and lower + width <= high

@@ -8,9 +8,6 @@ from contextlib import suppress
 from typing import Any, TextIO
 
 from jaxprune.errors import JaxpruneError
-from jaxprune.wording import bound as bound
-from jaxprune.wording import count as count
-from jaxprune.wording import duration as duration
 
 _ERASE_LINE = "\r\x1b[K"
 
