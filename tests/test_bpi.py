@@ -143,6 +143,17 @@ def test_a_penalty_does_not_blur_the_values_that_compete(name):
     assert abs(simulated.mean - controller.value) < 4 * simulated.standard_error < 5
 
 
+def test_a_constant_in_all_rewards_changes_only_the_value():
+    tiger = jaxprune.models.tiger()
+    raised = jaxprune.POMDP(tiger.transitions, tiger.observations, tiger.rewards + 1e8, tiger.discount)
+    assert bounded_policy_iteration(raised, nodes=5).value - 2e9 == pytest.approx(19.371368, abs=1e-3)
+
+
+def test_a_long_cycle_at_a_discount_near_one():
+    controller = bounded_policy_iteration(ring(1000, 0.999), nodes=2)
+    assert controller.value == pytest.approx(0.999**2 / 0.001, rel=3e-3)
+
+
 def test_each_visible_start_has_its_own_node():
     controller = bounded_policy_iteration(jaxprune.read_model(DATA / "cases" / "seen-start.pomdpx"), nodes=2)
     assert controller.value == pytest.approx(20) and sorted(controller.starts) == [0, 1]

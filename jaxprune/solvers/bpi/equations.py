@@ -4,6 +4,7 @@ Axis letters: N nodes, S states, A actions, E cells.
 """
 
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from jaxprune.solvers.bpi.problem import CALLS_AHEAD, Problem
 
 _DIRECT_PAIRS = 300
 _SLICE_CELLS = 1e8  # of products between two looks at the limits
+_MOST_TURNS = 400
+_FACTORED_CELLS = 2e5
 _SECONDS_PER_CELL = 4e-7  # of one solve on NumPy
 _CORRECTION = 1e-8  # the precision of one round of refinement
 _ROUNDING = 1e-14
@@ -83,18 +86,21 @@ class Equations:
             return np.zeros(self._pairs)
         source, guess = (np.pad(part / size, (0, pairs - self._pairs)) for part in (source, guess))
         enough, error = tolerance * _length(source), _length(source)
-        turns = int(np.clip(_SLICE_CELLS / self._cells, 10, 400))
+        turns = int(np.clip(_SLICE_CELLS / self._cells, 10, _MOST_TURNS))
         run = partial(backend.run, arrivals=arrivals, forward=forward)
         slowest = np.log(_ROUNDING) / np.log(max(self._problem.dynamics.contraction, 0.5))
         for _ in range(2 + int(slowest / turns)):
             if self._polls:
                 self._problem.context.advance()
+            if self._problem.defeats_krylov and self._cells <= _FACTORED_CELLS:
+                return size * self._factors.solve(source[: self._pairs], "T" if forward else "N")
             found, residual = backend.get(run(evaluation.solve, step, source, guess, tolerance, turns))
             if not _length(residual) < max(2 * enough, error / 2):  # it can break down on long chains and cycles
                 found, residual = backend.get(run(evaluation.sweep, step, source, guess, turns))
             guess, error = found, _length(residual)
             if error <= max(2 * enough, _ROUNDING * _length(guess)):
                 break
+            self._problem.defeats_krylov |= turns == _MOST_TURNS
         return size * guess[: self._pairs]
 
     @cached_property
@@ -112,6 +118,17 @@ class Equations:
         return np.eye(self._pairs) - steps.reshape(self._pairs, -1)
 
     @cached_property
+    def _factors(self) -> Any:
+        """Sparse LU. Long corridors and cycles at a discount near 1 defeat iteration, but fill in little."""
+        from scipy.sparse import eye_array
+        from scipy.sparse.linalg import splu
+
+        choices = np.arange(len(self.graph.targets))
+        shape = self._pairs, len(choices) * self._problem.model.num_states
+        step = Factor(*self._moves(), shape).tocsr() @ Factor(*self._links(choices), shape[::-1]).tocsr()
+        return splu((eye_array(self._pairs) - step).tocsc())
+
+    @cached_property
     def _step(self) -> tuple[Step, int, int]:
         """On the backend, with the numbers of pairs and of arrivals that it is padded to."""
         problem, backend, choices = self._problem, self._backend, self.graph.choices
@@ -122,13 +139,18 @@ class Equations:
             links = self._packed(*self._links(choices.columns * nodes + choices.rows))
             moves = DenseMoves(backend.put(chances), problem.placed("dense_moves", backend))
             return Step(moves, links), nodes * states, model.num_actions * nodes * states
-        parts = []
+        count = capacity(len(choices.rows), nodes) if backend.compiled else len(choices.rows)
+        links = self._packed(*self._links(np.arange(len(choices.rows))))
+        return Step(self._packed(*self._moves()), links), nodes * states, count * states
+
+    def _moves(self) -> tuple[Ints, Ints, Floats]:
+        """The cells [E] from pairs to arrivals, where choice c arrives at c * S + state."""
+        choices, model, parts = self.graph.choices, self._problem.model, []
         for choice, action in enumerate(choices.columns.tolist()):
-            matrix, node, chance = model.transitions[action], choices.rows[choice], choices.values[choice]
-            parts.append((node * states + matrix.rows, choice * states + matrix.columns, chance * matrix.values))
-        count = capacity(len(parts), nodes) if backend.compiled else len(parts)
-        cells = self._packed(*map(np.concatenate, zip(*parts, strict=True)))
-        return Step(cells, self._packed(*self._links(np.arange(len(parts))))), nodes * states, count * states
+            matrix, first = model.transitions[action], model.num_states * np.array([choices.rows[choice], choice])
+            parts.append((first[0] + matrix.rows, first[1] + matrix.columns, choices.values[choice] * matrix.values))
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        return rows, columns, values
 
     def _links(self, places: Ints) -> tuple[Ints, Ints, Floats]:
         """The discounted cells [E] from arrivals to pairs, where choice c arrives at places[c] * S + state."""

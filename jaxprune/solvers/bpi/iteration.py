@@ -19,7 +19,7 @@ from jaxprune.solvers.search.anytime import Search
 
 _TOLERANCE = 1e-6  # of the scale of values: an escape that gains less has failed
 _LEAST_GAIN = 1e-7  # of the scale of rewards, for which a node is changed
-_ROUNDING = 1e-12  # of a value
+_PRECISION = 1e-12  # of soft values, and of the comparison with an earlier value
 _PATIENCE = 24  # failed escapes in a row
 _ESCAPES_PER_STEP = 6  # between two improvement steps
 _SEED_AFTER = 12  # escapes at the latest
@@ -32,7 +32,7 @@ _QUICK_CELLS = 1e6  # up to here, the best one-action policy is found whatever t
 class Evaluated(NamedTuple):
     graph: Graph
     vectors: Floats  # [N, S] exact
-    soft_vectors: Floats  # [N, S] the same, unless the model has penalties
+    soft_vectors: Floats  # [N, S] the same, unless the problem is softened
     worth: tuple[float, float]  # at the start. The second, by the soft vectors, ranks controllers that are worth -inf
 
 
@@ -76,13 +76,13 @@ class PolicyIteration:
     def improve(self) -> bool:
         """One improvement step on every node. It lowers no value in any state. Whether a node changed."""
         problem, (graph, vectors, soft_vectors, _) = self._problem, self.best
-        least = _LEAST_GAIN * problem.reward_scale
+        least = max(_LEAST_GAIN * problem.reward_scale, problem.rounding / 10)
         changes, self._tangents = propose(problem, graph, vectors, soft_vectors, np.arange(graph.size), least)
         if not changes:
             return False
         nodes, forms, _ = zip(*changes, strict=True)
         improved = self._evaluate(replaced(graph, np.array(nodes), joined(*forms)), soft_vectors)
-        floor = vectors - _ROUNDING * (np.abs(vectors) + problem.value_scale)
+        floor = vectors - _PRECISION * np.abs(vectors) - problem.rounding
         if (improved.vectors < floor).any():
             return False
         self._keep(improved)
@@ -118,13 +118,13 @@ class PolicyIteration:
 
     def _offer(self, draft: Draft) -> None:
         """Keep the part of `draft` that the start reaches, if it is exactly better there."""
-        if draft.value > self.best.worth[1] + _ROUNDING * self._problem.value_scale or self._problem.has_penalties:
+        if draft.value > self.best.worth[1] + self._problem.rounding or self._problem.is_softened:
             draft = draft.shrunk(int(draft.visits.any(1).sum()))
             self._keep_if_better(self._evaluate(draft.graph, draft.values))
 
     def _keep_if_better(self, candidate: Evaluated) -> None:
         rank = 0 if max(candidate.worth[0], self.best.worth[0]) > -np.inf else 1
-        if candidate.worth[rank] - _ROUNDING * self._problem.value_scale > self.best.worth[rank]:
+        if candidate.worth[rank] - self._problem.rounding > self.best.worth[rank]:
             self._keep(candidate)
 
     def _keep(self, evaluated: Evaluated) -> None:
@@ -141,7 +141,7 @@ class PolicyIteration:
         problem, equations = self._problem, Equations(self._problem, graph, polls)
         guess = np.zeros((graph.size, problem.model.num_states)) if guess is None else guess
         vectors = equations.exact_values(guess)
-        soft_vectors = equations.soft_values(guess, _ROUNDING) if problem.has_penalties else vectors
+        soft_vectors = equations.soft_values(guess, _PRECISION) if problem.is_softened else vectors
         return Evaluated(
             graph, vectors, soft_vectors, (problem.at_start(vectors)[1], problem.at_start(soft_vectors)[1])
         )

@@ -13,7 +13,7 @@ from jaxprune.arrays import Floats, Ints, spread
 from jaxprune.devices.backend import Backend, capacity
 from jaxprune.kernels.bpi.pricing import SparseMoves, Tables, best_successors
 from jaxprune.model.dynamics import Dynamics
-from jaxprune.model.scale import reward_scale
+from jaxprune.model.scale import penalised, reward_scale
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.chain import rows_by_action
 from jaxprune.policy.graph import Graph
@@ -23,6 +23,8 @@ from jaxprune.pruning.penalties.values import values_at
 from jaxprune.solvers.bpi.editing import plain
 
 _PENALTY = 1e3  # times the value of the largest reward for ever: the most that a guess charges for a forbidden action
+_OFFSET = 100  # times the range of the rewards
+_ROUNDING = 1e-12  # of a value
 _DENSE_SHARE = 0.02  # of the cells of the transitions, above which dense products are quicker
 _BELIEFS = 64  # that are priced together
 _REMEMBERED_CELLS = 1 << 20
@@ -44,14 +46,19 @@ class Plans(NamedTuple):
 
 
 class Problem:
-    """Guesses use `soft_gains`, in which a forbidden action is merely dear. Checks use the model's own."""
+    """Guesses use `soft_gains`, with mild penalties and no large offset. Checks use the model's own."""
 
     def __init__(self, dynamics: Dynamics, context: Context) -> None:
         self.dynamics, self.context, model = dynamics, context, dynamics.model
-        self.model, self.reward_scale = model, reward_scale(model)
+        self.model, largest, competing = model, reward_scale(model), model.gains[~penalised(model)]
+        # A large constant in all rewards changes no decision, so it must not set the precision.
+        offset = float(competing.max()) if 0 < _OFFSET * np.ptp(competing) < largest else 0.0
+        self.reward_scale = float(np.ptp(competing)) if offset else largest
         self.value_scale = self.reward_scale / (1 - dynamics.contraction)
-        self.soft_gains = np.maximum(model.gains, -_PENALTY * self.value_scale)
-        self.has_penalties = bool((self.soft_gains != model.gains).any())
+        self.rounding = _ROUNDING * largest / (1 - dynamics.contraction)
+        self.soft_gains = np.maximum(model.gains - offset, -_PENALTY * self.value_scale)
+        self.is_softened = bool((self.soft_gains != model.gains).any())
+        self.defeats_krylov = False  # learnt from the first solve that it fails
         self.starts = start_beliefs(model).toarray()  # [X, S]
         self.start_chances = np.array([start.probability for start in model.starts])
         cells = sum(len(moves.values) for moves in model.transitions)
@@ -161,7 +168,7 @@ class Problem:
         )
         actions, successors = actions[distinct], successors[distinct]
         plans = plain(actions, successors, self.model.num_actions)
-        if self.has_penalties:
+        if self.is_softened:
             return plans, self.step_back(plans, vectors, self.soft_gains)
         return plans, self.dynamics.follow(actions, successors, vectors)
 

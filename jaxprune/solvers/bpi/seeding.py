@@ -21,7 +21,8 @@ def seeded(problem: Problem, policy: Policy, most: int, rng: np.random.Generator
     count = min(int(np.count_nonzero(shares)), max(most, min(_MOST_NODES, int(_MOST_PAIRS / model.num_states))))
     nodes = np.argsort(-shares, kind="stable")[:count]
     problem.context.limits.reserve(64 * count * model.num_states)
-    vectors = np.maximum(policy.rows(nodes), problem.soft_gains.min() - problem.value_scale)
+    vectors = policy.rows(nodes)
+    vectors = np.maximum(vectors - vectors.max(), problem.soft_gains.min() - 2 * problem.value_scale)
     actions, visits = policy.actions[nodes], dense_rows(traffic.visits, nodes) / (1 - model.discount)
     assert policy.successors is not None
     numbers = np.full(len(shares), -1)
@@ -29,7 +30,7 @@ def seeded(problem: Problem, policy: Policy, most: int, rng: np.random.Generator
     successors = numbers[policy.successors[nodes]]
     substitutes = problem.best_plans(vectors, visits).successors[np.arange(count), actions]
     graph = plain(actions, np.where(successors < 0, substitutes, successors), model.num_actions)
-    draft = Draft(problem, graph, vectors, visits).retuned(3, rng)
+    draft = Draft(problem, graph, np.zeros(vectors.shape), visits).retuned(3, rng)
     while draft.graph.size > most:
         draft = draft.shrunk(max(most, int(_KEPT_SHARE * draft.graph.size))).retuned(2, rng)
     return draft
