@@ -4,15 +4,21 @@ import numpy as np
 
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.scale import penalised, reward_scale
+from jaxprune.policy.vectors import best_at_start
 from jaxprune.solvers.exact.convergence import finest_epsilon
 from jaxprune.solvers.exact.run import Request, Run
 
 _SHARE_OF_REWARDS = 0.02  # an epsilon of this order tames the paper's three models
+_DOOMED = (
+    "From the start belief, every policy may come to a belief at which no action is allowed. "
+    "Allow some action in all the states that the agent cannot tell apart."
+)
 
 
 def advise(request: Request, dynamics: Dynamics, run: Run, status: str, checkpointed: bool) -> str:
     if status in ("horizon", "converged"):
-        return ""
+        is_doomed = not request.model.allowed.all() and best_at_start(request.model, run.stages[-1])[1] == -np.inf
+        return _DOOMED if is_doomed else ""
     if status == "epsilon_limit":
         return _for_an_unreachable_tolerance(request, dynamics, run)
     coarser = (

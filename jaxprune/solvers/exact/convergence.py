@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats
 from jaxprune.model.dynamics import Dynamics
-from jaxprune.model.scale import RELATIVE_TOLERANCE, penalised, reward_scale
+from jaxprune.model.scale import RELATIVE_TOLERANCE, backup_size, penalised, reward_scale
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.pruning.comparison import excess_over
@@ -34,7 +34,6 @@ class Convergence:
         assert request.tolerance is not None
         self.request, self.dynamics, self.context = request, dynamics, context
         self.tolerance = self._asked = request.tolerance  # a default one is widened as the values come to light
-        self._is_default = request.tolerance == RELATIVE_TOLERANCE * reward_scale(request.model)
         self._scale = reward_scale(request.model)
         self._has_penalties = bool((penalised(request.model) & request.model.allowed).any())
         # From below, the optimum is above every iterate, and only a rise can show distance from it.
@@ -89,7 +88,7 @@ class Convergence:
             return None
         # What the start belief is proven to earn or pay in a step competes, though it looked like a penalty.
         value = abs(best_at_start(self.request.model, run.stages[-1])[1]) - run.error_bound
-        meaningful = RELATIVE_TOLERANCE * value if self._is_default and value < math.inf else 0.0
+        meaningful = RELATIVE_TOLERANCE * value if self.request.tolerance_is_default and value < math.inf else 0.0
         self.tolerance = max(self._asked, meaningful * (1 - self.dynamics.contraction) * self._has_penalties)
         if run.error_bound <= self.tolerance:
             return "converged"
@@ -111,7 +110,7 @@ class Convergence:
         return max(self.request.epsilon, finest_epsilon(self.tolerance, self.dynamics))
 
     def _meets_penalties(self, vectors: Floats) -> bool:
-        return self.dynamics.rounding(vectors) > 1e-6 * self._budget
+        return backup_size(self.dynamics.gains, vectors) * (1 - self.dynamics.contraction) > 10 * self._scale
 
     def _is_spent(self, run: Run) -> bool:
         if run.error_bound == math.inf:
@@ -125,7 +124,8 @@ class Convergence:
             return self._stalled(run, max(patience, 4 * _PATIENCE))
         # More backups can shrink the residual, but not what pruning loses in each.
         loss = run.history[-1].loss
-        spent = loss > self._budget and run.residual <= _COARSE_SHARE * min(loss, run.pruning_epsilon)
+        is_mostly_loss = loss > max(self._budget, run.error_bound * (1 - self.dynamics.contraction) / 2)
+        spent = is_mostly_loss and run.residual <= _COARSE_SHARE * min(loss, run.pruning_epsilon)
         return spent or self._stalled(run, patience)
 
     def _stalled(self, run: Run, patience: int) -> bool:
