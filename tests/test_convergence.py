@@ -36,7 +36,7 @@ def test_a_discount_near_one_converges_in_few_backups(model, discount):
 
 @pytest.mark.parametrize("penalty", [1e9, 1e100])
 def test_a_discount_near_one_with_a_penalty(penalty):
-    barred, fined = (jaxprune.solve(forbidding_model(1, size, discount=0.9999)) for size in (np.inf, penalty))
+    barred, fined = (jaxprune.solve(forbidding_model(2, size, states=3, discount=0.9999)) for size in (np.inf, penalty))
     assert barred.status == fined.status == "converged"
     assert fined.value() == pytest.approx(barred.value(), abs=barred.error_bound + fined.error_bound)
 

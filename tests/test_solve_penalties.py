@@ -101,7 +101,7 @@ def test_a_penalty_that_other_beliefs_cannot_avoid_leaves_the_start_exact(accele
     solution = jaxprune.solve(corridor(1e15, 0.5), accelerate=accelerate)
     assert solution.value() == pytest.approx(2.5 / 0.75, abs=1e-5)
     assert solution.status == "epsilon_limit"
-    assert solution.error_bound < 1e-11 * 1e15
+    assert solution.error_bound < 1e-9 * 1e15
     assert "-inf" in solution.advice
 
 

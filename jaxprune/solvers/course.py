@@ -187,7 +187,7 @@ class Course:
 def _exact_solver(request: Request, dynamics: list[Dynamics], context: Context) -> ValueIteration:
     if request.scope == "all":
         return ValueIteration(request, dynamics, context)
-    from jaxprune.solvers.exact.face_iteration import FaceIteration
+    from jaxprune.solvers.faces.iteration import FaceIteration
 
     return FaceIteration(request, dynamics, context)
 

@@ -19,7 +19,7 @@ from jaxprune.solvers.exact.start import starting_policy
 
 _PATIENCE = 8  # backups that may pass without a better bound
 _COARSE_SHARE = 0.05  # of the last residual, which an early backup may lose
-_PENALTY_PRECISION = 1e-8  # values that hold a penalty have settled once they change by less than this share
+_SETTLED = 1e-8  # of the rewards, or of a value that holds a penalty: a change that may be only rounding
 
 
 def finest_epsilon(tolerance: float, dynamics: Dynamics) -> float:
@@ -74,7 +74,7 @@ class Convergence:
             if self._has_penalties and bound > self.tolerance and self._meets_penalties(vectors):
                 # The bound holds their rounding, which must not steer the work on the values that compete.
                 nets = [
-                    penalised_excess(upper, lower, self._scale, self.context, hints, _PENALTY_PRECISION)
+                    penalised_excess(upper, lower, self._scale, self.context, hints, _SETTLED)
                     for upper, lower, hints in sides
                 ]
                 residual, belief = max(net.competing for net in nets), nets[0].belief
@@ -115,6 +115,11 @@ class Convergence:
     def _is_spent(self, run: Run) -> bool:
         if run.error_bound == math.inf:
             return False
+        # More backups can shrink the residual, but not what pruning and rounding lose in each.
+        loss = run.history[-1].loss
+        is_mostly_loss = loss > max(self._budget, run.error_bound * (1 - self.dynamics.contraction) / 3)
+        if is_mostly_loss and self._is_at_the_floor(run):
+            return True
         patience = _PATIENCE
         if self._has_penalties and run.residual > max(self._budget, self.dynamics.steps * self._finest_epsilon):
             # Under a bound that rounding holds up, the values that compete may need this many backups still.
@@ -122,11 +127,14 @@ class Convergence:
             patience = max(patience, math.ceil(hidden))
         if run.pruning_epsilon > self._finest_epsilon:
             return self._stalled(run, max(patience, 4 * _PATIENCE))
-        # More backups can shrink the residual, but not what pruning loses in each.
-        loss = run.history[-1].loss
-        is_mostly_loss = loss > max(self._budget, run.error_bound * (1 - self.dynamics.contraction) / 2)
         spent = is_mostly_loss and run.residual <= _COARSE_SHARE * min(loss, run.pruning_epsilon)
         return spent or self._stalled(run, patience)
+
+    def _is_at_the_floor(self, run: Run) -> bool:
+        """Whether nothing changes any more, and the last two backups lost more than their epsilon explains."""
+        explained = max(self._budget, self.dynamics.steps * run.pruning_epsilon)
+        lost_more = len(run.history) > 1 and min(iteration.loss for iteration in run.history[-2:]) > explained
+        return lost_more and run.residual <= _SETTLED * self._scale
 
     def _stalled(self, run: Run, patience: int) -> bool:
         bounds = [iteration.error_bound for iteration in run.history]

@@ -15,8 +15,8 @@ from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy
 from jaxprune.pruning.context import Context
 from jaxprune.solvers.exact.backup import Hints, backup
-from jaxprune.solvers.exact.faces_backup import FaceBackup
-from jaxprune.solvers.exact.faces_links import FaceLinks, linked_faces
+from jaxprune.solvers.faces.incremental import FaceBackup
+from jaxprune.solvers.faces.links import FaceLinks, linked_faces
 
 _BATCH_CELLS = 1 << 22  # of the projections of the faces that are backed up together
 

@@ -8,9 +8,9 @@ from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.pruning.context import Context
 from jaxprune.solvers.exact.backup import Unfinished
-from jaxprune.solvers.exact.faces import FaceBackups, bound_everywhere, ceiling_after
 from jaxprune.solvers.exact.run import Request, Run
 from jaxprune.solvers.exact.value_iteration import ValueIteration
+from jaxprune.solvers.faces.backups import FaceBackups, bound_everywhere, ceiling_after
 
 
 class FaceIteration(ValueIteration):

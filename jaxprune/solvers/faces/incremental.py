@@ -15,7 +15,7 @@ from jaxprune.pruning.context import Context
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Pruned, Task
 from jaxprune.solvers.exact.backup import Hints
-from jaxprune.solvers.exact.faces_links import FaceLinks
+from jaxprune.solvers.faces.links import FaceLinks
 
 Choice = tuple[int, int]  # a face and an action
 Step = tuple[int, ...]  # names a pruning step, alike in every backup

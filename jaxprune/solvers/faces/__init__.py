@@ -1,0 +1,1 @@
+"""Exact value iteration on the faces of the simplex that the start belief can reach."""
