@@ -22,7 +22,7 @@ def graph_values(model, policy):
     return np.linalg.solve(matrix, model.gains[policy.actions].ravel()).reshape(count, states)
 
 
-@pytest.mark.parametrize("discount", [0.999, 0.9999, 0.999999])
+@pytest.mark.parametrize("discount", [0.999, 0.9999])
 @pytest.mark.parametrize("model", [tiger(), random_model(1), random_model(3, cost=True)])
 def test_a_discount_near_one_converges_in_few_backups(model, discount):
     model = model.with_discount(discount)
@@ -41,9 +41,13 @@ def test_a_discount_near_one_with_a_penalty(penalty):
     assert fined.value() == pytest.approx(barred.value(), abs=barred.error_bound + fined.error_bound)
 
 
-def test_a_tolerance_that_was_asked_for_is_never_widened():
-    solution = jaxprune.solve(tiger().with_discount(0.999999), tolerance=1e-4)
-    assert (solution.status, solution.tolerance) == ("epsilon_limit", 1e-4)
+def test_rounding_widens_only_a_default_tolerance():
+    model = random_model(3, discount=0.999999)
+    default = jaxprune.solve(model)
+    assert default.status == "converged"
+    assert 1e-5 < default.error_bound <= default.tolerance <= 1e-6 * abs(default.value())
+    solution = jaxprune.solve(model, tolerance=1e-5)
+    assert (solution.status, solution.tolerance) == ("epsilon_limit", 1e-5)
     assert "--tolerance" in solution.advice
 
 

@@ -106,3 +106,9 @@ def test_rows_that_are_forbidden_everywhere():
         some, none = prune_tasks([Task.plain(rows), Task.plain(rows[::2])], 0.0, context)
     assert (some.pairs[:, 0].tolist(), none.pairs[:, 0].tolist()) == ([3], [0])
     assert some.loss == none.loss == 0
+
+
+def test_two_tables_with_names_are_matched_by_name():
+    frame = pytest.importorskip("pandas").DataFrame([[1.0, 0.0]], columns=["a", "b"])
+    assert jaxprune.cross_sum(frame, frame[["b", "a"]]).vectors.tolist() == [[2, 0]]
+    assert jaxprune.dominance(frame.iloc[0] - 0.5, frame[["b", "a"]]).dominated

@@ -31,7 +31,7 @@ _BELIEF_CELLS = 1 << 25  # beliefs times vectors in one block
 _ROUNDING = 16 * float(np.finfo(np.float64).eps)
 
 
-class _Links(NamedTuple):
+class Links(NamedTuple):
     actions: Ints  # [B]
     successors: Ints  # [B, Z] rows of the pool
 
@@ -92,7 +92,7 @@ def improve(
         is_slow = dynamics.contraction**_MOST_EVALUATIONS > _EVALUATED
         solves = is_slow or beliefs.size <= _FEW_UNKNOWNS
         for _ in range(_MOST_SWEEPS):
-            links = pool.greedy()
+            links = best_links(dynamics, pool.vectors, beliefs[feasible], context)
             if (gain := pool.offer(pool.follow(links))) <= settled:
                 break
             if solves and (solved := pool.solve(links)) is not None and pool.offer(solved) > gain:
@@ -121,13 +121,13 @@ class _Pool:
         self._values[better] += gains[better]
         return float((gains - _ROUNDING * np.abs(self._values)).max())
 
-    def follow(self, links: _Links, owned: Floats | None = None) -> Floats:
+    def follow(self, links: Links, owned: Floats | None = None) -> Floats:
         """The backups [B, S] along `links`, with `owned` [B, S] in place of the owned vectors if it is given."""
         self._context.advance()
         vectors = self.vectors if owned is None else np.concatenate([owned, self.vectors[len(owned) :]])
         return self._dynamics.follow(*links, vectors)
 
-    def solve(self, links: _Links) -> Floats | None:
+    def solve(self, links: Links) -> Floats | None:
         """The values [B, S] of following `links` for ever, as a controller. None if it is too large."""
         model, shape = self._dynamics.model, self._beliefs.shape
         sizes = np.array(
@@ -151,23 +151,20 @@ class _Pool:
         guess = solve_chain(moving, observing, model.discount, source, _CHAIN_WORK)[0].reshape(shape)
         return _surely_earned(self._dynamics, guess, self.follow(links, guess), doomed, closed=False)
 
-    def greedy(self) -> _Links:
-        """Eq. 2 at each belief."""
-        beliefs, dynamics = self._beliefs, self._dynamics
-        best = np.full(len(beliefs), -np.inf)
-        links = _Links(
-            np.zeros(len(beliefs), np.int64), np.zeros((len(beliefs), dynamics.model.num_observations), np.int64)
-        )
-        step = max(1, _BELIEF_CELLS // len(self.vectors))
-        for action, values in enumerate(values_at(beliefs, dynamics.gains).T):
-            successors = np.zeros_like(links.successors)
-            for branch in dynamics.branches[action]:
-                after, seen = branch.advance(beliefs), self.vectors[:, branch.targets]
-                for start in range(0, len(beliefs), step):
-                    self._context.advance()
-                    part = slice(start, start + step)
-                    successors[part, branch.observation], worth = best_at(seen, after[part], self._context)
-                    values[part] += worth
-            better = values > best
-            best[better], links.actions[better], links.successors[better] = values[better], action, successors[better]
-        return links
+
+def best_links(dynamics: Dynamics, vectors: Floats, beliefs: Floats, context: Context) -> Links:
+    """Eq. 2 at each of `beliefs` [B, S], when `vectors` [K, S] follow."""
+    best, step = np.full(len(beliefs), -np.inf), max(1, _BELIEF_CELLS // len(vectors))
+    links = Links(np.zeros(len(beliefs), np.int64), np.zeros((len(beliefs), dynamics.model.num_observations), np.int64))
+    for action, values in enumerate(values_at(beliefs, dynamics.gains).T):
+        successors = np.zeros_like(links.successors)
+        for branch in dynamics.branches[action]:
+            after, seen = branch.advance(beliefs), vectors[:, branch.targets]
+            for start in range(0, len(beliefs), step):
+                context.advance()
+                part = slice(start, start + step)
+                successors[part, branch.observation], worth = best_at(seen, after[part], context)
+                values[part] += worth
+        better = values > best
+        best[better], links.actions[better], links.successors[better] = values[better], action, successors[better]
+    return links
