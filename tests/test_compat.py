@@ -287,9 +287,14 @@ def test_discount_one_ends_where_the_values_swing(monkeypatch):
     assert outcome.status == 3 and "not settling" in outcome.err and "p.alpha" in names()
 
 
+@pytest.mark.parametrize("light", [0, 1e9])
 @pytest.mark.parametrize("name", ["v.POMDP", "cost.POMDP"])
-def test_grid_with_a_horizon_is_exact_at_the_start_and_never_too_high(name):
-    assert run(f"-pomdp {name} -method grid -horizon 3 -terminal_values end.alpha -save_all -o p").status == 0
+def test_grid_with_a_horizon_is_exact_at_the_start_and_never_too_high(name, light, monkeypatch):
+    monkeypatch.setattr("jaxprune.cli.pomdp_solve.methods._LIGHT_PRODUCTS", light)
+    assert (
+        run(f"-pomdp {name} -method grid -fg_points 200 -horizon 3 -terminal_values end.alpha -save_all -o p").status
+        == 0
+    )
     model, following = jaxprune.read_model(name), TERMINAL
     for number in (1, 2, 3):
         actions, vectors = read_alpha(f"p.alpha{number}")
