@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import FrameType
 
 from jaxprune.cli import console
@@ -65,7 +65,9 @@ def owned() -> Iterator[None]:
         signal.signal(number, interrupt)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("JAX_ENABLE_PREEMPTION_SERVICE", "false")  # it would swallow SIGTERM in a cluster
-    use_compilation_cache()
+    # The folder is for our cache of kernels. JAX would put a second copy of each there, and never mend a broken one.
+    if "jax" not in sys.modules and (folder := os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)) is not None:
+        os.environ.setdefault("JAXPRUNE_CACHE_DIR", folder)
     try:
         yield
     finally:
@@ -93,28 +95,11 @@ def use_one_blas_thread() -> None:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-def use_compilation_cache() -> None:
-    """Point JAX at a per-user cache of compiled kernels. This has no effect once JAX has been imported."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = _private_cache_folder()
-        if folder is None:
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
-def _private_cache_folder() -> str | None:
-    base = os.environ.get("XDG_CACHE_HOME", "")
-    if not os.path.isabs(base):
-        base = os.path.expanduser(os.path.join("~", ".cache"))
-    folder = os.path.join(base, "jaxprune")
-    if not os.path.isabs(folder):  # the user has no home
-        return None
-    try:
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-        found = os.stat(folder)
-    except OSError:
-        return None
-    # Cached kernels are machine code, so whoever can write there can run code as this user.
-    is_shared = hasattr(os, "geteuid") and (found.st_uid != os.geteuid() or found.st_mode & 0o022)
-    return None if is_shared else folder
+def ended(status: int) -> int:
+    """`status`, for `main` to return. If a stop has left a kernel compiling, the process ends here without waiting."""
+    if "jaxprune.devices.compiled" in sys.modules and sys.modules["jaxprune.devices.compiled"].is_compiling():
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError, AttributeError, ValueError):
+                stream.flush()
+        os._exit(status)
+    return status

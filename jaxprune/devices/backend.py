@@ -1,18 +1,21 @@
 """What runs a kernel. This one is NumPy; `compiled.CompiledBackend` is a JAX device."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxprune.kernels.ops import NUMPY
+from jaxprune.limits import Limits
 
 Kernel = Callable[..., Any]
+Poll = Callable[[], None]
 
 
 class Backend:
     compiled = False
-    platform = "cpu"
+    platform = kind = "cpu"
 
     def put(self, arrays: Any) -> Any:
         """A pytree of NumPy arrays, as this backend holds them. NumPy makes no copy."""
@@ -22,11 +25,12 @@ class Backend:
         """A pytree of this backend's arrays as NumPy arrays, which may be read-only. It waits for them."""
         return arrays
 
-    def run(self, kernel: Kernel, *arrays: Any, donate: bool = False, **static: Any) -> Any:
+    def run(self, kernel: Kernel, *arrays: Any, donate: bool = False, poll: Poll | None = None, **static: Any) -> Any:
         """`kernel(ops, *arrays, **static)`, for a function at the top level of a module.
 
         `arrays` are pytrees of arrays and numbers. Every other shape or `static` value costs a compilation.
         With `donate` the first is used up. A full device raises `MemoryError`.
+        `poll` is called while the kernel compiles, and may raise to stop waiting for that.
         """
         with np.errstate(all="ignore"):  # idle lanes compute with anything
             return kernel(NUMPY, *arrays, **static)
@@ -34,6 +38,13 @@ class Backend:
     def free_bytes(self) -> int | None:
         """The memory left on the device, or None where that is the host's."""
         return None
+
+    def reserve(self, size: int, limits: Limits) -> None:
+        """Call before making arrays of `size` bytes here."""
+        if (free := self.free_bytes()) is None:
+            limits.reserve(size)
+        elif size > free:
+            raise MemoryError(f"{size >> 20} MB of vectors do not fit in the device's free {free >> 20} MB")
 
 
 HOST = Backend()
@@ -44,3 +55,7 @@ def capacity(size: int, least: int, factor: int = 2) -> int:
     while least < size:
         least *= factor
     return least
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

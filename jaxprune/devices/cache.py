@@ -8,7 +8,6 @@ import hashlib
 import os
 import pickle
 import platform
-import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,25 +15,18 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from jaxprune.devices.backend import Kernel
+from jaxprune.devices.backend import Kernel, usable_cores
 
 _SUFFIX = ".kernel"
 _MOST_BYTES = 1 << 30
 _DIGEST_BYTES = 32
-_named_folder: list[str] = []
-
-
-def take_over_from_jax() -> None:
-    """For a command, before it imports JAX: keep the user's folder, but spare it JAX's second copy of each kernel."""
-    if "jax" not in sys.modules and (named := os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)) is not None:
-        _named_folder[:] = [named]
 
 
 def folder() -> Path | None:
-    """`JAX_COMPILATION_CACHE_DIR`, or else a folder of this user's own. None if there is to be no cache."""
+    """The folder that the environment names, or else one of this user's own. None if there is to be no cache."""
     if os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() in ("0", "false", "no", "off"):
         return None
-    named = _named_folder[0] if _named_folder else os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    named = os.environ.get("JAXPRUNE_CACHE_DIR", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
     base = os.environ.get("XDG_CACHE_HOME", "")
     own = os.path.join(base if os.path.isabs(base) else os.path.expanduser(os.path.join("~", ".cache")), "jaxprune")
     if not (named or (named is None and os.path.isabs(own))) or "://" in (named or ""):
@@ -61,8 +53,8 @@ def compiled(kernel: Kernel, signature: str, device: Any, compile_kernel: Callab
     with suppress(Exception):
         stored = path.read_bytes()
         if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
-            parts = pickle.loads(zlib.decompress(stored[_DIGEST_BYTES:]))
-            executable = deserialize_and_load(*parts, backend=device.client, execution_devices=[device])
+            code, inputs, outputs = pickle.loads(zlib.decompress(stored[_DIGEST_BYTES:]))
+            executable = deserialize_and_load(code, inputs, outputs, device.client, [device])
             with suppress(OSError):
                 os.utime(path)
             return executable
@@ -102,8 +94,7 @@ def _environment() -> str:
     processor = platform.machine() + platform.node()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    # XLA splits a loop by the cores that it sees when it compiles.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = usable_cores()  # XLA splits a loop by the cores that it sees when it compiles
     return repr(
         (digest.hexdigest(), jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"), processor, cores)
     )

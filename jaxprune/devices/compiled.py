@@ -3,7 +3,8 @@
 import threading
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import Future, wait
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,20 @@ import jax
 import numpy as np
 
 from jaxprune.devices import cache
-from jaxprune.devices.backend import Backend, Kernel
+from jaxprune.devices.backend import Backend, Kernel, Poll
 from jaxprune.kernels.jax_ops import JAX
 
+# A round is hundreds of short loops. Handing those between XLA's threads costs more than they take, so on a CPU each
+# launch keeps to one thread, and `pruning.engine.crew` runs several.
+_ONE_THREAD_KERNELS = ("jaxprune.kernels.prune", "jaxprune.kernels.store")
+_ONE_THREAD: dict[str, str | bool] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _MOST_LOADED = 256
-_loaded: dict[Any, Any] = {}
+_POLL_SECONDS = 0.05
+_loaded: dict[Any, Future[Any]] = {}
 _loading = threading.Lock()
 
 
@@ -46,7 +56,7 @@ class CompiledBackend(Backend):
     compiled = True
 
     def __init__(self, device: Any, counts: Counter[str]) -> None:
-        self.device, self.platform, self._counts = device, device.platform, counts
+        self.device, self.platform, self.kind, self._counts = device, device.platform, device.device_kind, counts
 
     def put(self, arrays: Any) -> Any:
         self._count_upload(jax.tree.leaves(arrays))
@@ -60,15 +70,16 @@ class CompiledBackend(Backend):
         self._counts["bytes_to_host"] += sum(leaf.nbytes for leaf in jax.tree.leaves(fetched))
         return fetched
 
-    def run(self, kernel: Kernel, *arrays: Any, donate: bool = False, **static: Any) -> Any:
+    def run(self, kernel: Kernel, *arrays: Any, donate: bool = False, poll: Poll | None = None, **static: Any) -> Any:
         leaves, structure = jax.tree.flatten(arrays)
         leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = kernel, structure, shapes, donate, tuple(sorted(static.items())), self.device
         self._count_upload(leaves)
         self._counts["launches"] += 1
+        executable = _executable(key, poll)
         with own_settings():
-            return (_loaded.get(key) or _load(key))(*jax.tree.unflatten(structure, leaves))
+            return executable(*jax.tree.unflatten(structure, leaves))
 
     def free_bytes(self) -> int | None:
         report = {} if self.platform == "cpu" else self.device.memory_stats() or {}
@@ -78,7 +89,26 @@ class CompiledBackend(Backend):
         self._counts["bytes_to_device"] += sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))
 
 
-def _load(key: tuple[Any, ...]) -> Any:
+def is_compiling() -> bool:
+    """Whether a compilation goes on that its caller has stopped waiting for."""
+    return not all(future.done() for future in list(_loaded.values()))
+
+
+def _executable(key: tuple[Any, ...], poll: Poll | None) -> Any:
+    """A compilation cannot be interrupted, so it gets a thread of its own."""
+    with _loading:
+        if (future := _loaded.get(key)) is None:
+            if len(_loaded) >= _MOST_LOADED:
+                del _loaded[next(iter(_loaded))]
+            future = _loaded[key] = Future()
+            threading.Thread(target=_load, args=(key, future), name="jaxprune-compiler").start()
+    while not future.done() and wait([future], _POLL_SECONDS).not_done:
+        if poll:
+            poll()
+    return future.result()
+
+
+def _load(key: tuple[Any, ...], future: Future[Any]) -> None:
     kernel, structure, shapes, donate, static, device = key
 
     def compile_kernel() -> Any:
@@ -86,11 +116,16 @@ def _load(key: tuple[Any, ...]) -> Any:
         arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes])
         function = partial(kernel, JAX, **dict(static))
         function.__name__ = kernel.__name__  # type: ignore[attr-defined]
-        return jax.jit(function, donate_argnums=(0,) if donate else (), out_shardings=place).lower(*arguments).compile()
+        jitted = jax.jit(function, donate_argnums=(0,) if donate else (), out_shardings=place)
+        lowered = jitted.lower(*arguments)
+        if device.platform == "cpu" and kernel.__module__.startswith(_ONE_THREAD_KERNELS):
+            with suppress(jax.errors.JaxRuntimeError):  # another XLA may not know these options
+                return lowered.compile(compiler_options=_ONE_THREAD)
+        return lowered.compile()
 
-    with _loading:
-        if key not in _loaded:
-            if len(_loaded) >= _MOST_LOADED:
-                del _loaded[next(iter(_loaded))]
-            _loaded[key] = cache.compiled(kernel, repr(key[1:5]), device, compile_kernel)
-        return _loaded[key]
+    try:
+        with own_settings():
+            future.set_result(cache.compiled(kernel, repr(key[1:5]), device, compile_kernel))
+    except BaseException as error:
+        _loaded.pop(key, None)
+        future.set_exception(error)

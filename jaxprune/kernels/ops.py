@@ -4,13 +4,19 @@ A kernel is a pure function `kernel(ops, *arrays, **static)`. With `NUMPY` it ru
 is traced. The writes (`put`, `put_block`, the scatters) may reuse their first argument, so use only what they return.
 """
 
+import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
 
 Array = Any  # a NumPy array, a JAX array or a tracer
 State = TypeVar("State")
+Score = Callable[[Array, int], Array]  # from a first row and a number of rows n, their scores [G, Q, n]
+
+NO_SCORE = -1e30
+MOST_TILES = 256  # of one table, since compiled code keeps a tile's number in the last bits of a score
 
 
 class Ops:
@@ -59,6 +65,121 @@ class Ops:
     def peak(self, scores: Array) -> Array:
         """Where [L] `scores` [L, n] are highest. Compiled, it may miss by 2 * n units in the last place."""
         return scores.argmax(1)
+
+    def pick(self, array: Array, index: Array) -> Array:
+        """For each set or lane, its own entries `index` [..., n] of `array` [..., N, any axes]."""
+        lead, size = index.shape[:-1], array.shape[index.ndim - 1]
+        table = array.reshape(-1, *array.shape[index.ndim :])
+        return self.take(table, index if math.prod(lead) == 1 else index + _starts(lead, size))
+
+    def total(self, array: Array) -> Array:
+        """The sum over the last axis. NumPy's own is slow on a short one, as are its `max` and `any`."""
+        return array @ np.ones(array.shape[-1], array.dtype if array.dtype.kind == "f" else np.float64)
+
+    def highest(self, array: Array) -> Array:
+        return self.pick(array, array.argmax(-1)[..., None])[..., 0]
+
+    def column_maxima(self, matrices: Array, scales: Array) -> Array:
+        """[n, C] of `matrices` [n, D, C] whose rows are multiplied by `scales` [n, D]."""
+        return np.einsum("ndc,nd->dnc", matrices, scales, order="C").max(0)
+
+    def until_done(self, step: Callable[[Any], Any], state: Any, most_steps: int) -> Any:
+        """Repeat `step` on a named tuple of arrays [n, ...] while any row is `running`. The others must not change."""
+        whole, rows = state, np.arange(len(state.running))
+        for turn in range(most_steps + 1):
+            left = np.count_nonzero(state.running) * (turn < most_steps)
+            if 3 * left < 2 * len(rows) - 24 or not left:  # the finished ones leave
+                for field, values in zip(whole, state, strict=True):
+                    field[rows] = values
+                if not left:
+                    break
+                stay = np.flatnonzero(state.running)
+                state, rows = state._make([field.take(stay, axis=0) for field in state]), rows[stay]
+            state = step(state)
+        return whole
+
+    def eliminated(self, body: Array, rows: Array, columns: Array, down: Array, across: Array) -> Array:
+        """Matrices [n, D, C] less `down` [n, D] times `across` [n, C], once one row and column [n] of each are zero."""
+        matrix = np.arange(len(body))
+        body[matrix, rows] = body[matrix, :, columns] = 0.0
+        body -= np.einsum("nd,nc->ndc", down, across)
+        return body
+
+    def columns(self, array: Array, index: Array) -> Array:
+        """Each set's own columns `index` [G, m] of `array` [G, n, X]."""
+        if len(array) == 1:
+            return array.take(index[0], axis=2)
+        return np.take_along_axis(array, index[:, None], axis=2)
+
+    def order(self, keys: Array) -> Array:
+        """The stable ascending order [..., n] of a few `keys` [..., n]."""
+        return keys.argsort(-1, kind="stable")
+
+    def running_max(self, array: Array) -> Array:
+        return np.maximum.accumulate(array, axis=-1)
+
+    def weighted_sum(self, table: Array, rows: Array, weights: Array) -> Array:
+        """The sums [..., X] of `table[rows]` [..., M, X] under `weights` [..., M]. Trailing zeros cost nothing."""
+        if rows.shape[-1] == 1:
+            return weights * table.take(rows[..., 0], axis=0)
+        depth = int(self.depth(weights))
+        return (weights[..., None, :depth] @ table.take(rows[..., :depth], axis=0))[..., 0, :]
+
+    def depth(self, weights: Array) -> Array:
+        """How many leading terms hold all the non-zero `weights` [..., M]."""
+        terms = weights.shape[-1]
+        return ((self.total(abs(weights).reshape(-1, terms).T) != 0) * self.xp.arange(1, terms + 1)).max()
+
+    def support(self, weights: Array, most: int, least: float) -> tuple[Array, Array]:
+        """The places and the values [n, most] of the largest `weights` [n, X], with 0 for those up to `least`."""
+        places = self.leaders(weights, most)
+        values = self.pick(weights, places)
+        return places, values * (values > least)
+
+    def leaders(self, scores: Array, count: int) -> Array:
+        """`count` places [..., count] of high `scores` [..., X], the highest among them. Compiled, count divides X."""
+        return np.argpartition(scores, -count, axis=-1)[..., -count:]
+
+    def top_rows(self, score: Score, counts: Array, excluded: Array, tile: int, buckets: int) -> tuple[Array, Array]:
+        """The best row [G, Q, buckets] in each bucket of the first `counts` [G] rows, and about its score.
+
+        Row `excluded` [G, Q] is left out, and an empty bucket has NO_SCORE or less. Tables hold whole tiles.
+        """
+        size = max(1, -(-int(counts.max()) // buckets))
+        scores = score(0, size * buckets)
+        if len(counts) == 1:
+            scores[:, :, counts[0] :] = 2 * NO_SCORE
+        else:
+            np.copyto(scores, 2 * NO_SCORE, where=np.arange(size * buckets) >= counts[:, None, None])
+        if excluded.max() >= 0:
+            barred = np.nonzero(excluded >= 0)
+            scores[(*barred, excluded[barred])] = 2 * NO_SCORE
+        rows = scores.reshape(*excluded.shape, buckets, size).argmax(-1) + np.arange(0, size * buckets, size)
+        return rows, self.pick(scores, rows)
+
+    def for_chosen(
+        self, ranks: Array, chunk: int, step: Callable[..., Any], state: State, inputs: tuple, outputs: tuple
+    ) -> tuple[State, tuple]:
+        """Run `state, results = step(state, live, *inputs)` on the lanes whose `ranks` [G, L] are positive.
+
+        Compiled, they go highest first and `chunk` at a time. Sets are filled up with lanes that are not `live` [G, Q].
+        The `outputs` [G, L, ...] come back with the results of the live lanes in them.
+        """
+        count = int((ranks > 0).sum(1).max())
+        if not count:
+            return state, outputs
+        order = self.order(ranks <= 0)[:, :count]
+        live = self.pick(ranks, order) > 0
+        state, results = step(state, live, *(self.pick(array, order) for array in inputs))
+        places, outputs = (live.nonzero()[0], order[live]), tuple(output.copy() for output in outputs)
+        for output, result in zip(outputs, results, strict=True):
+            output[places] = result[live]
+        return state, outputs
+
+
+@lru_cache(maxsize=256)
+def _starts(lead: tuple[int, ...], size: int) -> Array:
+    return np.arange(0, math.prod(lead) * size, size).reshape(*lead, 1)
 
 
 NUMPY = Ops()

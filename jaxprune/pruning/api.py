@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints, as_floats, as_nonnegative
 from jaxprune.errors import InputError
-from jaxprune.pruning.batch import Task
 from jaxprune.pruning.columns import in_order_of
 from jaxprune.pruning.comparison import decide_dominance
 from jaxprune.pruning.context import Context
 from jaxprune.pruning.results import CrossSumResult, DominanceResult, PruneResult
-from jaxprune.pruning.scheduler import Pruned, prune_tasks
+from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.stats import Stats
+from jaxprune.pruning.tasks import Pruned, Task
 
 _MANY_SUMS = 10_000
 _TOO_MANY_SUMS = 2_000_000  # from here the factors get a share of epsilon too

@@ -1,19 +1,23 @@
 """Tests against a fixed set of rivals: one vector's dominance, and the largest excess of one set over another."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Mask
-from jaxprune.pruning.batch import Batch, Task, Tests
+from jaxprune.arrays import Floats, Ints
+from jaxprune.devices.backend import Backend
+from jaxprune.devices.store import padded_width
+from jaxprune.kernels.prune.state import BOUND, DECIDE
 from jaxprune.pruning.context import Context
-from jaxprune.pruning.frame import Frame
-from jaxprune.pruning.ledger import Ledger
+from jaxprune.pruning.engine import shapes, stages
+from jaxprune.pruning.engine.batch import Batch, Labels
+from jaxprune.pruning.engine.covering import open_batch
 from jaxprune.pruning.penalties.comparison import penalised_dominance, penalised_excess
 from jaxprune.pruning.penalties.scale import competing_scale
-from jaxprune.pruning.stages import Ladder
-
-_EXCESS_SLACK = 1e-4  # the bound on an excess is within this share of the truth
+from jaxprune.pruning.shortcuts.few_states import safe_scale
+from jaxprune.pruning.shortcuts.two_states import can_sort, excess_by_sorting, witnesses_by_sorting
+from jaxprune.pruning.tasks import Task
 
 
 class Excess(NamedTuple):
@@ -21,33 +25,13 @@ class Excess(NamedTuple):
     belief: Floats  # [S] where the largest excess was found
 
 
-class _Verdict(Ledger):
-    belief: Floats | None = None
+class Verdicts(NamedTuple):
+    """Of n vectors against fixed rivals. Those that are not listed are covered."""
 
-    def record_witnesses(self, tests: Tests, beliefs: Floats, rival_values: Floats, margins: Floats) -> Mask:
-        self.belief = self.batch.frames[0].to_states(beliefs)[0]
-        return np.ones(1, bool)
-
-    def record_undecided(self, tests: Tests) -> None:
-        """Neither proof is given."""
-
-
-class _RisingBar(_Verdict):
-    """Each witness raises epsilon to its margin, so in the end every candidate is covered at the largest margin."""
-
-    def record_witnesses(self, tests: Tests, beliefs: Floats, rival_values: Floats, margins: Floats) -> Mask:
-        widest = int(margins.argmax())
-        self.epsilons[0] = margins[widest] * (1 + _EXCESS_SLACK)
-        self.belief = self.batch.frames[0].to_states(beliefs[widest : widest + 1])[0]
-        return np.zeros(tests.size, bool)
-
-    def record_undecided(self, tests: Tests) -> None:
-        """Any single rival gives a bound, if a loose one."""
-        candidates = self.batch.vectors(tests.sets, tests.pairs)
-        nearest = self.batch.kept.rows[
-            0, self.batch.kept.nearest(tests.sets, self.batch.kept.points(candidates), tests.excluded)
-        ]
-        self.gaps[0] = max(self.gaps[0], (candidates - nearest).max())
+    winners: Ints  # [m]
+    beliefs: Floats  # [m, S] where each beats every rival by more than epsilon
+    undecided: Ints
+    gap: float  # proven: no covered vector exceeds the rivals' value by more
 
 
 def decide_dominance(
@@ -56,40 +40,88 @@ def decide_dominance(
     """A belief [S] at which `vector` [S] wins by more than epsilon, or a mixture [N] of `rivals` that covers it."""
     if scale := competing_scale(context, vector[None], rivals):
         return penalised_dominance(vector, rivals, scale, epsilon, context)
-    batch, tests = _against(vector[None], rivals, context)
-    ledger = _Verdict(batch, np.array([batch.frames[0].scaled_epsilon(epsilon)]), batch.floors, keep_proofs=True)
-    Ladder(batch, 1, pointwise_first=False).settle(tests, ledger)
-    if not ledger.proofs:
-        return ledger.belief, None
-    return None, np.bincount(ledger.proofs[0].rows[0], ledger.proofs[0].weights[0], len(rivals)).astype(float)
+    scale = safe_scale(vector, rivals)
+    batch, labels = _against([(scale * vector[None], scale * rivals)], scale * epsilon, context)
+    batch.proofs = []
+    (verdicts,) = _decide(batch, labels, pointwise_first=False)
+    if not batch.proofs:
+        return next(iter(verdicts.beliefs), None), None
+    return None, np.bincount(batch.proofs[0].rows[0], batch.proofs[0].weights[0], len(rivals)).astype(float)
+
+
+def find_witnesses(tests: Sequence[tuple[Floats, Floats]], epsilon: float, context: Context) -> list[Verdicts]:
+    """For each pair of vectors [n, S] and rivals [K, S], none with penalties: which win somewhere, and where."""
+    scale, verdicts = safe_scale(*(rows for pair in tests for rows in pair)), {}
+    tests = [(scale * vectors, scale * rivals) for vectors, rivals in tests]
+    by_width: dict[int, list[int]] = {}
+    for which, (vectors, rivals) in enumerate(tests):
+        if can_sort(vectors, context):
+            winners, beliefs, gap = witnesses_by_sorting(vectors, rivals, scale * epsilon, context)
+            verdicts[which] = Verdicts(winners, beliefs, winners[:0], gap)
+        else:
+            by_width.setdefault(padded_width(vectors.shape[1]), []).append(which)
+    for width, numbers in by_width.items():
+        backend = context.backend(sum(_seconds(*tests[which], context) for which in numbers))
+        sizes = [Task.plain(np.broadcast_to(0.0, (sum(map(len, tests[which])), 1))) for which in numbers]
+        for group in shapes.groups(sizes, backend, width):
+            members = [numbers[at] for at in group]
+            batch, labels = _against([tests[which] for which in members], scale * epsilon, context, backend)
+            verdicts.update(zip(members, _decide(batch, labels), strict=True))
+    return [verdicts[which]._replace(gap=verdicts[which].gap / scale) for which in range(len(tests))]
 
 
 def excess_over(upper: Floats, lower: Floats, context: Context, hints: Floats | None = None) -> Excess:
-    """The most by which the value of `upper` [K, S] exceeds that of `lower` [L, S]. `hints` [K, S] may be close."""
+    """The most by which the value of `upper` [K, S] exceeds that of `lower` [L, S]. `hints` [K, S] may be close.
+
+    Each witness raises epsilon to its margin, so in the end every row of `upper` is covered at the largest margin.
+    """
     if scale := competing_scale(context, upper, lower):
         return Excess(*penalised_excess(upper, lower, scale, context, hints)[:2])
-    batch, tests = _against(upper, lower, context)
-    frame, ladder = batch.frames[0], Ladder(batch, tests.size)
-    ledger = _RisingBar(batch, np.zeros(1), batch.floors, keep_proofs=False)
-    step = ladder.cohort_size()
-    cohorts = [slice(start, start + step) for start in range(0, tests.size, step)]
-    if hints is not None:
-        for part in cohorts:
-            context.advance()
-            ledger.check_beliefs(tests.select(part), frame.from_states(hints[part], batch.width))
-    for part in cohorts:
-        ladder.settle(tests.select(part), ledger)
-    belief = np.full(upper.shape[1], 1 / upper.shape[1]) if ledger.belief is None else ledger.belief
-    return Excess(frame.loss(ledger.gaps[0]), belief)
+    scale = safe_scale(upper, lower)
+    upper, lower = scale * upper, scale * lower
+    if can_sort(upper, context):
+        bound, belief = excess_by_sorting(upper, lower)
+        return Excess(bound / scale, belief)
+    batch, labels = _against([(upper, lower)], 0.0, context)
+    batch.mode = BOUND
+    undecided = stages.settle(batch, labels)[0]
+    # Any single rival gives a bound, if a loose one.
+    loose = max(((row - lower).max(1).min() for row in upper[undecided - len(lower)]), default=0.0)
+    gap, epsilon = batch.get((batch.prune.gap, batch.prune.epsilon))
+    belief = np.full(upper.shape[1], 1 / upper.shape[1])
+    if epsilon[0]:
+        belief = np.asarray(batch.results([np.zeros(1, np.int64), *batch.nothing()[1:]])[1][0])[0]
+    bound = batch.loss(np.maximum(gap, loose / batch.scales.span))[0]
+    batch.close()
+    return Excess(float(bound) / scale, belief)
 
 
-def _against(vectors: Floats, rivals: Floats, context: Context) -> tuple[Batch, Tests]:
-    """A batch that keeps all `rivals`, and the tests of `vectors`."""
-    context.limits.reserve(4 * (vectors.nbytes + rivals.nbytes))
-    task = Task.plain(np.concatenate([rivals, vectors]))
-    batch = Batch([task], [Frame.fit(task.first, task.second, reduce=context.method == "auto")], context)
-    sets = np.zeros(task.size, np.int64)
-    everything = Tests(sets, np.stack([np.arange(task.size), sets], axis=1), sets - 1)
-    kept = everything.select(slice(len(rivals)))
-    batch.keep(kept.sets, kept.pairs, np.zeros((1, batch.width)))
-    return batch, everything.select(slice(len(rivals), None))
+def _against(
+    tests: Sequence[tuple[Floats, Floats]], epsilon: float, context: Context, backend: Backend | None = None
+) -> tuple[Batch, Labels]:
+    """A batch that keeps all the rivals of each pair, and the labels of its vectors."""
+    context.limits.reserve(2 * sum(rows.nbytes for pair in tests for rows in pair))
+    tasks = [Task.plain(np.concatenate([rivals, vectors])) for vectors, rivals in tests]
+    batch = open_batch(tasks, epsilon, context, backend or context.backend(_seconds(*tests[0], context)))
+    spare = batch.nothing()[len(tests) :]
+    batch.keep([np.arange(len(rivals)) for _, rivals in tests] + spare)
+    return batch, [np.arange(len(rivals), len(rivals) + len(vectors)) for vectors, rivals in tests] + spare
+
+
+def _decide(batch: Batch, labels: Labels, pointwise_first: bool = True) -> list[Verdicts]:
+    batch.mode = DECIDE
+    batch.make_room(int(batch.sizes.max()))
+    undecided = stages.settle(batch, labels, pointwise_first)
+    recent, gaps = batch.get((batch.prune.kept.recent, batch.prune.gap))
+    winners, losses = [own[marks[own] == own] for own, marks in zip(labels, recent, strict=True)], batch.loss(gaps)
+    beliefs = batch.results(winners)[1]
+    batch.close()
+    return [
+        Verdicts(winners[which] - first, np.asarray(beliefs[which]), undecided[which] - first, float(losses[which]))
+        for which, first in enumerate(batch.kept[: len(batch.tasks)])
+    ]
+
+
+def _seconds(vectors: Floats, rivals: Floats, context: Context) -> float:
+    """What NumPy would take."""
+    return len(vectors) * (2e-5 + 1e-9 * rivals.size) * (context.method == "auto")

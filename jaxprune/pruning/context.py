@@ -1,13 +1,15 @@
 """What one call of the library carries through all its pruning: the method, the limits, the devices, the counts."""
 
-import os
+import copy
+import threading
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from jaxprune.devices.backend import HOST, Backend
+from jaxprune.devices.backend import Backend, usable_cores
+from jaxprune.devices.placement import Placement
+from jaxprune.devices.store import Store, padded_width
 from jaxprune.errors import InputError, stop_status
 from jaxprune.limits import Limits
-from jaxprune.pruning.runtime import Runtime
 from jaxprune.pruning.stats import Tally
 
 if TYPE_CHECKING:
@@ -28,20 +30,29 @@ class Context:
         self.method = method
         self.limits = limits or Limits()
         self.tally = Tally()
-        self.runtime = Runtime(devices, self.tally)
+        self.runtime = Placement(devices, self.tally.counts)
+        self.tally.place = self.runtime.describe
         self.on_advance: Callable[[int], None] = lambda candidates: None
         self.scale: float | None = None  # of the values that compete; inf without penalties; None if unknown
-        self.closing = False
+        self._closed = threading.Event()
+        self._worker = 0
+        self.reusable: dict[Any, Any] = {}  # what is on the devices and can serve again
+        self._stores: dict[tuple[Backend, int], Store] = {}
         self._pool: ThreadPoolExecutor | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        self.closing = True
+        self._closed.set()
+        self.reusable, self._stores = {}, {}
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
         self.runtime.leave("done" if error is None else stop_status(error) or "failed")
+
+    @property
+    def closing(self) -> bool:
+        return self._closed.is_set()
 
     def advance(self, candidates: int = 0) -> None:
         """Report that more candidates are settled, and stop here if a limit says so."""
@@ -50,21 +61,38 @@ class Context:
 
     def backend(self, seconds_ahead: float, seconds_now: float = 0.0) -> Backend:
         """Where to run work that would take NumPy `seconds_ahead`. If on NumPy, `seconds_now` count as spent there."""
-        if not self.runtime.pays(seconds_ahead, seconds_now):
-            return HOST
-        from jaxprune.devices.compiled import CompiledBackend
+        backend = self.runtime.backend(seconds_ahead, seconds_now)
+        return self.runtime.workers[self._worker] if backend.compiled else backend
 
-        return CompiledBackend(self.runtime.launcher.devices[0], self.tally.counts)
+    @property
+    def device(self) -> int:
+        """The number of the device in use, among those of all processes."""
+        return self.runtime.number_of(self._worker)
+
+    def for_worker(self, worker: int, on_advance: Callable[[int], None]) -> "Context":
+        """What another thread of this call works with. It has a tally of its own."""
+        self._start_pool()
+        own = copy.copy(self)
+        own.tally, own.on_advance, own._worker = Tally(), on_advance, worker
+        return own
+
+    def store(self, states: int, backend: Backend) -> Store:
+        """Where that backend holds the sets with that many states."""
+        key = backend, padded_width(states)
+        return self._stores.get(key) or self._stores.setdefault(key, Store(*key, self.limits))
 
     def on_threads(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """`function` of each item, in order, on threads of our own: HiGHS fixes settings per thread for good."""
-        from concurrent.futures import ThreadPoolExecutor, wait
+        from concurrent.futures import wait
 
-        threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        if self._pool is None:
-            self._pool = ThreadPoolExecutor(threads, "jaxprune-highs")
-        size = max(2, -(-len(items) // threads))
-        futures = [self._pool.submit(list, map(function, items[at : at + size])) for at in range(0, len(items), size)]
+        pool, size = self._start_pool(), max(2, -(-len(items) // usable_cores()))
+        futures = [pool.submit(list, map(function, items[at : at + size])) for at in range(0, len(items), size)]
         while wait(futures, timeout=0.1).not_done:
             self.advance()
         return [result for future in futures for result in future.result()]
+
+    def _start_pool(self) -> "ThreadPoolExecutor":
+        from concurrent.futures import ThreadPoolExecutor
+
+        self._pool = self._pool or ThreadPoolExecutor(usable_cores(), "jaxprune-highs")
+        return self._pool

@@ -1,22 +1,25 @@
-"""Algorithm 1 for many sets at once: test a cohort, drop what is proven covered, keep the best at each witness."""
+"""Sends each task to what prunes it best, and similar tasks through the engine together."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from jaxprune.pruning.admission import Covering
-from jaxprune.pruning.batch import Batch, Tests
-from jaxprune.pruning.certificates import certificate_matrices
+from jaxprune.devices.store import padded_width
 from jaxprune.pruning.context import Context
-from jaxprune.pruning.frame import Frame
-from jaxprune.pruning.minimal import Removals, minimise
+from jaxprune.pruning.engine import costs, shapes
+from jaxprune.pruning.engine.batch import OutgrownError
+from jaxprune.pruning.engine.covering import cover
+from jaxprune.pruning.engine.crew import cover_together
 from jaxprune.pruning.penalties.prune import prune_penalised
 from jaxprune.pruning.penalties.scale import competing_scale
-from jaxprune.pruning.stages import Ladder
+from jaxprune.pruning.shortcuts.few_states import Reduced, reduced
+from jaxprune.pruning.shortcuts.two_states import can_sort, prune_by_sorting
 from jaxprune.pruning.tasks import Pruned, Task
 
-_ALONE_CELLS = 1 << 16  # a task this large fills its launches by itself
-_PADDING_CELLS = 1 << 15  # padding that is cheaper than a batch of its own
+_MOST_HALVINGS = 3
+
+Numbered = Iterator[tuple[int, Pruned]]
 
 
 def prune_tasks(tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool = False) -> list[Pruned]:
@@ -25,83 +28,75 @@ def prune_tasks(tasks: Sequence[Task], epsilon: float, context: Context, certifi
     return [results[which] for which in range(len(tasks))]
 
 
-def as_pruned(
-    tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool = False
-) -> Iterator[tuple[int, Pruned]]:
-    """Each task's number and covering, as it is finished. Similar tasks share a batch, and so their kernel launches."""
-    scales = [competing_scale(context, task.first, task.second) for task in tasks]
+def as_pruned(tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool = False) -> Numbered:
+    """Each task's number and covering, as it is finished."""
+    scales = [0.0 if task.stays else competing_scale(context, task.first, task.second) for task in tasks]
     plain, wide = ([which for which, scale in enumerate(scales) if bool(scale) == kind] for kind in (False, True))
-    for number, pruned in _on_engine([tasks[which] for which in plain], epsilon, context, certificates):
+    for number, pruned in _without_penalties([tasks[which] for which in plain], epsilon, context, certificates):
         yield plain[number], pruned
     if wide:
         members, sizes = [tasks[which] for which in wide], [scales[which] for which in wide]
-        yield from zip(wide, prune_penalised(members, sizes, epsilon, context, certificates, _on_engine), strict=True)
+        results = prune_penalised(members, sizes, epsilon, context, certificates, _without_penalties)
+        yield from zip(wide, results, strict=True)
 
 
-def _on_engine(
-    tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool
-) -> Iterator[tuple[int, Pruned]]:
-    with context.tally.timing("preparation"):
-        context.limits.reserve(3 * max((task.first.nbytes + task.second.nbytes for task in tasks), default=0))
-        # The published methods keep every column, so that their statistics compare with the paper's.
-        frames = [Frame.fit(task.first, task.second, context.method == "auto", epsilon * task.rough) for task in tasks]
+def _without_penalties(tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool) -> Numbered:
     context.tally.observe([task.size for task in tasks], "set_size")
-    for group in _similar(tasks, frames):
-        members = [tasks[which] for which in group]
-        with context.tally.timing("preparation"):
-            batch = Batch(members, [frames[which] for which in group], context)
-            results = _prune_batch(batch, members, epsilon, certificates)
-            del batch  # its memory is free before the caller builds on the results
-        yield from zip(group, results, strict=True)
+    waiting: dict[tuple[int, float], list[tuple[int, Reduced]]] = {}
+    for which, task in enumerate(tasks):
+        simpler = reduced(task, context)
+        if task.size == 1:
+            yield which, _only_sum(task, certificates)
+        elif can_sort(task.first, context):
+            yield which, simpler.restore(prune_by_sorting(simpler.task, epsilon * simpler.scale, context, certificates))
+        else:
+            waiting.setdefault((padded_width(task.first.shape[1]), simpler.scale), []).append((which, simpler))
+    for (_, scale), members in waiting.items():
+        for number, pruned in _on_engine(
+            [simpler.task for _, simpler in members], epsilon * scale, context, certificates
+        ):
+            yield members[number][0], members[number][1].restore(pruned)
 
 
-def _prune_batch(batch: Batch, tasks: list[Task], epsilon: float, certificates: bool) -> list[Pruned]:
-    epsilons = np.array([frame.scaled_epsilon(epsilon) for frame in batch.frames])
-    covering, ladder = Covering(batch, epsilons, batch.floors, certificates), Ladder(batch, int(batch.sizes.sum()))
-    with batch.context.tally.timing("bootstrapping"):
-        covering.admit_corners()
-        if batch.context.method == "auto":
-            covering.admit_hints(tasks)
-    for tests in batch.cohorts(ladder.cohort_size, best_first=ladder.diffuse):
-        ladder.settle(tests, covering, last=False)
-    ladder.settle(Tests.none(), covering)
-
-    removals = minimise(batch, ladder) if epsilon == 0 else Removals.none(batch)
-    return _results(batch, covering, removals)
-
-
-def _results(batch: Batch, covering: Covering, removals: Removals) -> list[Pruned]:
-    places = []  # for each set, where its remaining vectors are, in the order of their pairs
-    for pairs, removed, count in zip(batch.kept_pairs, removals.removed, batch.kept.counts, strict=True):
-        remaining = np.flatnonzero(~removed[:count])
-        places.append(remaining[np.lexsort(pairs[remaining].T[::-1])])
-    matrices = [None] * len(places)
-    if covering.proofs is not None:
-        matrices = certificate_matrices(batch, covering.proofs, removals.proofs, places)
-    results = []
-    for which, (frame, kept) in enumerate(zip(batch.frames, places, strict=True)):
-        dropped_any = len(kept) < batch.sizes[which]
-        loss = frame.loss(covering.gaps[which] + removals.losses[which]) if dropped_any else 0.0
-        witnesses = frame.to_states(batch.witnesses[which, kept])
-        results.append(Pruned(batch.kept_pairs[which, kept], witnesses, loss, matrices[which]))
-    return results
+def _on_engine(tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool) -> Numbered:
+    """Work begins on NumPy if it looks small, and what is left moves to compiled kernels once it proves large."""
+    left = dict(enumerate(tasks))
+    while left:
+        numbers, members = list(left), list(left.values())
+        seconds = sum(map(costs.least_host_seconds, members)) if context.method == "auto" else 0.0
+        store = context.store(members[0].first.shape[1], context.backend(seconds))
+        groups = list(shapes.groups(members, store.backend, store.width))
+        run = cover_together if store.backend.compiled else _cover_on_host
+        try:
+            for group, results in run(
+                [[members[at] for at in group] for group in groups], epsilon, context, certificates
+            ):
+                for at, pruned in zip(groups[group], results, strict=True):
+                    del left[numbers[at]]
+                    yield numbers[at], pruned
+        except OutgrownError:
+            pass
+        except MemoryError:  # fewer lanes may fit. Processes could not agree on that
+            if not store.backend.compiled or context.runtime.team or context.runtime.halvings == _MOST_HALVINGS:
+                raise
+            context.runtime.halvings += 1
+            context.reusable.clear()
 
 
-def _similar(tasks: Sequence[Task], frames: Sequence[Frame]) -> Iterator[list[int]]:
-    """Groups of task numbers that can be padded to one shape without much waste."""
-    shapes = [(len(task.first) + len(task.second), frame.width) for task, frame in zip(tasks, frames, strict=True)]
-    group: list[int] = []
-    rows = width = cells = 0
-    for which in sorted(range(len(tasks)), key=lambda which: -shapes[which][0] * shapes[which][1] ** 2):
-        own_rows, own_width = shapes[which]
-        padded = (len(group) + 1) * max(rows, own_rows) * max(width, own_width)
-        if tasks[which].size * own_width > _ALONE_CELLS:
-            yield [which]
-            continue
-        if group and (padded > 2 * (cells + own_rows * own_width) + _PADDING_CELLS or padded > 1 << 22):
-            yield group
-            group, rows, width, cells = [], 0, 0, 0
-        group.append(which)
-        rows, width, cells = max(rows, own_rows), max(width, own_width), cells + own_rows * own_width
-    if group:
-        yield group
+def _cover_on_host(
+    groups: list[list[Task]], epsilon: float, context: Context, certificates: bool
+) -> Iterator[tuple[int, list[Pruned]]]:
+    for number, tasks in enumerate(groups):
+        if context.runtime.has_started:
+            return
+        yield number, cover(tasks, epsilon, context, certificates) or []
+
+
+def _only_sum(task: Task, certificates: bool) -> Pruned:
+    states = task.first.shape[1]
+    pruned = Pruned(np.zeros((1, 2), np.int64), np.full((1, states), 1 / states), 0.0)
+    if not certificates:
+        return pruned
+    from scipy.sparse import csr_array
+
+    return replace(pruned, certificates=csr_array(np.ones((1, 1))))

@@ -1,14 +1,17 @@
 """The figures of the paper's Tables 1 and 2, and where the work was done."""
 
+import json
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+_BY_EVERY_PROCESS = ("sorting",)  # stages whose work is not shared
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,8 @@ class Stats:
             name: Spread(**value) if isinstance(getattr(cls, name, None), Spread) else value
             for name, value in stored.items()
         }
-        return cls(**{"backend": "jax" if stored.get("launches") else "numpy"} | values)
+        values.setdefault("backend", "jax" if stored.get("launches") else "numpy")
+        return cls(**values)
 
 
 class Tally:
@@ -63,29 +67,24 @@ class Tally:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()  # by the name of a whole-number field of Stats
         self.settled_by: Counter[str] = Counter()
-        self._started_on = np.zeros(1, np.int64)
-        self.device = "cpu"
+        self.settled_on: Counter[int] = Counter()  # by the number of a device
+        self.place: Callable[[], tuple[str, int]] = lambda: ("cpu", 1)  # the kind of device, and how many
         self._spreads: dict[str, list[int]] = defaultdict(lambda: [0, 0, 0])  # count, sum, max
         self._seconds: dict[str, float] = defaultdict(float)
         self._nested_seconds = 0.0
+        self._by_all: Counter[str] = Counter()  # `settled_by` at the last exchange between processes
 
     def settle(self, stage: str, tests: int) -> None:
         self.settled_by[stage] += tests
 
-    def use_devices(self, kind: str, count: int) -> None:
-        self.device = kind if count == 1 else f"{count} x {kind}"
-        self._started_on = np.zeros(count, np.int64)
-
-    def share_out(self, tests: ArrayLike) -> None:
-        """Count the tests that started on each device."""
-        self._started_on += np.asarray(tests)
-
     def observe(self, samples: ArrayLike, *names: str) -> None:
         """Add samples to the Spread fields of those names."""
         values = np.asarray(samples)
-        total, top = int(values.sum()), int(values.max(initial=0))
+        self.observe_all(values.size, int(values.sum()), int(values.max(initial=0)), *names)
+
+    def observe_all(self, count: int, total: int, top: int, *names: str) -> None:
         for spread in (self._spreads[name] for name in names):
-            spread[:] = spread[0] + values.size, spread[1] + total, max(spread[2], top)
+            spread[:] = spread[0] + count, spread[1] + total, max(spread[2], top)
 
     @contextmanager
     def timing(self, kind: str) -> Iterator[None]:
@@ -98,19 +97,44 @@ class Tally:
             self._seconds[kind] += elapsed - self._nested_seconds
             self._nested_seconds = outer + elapsed
 
+    def absorb(self, tallies: "list[Tally]", seconds: float) -> None:
+        """Add the counts of workers that ran side by side for that long."""
+        busy = sum(sum(tally._seconds.values()) for tally in tallies)
+        self._nested_seconds += min(busy, seconds)
+        for tally in tallies:
+            self.settled_by.update(tally.settled_by)
+            self.settled_on.update(tally.settled_on)
+            for name, (count, total, top) in tally._spreads.items():
+                self.observe_all(count, total, top, name)
+            for kind, spent in tally._seconds.items():
+                self._seconds[kind] += spent * seconds / max(busy, seconds)
+
+    def exported(self) -> np.ndarray:
+        """This process's counts of tests, as bytes for the others."""
+        counts = self.settled_by - self._by_all, dict(self.settled_on)
+        return np.frombuffer(json.dumps(counts).encode(), np.uint8)
+
+    def imported(self, exports: list[np.ndarray], own: int) -> None:
+        """Take in what each process has `exported`, of which this is number `own`."""
+        for settled_by, settled_on in (json.loads(export.tobytes()) for export in exports[:own] + exports[own + 1 :]):
+            self.settled_by.update(
+                {stage: tests for stage, tests in settled_by.items() if stage not in _BY_EVERY_PROCESS}
+            )
+            self.settled_on |= Counter({int(device): tests for device, tests in settled_on.items()})
+        self._by_all = self.settled_by.copy()
+
     def stats(self) -> Stats:
         spreads = {name: Spread(total / count, top) for name, (count, total, top) in self._spreads.items() if count}
         values: dict[str, Any] = {f.name: self.counts[f.name] for f in fields(Stats) if f.type is int} | spreads
         values["tests"], values["undecided"] = self.settled_by.total(), self.settled_by["undecided"]
-        # A test may start in several stages, or in none on a device: those count for the first device.
-        started = int(self._started_on.sum())
-        shares = (self._started_on * min(started, values["tests"]) // max(1, started)).tolist()
+        kind, devices = self.place()
+        shares = [self.settled_on[device] for device in range(devices)]
         shares[0] = values["tests"] - sum(shares[1:])
         return Stats(
             **values,
             tests_per_device=shares,
             settled_by=dict(+self.settled_by),
             seconds_by=dict(self._seconds),
-            device=self.device,
+            device=kind if devices == 1 else f"{devices} x {kind}",
             backend="jax" if values["launches"] else "numpy",
         )

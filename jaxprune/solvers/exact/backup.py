@@ -1,9 +1,12 @@
 """One exact backup by incremental pruning (Eqs. 5 to 9).
 
-The actions advance side by side, so their independent pruning steps share batches.
+The actions advance side by side, so their independent pruning steps share batches. Once the work is compiled, the sets
+stay on the device from the source to the result.
 Axis letters: S states, Z observations, K vectors.
 """
 
+import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,27 +14,33 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.devices.store import Rows, Store
+from jaxprune.kernels import store as kernels
 from jaxprune.model.dynamics import Branch, Dynamics
 from jaxprune.policy.vectors import Policy
-from jaxprune.pruning.batch import Task
 from jaxprune.pruning.context import Context
-from jaxprune.pruning.scheduler import Pruned, as_pruned
-from jaxprune.solvers.exact.offload import project
+from jaxprune.pruning.engine.costs import sum_seconds
+from jaxprune.pruning.scheduler import as_pruned
+from jaxprune.pruning.shortcuts.few_states import safe_scale
+from jaxprune.pruning.shortcuts.two_states import can_sort
+from jaxprune.pruning.tasks import Held, Pruned, Task
+from jaxprune.solvers.exact.offload import Projector, project_on_host
+from jaxprune.solvers.exact.witness import witness_sums
 
 ALGORITHMS = ("incremental", "witness")
 
-_PROJECTED_CELLS = 1 << 22  # held at once
+_PROJECTED_CELLS, _PROJECTED_SETS = 1 << 22, 1024  # held at once
 
 PartKey = tuple[int, tuple[int, ...]]  # an action, and the observations that the part covers
-Hints = dict[tuple[int, ...], Floats]  # by pruning step, its witnesses in the last backup
+Hints = dict[tuple[int, ...], Held]  # by pruning step, its witnesses in the last backup
 
 
 class Part(NamedTuple):
     """The pruned cross-sum of one action's projections through some of its observations."""
 
-    vectors: Floats  # [K, S] without the reward
+    vectors: Held  # [K, S] without the reward
     choices: Ints  # [K, Z] the vector projected through each observation; 0 for those of other parts
-    witnesses: Floats  # [K, S]
+    witnesses: Held  # [K, S]
     loss: float
 
 
@@ -73,6 +82,9 @@ class Backup:
         self._steps_running = self._settled = 0
         self._steps = 1 + sum(max(0, 2 * len(branches) - 1) for branches in dynamics.branches)
         self._steps_before = 0
+        # Penalties and extreme sizes are dealt with on the host.
+        self._may_stay = context.scale == math.inf and safe_scale(dynamics.gains, state.source) == 1
+        self._source: Rows | None = None
 
     def fraction_after(self, settled: int) -> float:
         """The share of the pruning steps that is done, once `settled` more candidates are."""
@@ -81,6 +93,12 @@ class Backup:
         return min((self._steps_before + running) / self._steps, 0.999)
 
     def run(self) -> Backed:
+        if len(self.state.source) == 1:  # nothing is left to choose after the action
+            actions, choices = (
+                np.arange(self.dynamics.model.num_actions),
+                self._choices(self.dynamics.model.num_actions),
+            )
+            return self._best_of(self.dynamics.follow(actions, choices, self.state.source), actions, choices, (), 0.0)
         done = {(action, z) for action, observations in self.state.parts for z in observations}
         waiting = [
             (action, branch)
@@ -88,46 +106,107 @@ class Backup:
             for branch in branches
             if (action, branch.observation) not in done
         ]
-        while waiting:
-            cells = np.cumsum([len(self.state.source) * len(branch.sources) for _, branch in waiting])
-            count = max(1, int(np.searchsorted(cells, _PROJECTED_CELLS)))
-            self._project(waiting[:count])
-            waiting = waiting[count:]
+        step = max(1, min(_PROJECTED_SETS, _PROJECTED_CELLS // self.state.source.size))
+        for start in range(0, len(waiting), step):
+            self._project(waiting[start : start + step])
+        # The tests of Witness know nothing of penalties.
+        if self.algorithm == "witness" and self.context.scale == math.inf:
+            self._witness()
         while self._cross_sums():
             pass
         return self._union()
 
+    def _store(self) -> Store | None:
+        """Where the sets stay, unless that is the host."""
+        context = self.context
+        if not (self._may_stay and context.runtime.has_started) or can_sort(self.state.source, context):
+            return None
+        return context.store(self.dynamics.model.num_states, context.backend(0.0))
+
     def _project(self, branches: list[tuple[int, Branch]]) -> None:
         """Eq. 9, pruned."""
-        source, model = self.state.source, self.dynamics.model
-        self.context.limits.reserve(sum(16 * len(source) * len(branch.sources) for _, branch in branches))
+        source, store = self.state.source, self._store()
         keys = [(action, branch.observation) for action, branch in branches]
         with self.context.tally.timing("projection"):
-            tasks = [
-                Task.plain(project(branch, source, self.context), self._hints(key), rough=True)
-                for key, (_, branch) in zip(keys, branches, strict=True)
-            ]
+            if store is None:
+                self.context.limits.reserve(2 * source.nbytes * len(branches))
+                sets = [project_on_host(branch, source) for _, branch in branches]
+            else:
+                if (self.dynamics, store) not in self.context.reusable:
+                    self.context.reusable[self.dynamics, store] = Projector(self.dynamics, store)
+                self._source = self._source or store.hold([source])[0]
+                projector = self.context.reusable[self.dynamics, store]
+                sets = [projector.project(branch, self._source, source) for _, branch in branches]
+        tasks = [self._task(rows, None, self._hints(key), rough=True) for rows, key in zip(sets, keys, strict=True)]
+        singles: dict[int, list[tuple[int, Pruned]]] = {}
         for which, pruned in self._prune(tasks, keys):
-            (action, branch), rows = branches[which], pruned.pairs[:, 0]
-            self.context.limits.reserve(16 * len(rows) * model.num_states)
-            vectors, witnesses = np.zeros((2, len(rows), model.num_states))
-            vectors[:, branch.sources], witnesses[:, branch.sources] = tasks[which].first[rows], pruned.witnesses
-            choices = np.zeros((len(rows), model.num_observations), np.int64)
-            choices[:, branch.observation] = rows
-            self.state.parts[action, (branch.observation,)] = Part(vectors, choices, witnesses, pruned.loss)
+            if len(pruned.pairs) == 1:
+                singles.setdefault(keys[which][0], []).append((which, pruned))
+                continue
+            choices = self._choices(len(pruned.pairs))
+            choices[:, keys[which][1]] = pruned.pairs[:, 0]
+            part = Part(_kept_sums(tasks[which], pruned), choices, pruned.witnesses, pruned.loss)
+            self.state.parts[keys[which][0], keys[which][1:]] = part
+            self.on_step()
+        for action, found in singles.items():
+            self._add_singles(
+                action,
+                [(keys[which][1], tasks[which], pruned) for which, pruned in sorted(found, key=lambda pair: pair[0])],
+            )
+
+    def _add_singles(self, action: int, singles: list[tuple[int, Task, Pruned]]) -> None:
+        """Parts of one vector only shift a sum, so they are gathered into one without pruning."""
+        vectors, choices = _fetched([_kept_sums(task, pruned) for _, task, pruned in singles]), self._choices(1)
+        observations = tuple(observation for observation, _, _ in singles)
+        choices[0, list(observations)] = [pruned.pairs[0, 0] for _, _, pruned in singles]
+        loss, anywhere = sum(pruned.loss for _, _, pruned in singles), np.full_like(vectors[:1], 1 / vectors.shape[1])
+        self.state.parts[action, observations] = Part(vectors.sum(0, keepdims=True), choices, anywhere, loss)
+        self.on_step()
+
+    def _witness(self) -> None:
+        """Eq. 8 for all of an action's observations at once."""
+        parts, keys = self.state.parts, dict[int, list[PartKey]]()
+        for key in sorted(key for key, part in parts.items() if len(part.vectors) > 1):
+            keys.setdefault(key[0], []).append(key)
+        groups = [own for own in keys.values() if len(own) > 1]
+        sets = [[np.asarray(parts[key].vectors) for key in own] for own in groups]
+        hints = [[*self._hints((own[0][0], -1)), *(np.asarray(parts[key].witnesses) for key in own)] for own in groups]
+        self.candidates, self._steps_running = 0, 0
+        for own, rows, sums in zip(
+            groups, sets, witness_sums(sets, self.state.epsilon, self.context, hints), strict=True
+        ):
+            vectors = sum(projection[chosen] for projection, chosen in zip(rows, sums.choices.T, strict=True))
+            choices = self._choices(len(sums.choices))
+            for key, chosen in zip(own, sums.choices.T, strict=True):
+                choices += parts[key].choices[chosen]
+            self.hints[own[0][0], -1] = sums.witnesses
+            self._replace(own, Part(vectors, choices, sums.witnesses, sums.loss + sum(parts[key].loss for key in own)))
             self.on_step()
 
     def _cross_sums(self) -> bool:
         """Eq. 8: one more pruned cross-sum for each action that has several parts. False when none has."""
         merges = [merge for action in range(len(self.dynamics.branches)) if (merge := self._next_merge(action))]
         factors = [(self.state.parts[left], self.state.parts[right]) for left, right in merges]
+        states, parts_left = self.dynamics.model.num_states, Counter(action for action, _ in self.state.parts)
+        if self.context.method == "auto" and states > 2:  # each later step costs at least as much as this one
+            seconds = (sum_seconds(len(first.vectors), len(second.vectors), states) for first, second in factors)
+            self.context.backend(
+                sum(own * (parts_left[left[0]] - 1) for own, (left, _) in zip(seconds, merges, strict=True))
+            )
         keys = [(left[0], -len(left[1] + right[1])) for left, right in merges]
         tasks = [
-            Task(first.vectors, second.vectors, (*self._hints(key), first.witnesses, second.witnesses), rough=True)
+            self._task(
+                first.vectors, second.vectors, (*self._hints(key), first.witnesses, second.witnesses), rough=True
+            )
             for key, (first, second) in zip(keys, factors, strict=True)
         ]
         for which, pruned in self._prune(tasks, keys):
-            self._merge(*merges[which], pruned)
+            (first, second), (i, j) = factors[which], pruned.pairs.T
+            self.context.limits.reserve(3 * first.choices[0].nbytes * len(i))
+            vectors, choices = _kept_sums(tasks[which], pruned), first.choices[i] + second.choices[j]
+            self._replace(
+                merges[which], Part(vectors, choices, pruned.witnesses, first.loss + second.loss + pruned.loss)
+            )
             self.on_step()
         return bool(merges)
 
@@ -141,20 +220,13 @@ class Backup:
             return None
         if sizes[keys[1]] > 1:
             return keys[0], keys[1]
-        # The parts of one vector only shift the sum, so they are added without pruning.
         total, *shifts = (self.state.parts[key] for key in keys)
-        vectors = total.vectors + sum(shift.vectors for shift in shifts)
+        vectors = self._shifted([total.vectors], _fetched([shift.vectors for shift in shifts]).sum(0, keepdims=True))
         choices = total.choices + sum(shift.choices for shift in shifts)
         self._replace(keys, Part(vectors, choices, total.witnesses, total.loss + sum(shift.loss for shift in shifts)))
         return None
 
-    def _merge(self, left: PartKey, right: PartKey, pruned: Pruned) -> None:
-        first, second, (i, j) = self.state.parts[left], self.state.parts[right], pruned.pairs.T
-        self.context.limits.reserve(3 * pruned.witnesses.nbytes)
-        vectors, choices = first.vectors[i] + second.vectors[j], first.choices[i] + second.choices[j]
-        self._replace([left, right], Part(vectors, choices, pruned.witnesses, first.loss + second.loss + pruned.loss))
-
-    def _replace(self, keys: list[PartKey], total: Part) -> None:
+    def _replace(self, keys: Sequence[PartKey], total: Part) -> None:
         """One assignment, so that Ctrl-C cannot leave the state half changed."""
         observations = tuple(sorted(z for _, covered in keys for z in covered))
         others = {key: part for key, part in self.state.parts.items() if key not in keys}
@@ -167,24 +239,67 @@ class Backup:
         no_future = Part(zero, np.zeros((1, model.num_observations), np.int64), zero, 0.0)  # at discount 0
         parts = [by_action.get(action, no_future) for action in range(model.num_actions)]
         actions = np.repeat(np.arange(len(parts)), [len(part.vectors) for part in parts])
-        self.context.limits.reserve(4 * 8 * len(actions) * model.num_states)
-        vectors = np.concatenate([part.vectors + gains for part, gains in zip(parts, self.dynamics.gains, strict=True)])
-        task = Task.plain(vectors, (*self._hints(()), np.concatenate([part.witnesses for part in parts])))
-        ((_, pruned),) = self._prune([task], [()])
-        rows = pruned.pairs[:, 0]
-        policy = Policy(vectors[rows], actions[rows], np.concatenate([part.choices for part in parts])[rows])
-        loss = max(part.loss for part in parts) + pruned.loss + self.dynamics.rounding(self.state.source)
-        return Backed(policy, pruned.witnesses, loss)
+        vectors = self._shifted([part.vectors for part in parts], self.dynamics.gains)
+        witnesses = self._shifted([part.witnesses for part in parts], np.zeros_like(self.dynamics.gains))
+        choices, loss = np.concatenate([part.choices for part in parts]), max(part.loss for part in parts)
+        return self._best_of(vectors, actions, choices, (witnesses,), loss)
 
-    def _hints(self, key: tuple[int, ...]) -> tuple[Floats, ...]:
+    def _best_of(self, vectors: Held, actions: Ints, choices: Ints, hints: tuple[Held, ...], loss: float) -> Backed:
+        task = self._task(vectors, None, (*self._hints(()), *hints), rough=False)
+        ((_, pruned),) = self._prune([task], [()])
+        order = np.argsort(pruned.pairs[:, 0])
+        rows = pruned.pairs[order, 0]
+        self.context.limits.reserve(3 * 8 * len(rows) * vectors.shape[1])
+        policy = Policy(np.asarray(_kept_sums(task, pruned))[order], actions[rows], choices[rows])
+        loss += pruned.loss + self.dynamics.rounding(self.state.source)
+        return Backed(policy, np.asarray(pruned.witnesses)[order], loss)
+
+    def _shifted(self, sets: list[Held], shifts: Floats) -> Held:
+        """The sets end to end, each with its row of `shifts` [n, S] added."""
+        if (store := self._store()) is None:
+            self.context.limits.reserve(2 * sum(rows.nbytes for rows in sets))
+            return np.concatenate([np.asarray(rows) + shift for rows, shift in zip(sets, shifts, strict=True)])
+        held, states = store.hold(sets), shifts.shape[1]
+        whole = store.allocate(sum(map(len, held)), states)
+        padded, start = np.pad(shifts, [(0, 0), (0, store.width - states)]), whole.start
+        for rows, shift in zip(held, padded, strict=True):
+            store.update(kernels.shift, np.array(rows.extent), start, shift, block=store.block)
+            start += len(rows)
+        return whole
+
+    def _task(self, first: Held, second: Held | None, hints: tuple[Held, ...], rough: bool) -> Task:
+        states = first.shape[1]
+        if (store := self._store()) is None:
+            return Task(first, np.zeros((1, states)) if second is None else second, hints, rough)
+        return Task(first, store.zero(states) if second is None else second, hints, rough, stays=True)
+
+    def _choices(self, count: int) -> Ints:
+        self.context.limits.reserve(8 * count * self.dynamics.model.num_observations)
+        return np.zeros((count, self.dynamics.model.num_observations), np.int64)
+
+    def _hints(self, key: tuple[int, ...]) -> tuple[Held, ...]:
         return (self.hints[key],) if key in self.hints else ()
 
     def _prune(self, tasks: list[Task], keys: Sequence[tuple[int, ...]]) -> Iterator[tuple[int, Pruned]]:
         self.candidates, self._steps_running, self._settled = sum(task.size for task in tasks), len(tasks), 0
         self._steps_before = sum(2 * len(observations) - 1 for _, observations in self.state.parts)
         for which, pruned in as_pruned(tasks, self.state.epsilon, self.context):
-            self.hints[keys[which]] = pruned.witnesses
+            if len(pruned.pairs) > 1:
+                self.hints[keys[which]] = pruned.witnesses
             yield which, pruned
+
+
+def _kept_sums(task: Task, pruned: Pruned) -> Held:
+    if pruned.vectors is not None:
+        return pruned.vectors
+    return np.asarray(task.first)[pruned.pairs[:, 0]] + np.asarray(task.second)[pruned.pairs[:, 1]]
+
+
+def _fetched(singles: list[Held]) -> Floats:
+    """Sets of one vector as one array [n, S] on the host."""
+    if all(isinstance(rows, Rows) and rows.store is singles[0].store for rows in singles):
+        return singles[0].store.read(np.array([rows.start for rows in singles]))[:, : singles[0].shape[1]]
+    return np.concatenate(singles)
 
 
 def backup(

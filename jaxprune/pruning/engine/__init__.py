@@ -1,0 +1,1 @@
+"""The host's side of a prune: its shape, its launches, and the stages that a test passes."""

@@ -1,0 +1,1 @@
+"""The paper's four dominance tests, on HiGHS."""

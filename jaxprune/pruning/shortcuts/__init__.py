@@ -1,0 +1,1 @@
+"""What spares the engine its LPs when there are few states."""
