@@ -66,7 +66,8 @@ def telling_edge(solution: Result) -> tuple[int, int]:
     if model.num_states == 1:
         return 0, 0
     start = model.starts[0]
-    states = np.sort(start.states[np.argsort(-start.weights, kind="stable")[:_CANDIDATE_STATES]])
+    likely = start.states[start.weights >= np.sort(start.weights)[-_CANDIDATE_STATES:][0]]
+    states = likely[np.unique(np.linspace(0, len(likely) - 1, _CANDIDATE_STATES).round().astype(int))]  # if many tie
     # A run about the start belief knows little of the states that it does not hold.
     if len(states) < 2 or not (isinstance(solution, Solution) and solution.about_start):
         states = np.union1d(states, np.linspace(0, model.num_states - 1, _CANDIDATE_STATES).astype(int))
