@@ -13,6 +13,12 @@ def begin(model, devices=None, limits=None, stored=None):
     return Search(Dynamics(model, context.limits), context, stored)
 
 
+def finish(search, tolerance):
+    while search.gap > tolerance:
+        assert search.rounds < 400 and (search.step(tolerance) or search.gap <= tolerance)
+    return search
+
+
 def _rows(rng, shape, fill):
     weights = rng.random(shape) * (rng.random(shape) < fill)
     np.put_along_axis(weights, rng.integers(shape[-1], size=(*shape[:-1], 1)), 0.5, -1)
