@@ -10,7 +10,14 @@ from pathlib import Path
 import jaxprune
 from benchmarks.harness import JAXPRUNE, header, print_mean, row, run
 
-_PUBLIC = "hallway.POMDP hallway2.POMDP cit.POMDP tiger-grid.POMDP TagAvoid.POMDP RockSample_7_8.pomdpx".split()
+_PUBLIC = [
+    "hallway.POMDP",
+    "hallway2.POMDP",
+    "cit.POMDP",
+    "tiger-grid.POMDP",
+    "TagAvoid.POMDP",
+    "RockSample_7_8.pomdpx",
+]
 _GENERATED = ["maze 8 8", "rock_sample 6 6"]
 _SECONDS, _EARLY_SECONDS = 30, 10
 # SARSOP's log: time, trials, backups, lower bound, upper bound, and three more.
@@ -33,7 +40,9 @@ def against_sarsop(options: Namespace) -> None:
             overlap = "yes" if low <= upper + 1e-4 and lower - 1e-4 <= high else "NO"  # its log has six digits
             speedups.append(seconds / ours.seconds)
             sooner = f"{speedups[-1]:.1f}x" + ("" if ours.json["status"] == "converged" else " (not reached)")
-            row(file.name, _span(lower, upper), seconds, _span(low, high), overlap, ours.seconds, ours.megabytes, sooner)
+            row(
+                file.name, _span(lower, upper), seconds, _span(low, high), overlap, ours.seconds, ours.megabytes, sooner
+            )
     print_mean(speedups)
 
 

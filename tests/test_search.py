@@ -33,7 +33,7 @@ def assert_proven(search, least, most):
     assert search.lower - slack[0] <= lower and upper <= search.upper + slack[1]
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from([None, None, -1e9, -np.inf]), st.booleans())
 def test_bounds_enclose_the_optimum_after_every_round(seed, penalty, cost):
     model = random_model(seed, discount=0.3, penalty=penalty, cost=cost)

@@ -1,6 +1,6 @@
 """The search itself: rounds of work on either bound, which are both proven whenever it stops."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,10 @@ from jaxprune.solvers.search.upper.informed import Informed
 
 _HISTORY = 400
 _FIRST_PRECISION = 1e-3  # of the largest value, for the first vectors
-_LANES = 16
 
 
 class Search:
-    """`lower` and `upper` enclose the optimum at the start. Only `step`, `run` and `visited` look at the limits."""
+    """`lower` and `upper` enclose the optimum at the start. Only `step` looks at the limits."""
 
     def __init__(self, dynamics: Dynamics, context: Context, stored: Mapping[str, Any] | None = None) -> None:
         """`stored` are the `arrays` of an earlier search of the same model."""
@@ -70,14 +69,6 @@ class Search:
         """Have a coming step evaluate a closed controller, and keep what it earns."""
         self._seed = policy if policy.successors is not None else None
 
-    def run(self, tolerance: float, after_step: Callable[[], None] = lambda: None) -> bool:
-        """Whether the bounds came within `tolerance`, before steps ceased to help."""
-        helps = True
-        while helps and self.gap > tolerance:
-            helps = self.step(tolerance)
-            after_step()
-        return self.gap <= tolerance
-
     def step(self, tolerance: float) -> bool:
         """One round. Returns whether more can help."""
         if (rounds := self._rounds) is None:
@@ -98,10 +89,6 @@ class Search:
         """A closed controller that earns `lower`, as does acting on its best vector."""
         return face_policy(self._rounds.lower, self.dynamics) if self._rounds else crude_policy(self.dynamics)
 
-    def error_bound(self) -> float:
-        """The most that the vectors of `policy` lie below the optimum, at any belief."""
-        return certificate.bound_everywhere(self.policy(), self.ceiling)
-
     def certificate(self) -> dict[str, Any]:
         """What, with the policy, proves the bounds."""
         history = np.array(self.history or [(0.0, self.lower, self.upper)])
@@ -111,15 +98,6 @@ class Search:
     def arrays(self) -> dict[str, Any]:
         """The certificate, and all else that a later search needs to go on."""
         return self.certificate() | (storage.lower_arrays(self._rounds.lower) if self._rounds else {})
-
-    def visited(self, count: int) -> tuple[Floats, Floats]:
-        """At most `count` beliefs [n, S] that the search's policies reach, and their discounted weights [n]."""
-        visits = self._rounds.visits(_LANES, -(-count // _LANES)) if self._rounds else []
-        if not (self._rounds and visits):
-            return self.model.start[None], np.ones(1)
-        beliefs, faces, _ = (np.concatenate(part)[:count] for part in zip(*visits, strict=True))
-        steps = np.repeat(np.arange(len(visits)), [len(visit.faces) for visit in visits])[:count]
-        return self._rounds.layout.on_states(beliefs, faces), self.model.discount**steps
 
     def _begin(self) -> Rounds:
         dynamics, context = self.dynamics, self.context

@@ -1,20 +1,15 @@
-"""Point-based backups at given beliefs over all the states, and beliefs to make them at."""
-
-from collections import deque
+"""Point-based backups at given beliefs over all the states."""
 
 import numpy as np
 
 from jaxprune.arrays import Floats
 from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
 from jaxprune.model.dynamics import Dynamics
-from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.vectors import Policy
 from jaxprune.pruning.context import Context
 from jaxprune.solvers.search.batches.launcher import Launcher
 from jaxprune.solvers.search.batches.layout import Layout
 from jaxprune.solvers.search.lower.vectors import Lower
-
-_SAME_DIGITS = 9
 
 
 class GridBackups:
@@ -36,21 +31,3 @@ class GridBackups:
         rows, slots, observations = layout.possible(actions)
         successors[rows, observations] = links[rows, slots]
         return Policy(np.where(backed < DOOMED, -np.inf, backed), actions, successors)
-
-
-def reached_beliefs(model: POMDP, count: int, context: Context, *, seeds: Floats | None = None) -> Floats:
-    """At most `count` different beliefs [n, S], breadth first from `seeds` [k, S] or else the start belief."""
-    found = {seed.round(_SAME_DIGITS).tobytes(): seed for seed in ([model.start] if seeds is None else seeds[:count])}
-    waiting = deque(found.values())
-    while waiting and len(found) < count:
-        belief = waiting.popleft()
-        for action in np.flatnonzero(model.allowed[:, belief > 0].all(1)):
-            moved, likelihoods = model.transitions[action].advance(belief[None])[0], model.likelihoods[action]
-            for observation in np.flatnonzero(likelihoods.advance(moved[None])[0]):
-                context.advance()
-                joint = moved * likelihoods.column(observation)
-                after = joint / joint.sum()
-                if len(found) < count and found.setdefault(after.round(_SAME_DIGITS).tobytes(), after) is after:
-                    context.limits.reserve(3 * after.nbytes)
-                    waiting.append(after)
-    return np.array(list(found.values()))

@@ -1,7 +1,5 @@
 """The three kinds of round, and how large each is. Sizes grow with the search, and follow counted work, not a clock."""
 
-import math
-
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
@@ -17,6 +15,7 @@ _ROUND_SECONDS = 0.15  # of work that a round aims at, and a share of all the wo
 _ROUND_SHARE = 0.08
 _MOST_LANES = 256
 _FIRST_DEPTH = 30
+_STEP_SECONDS = 1e-3  # of a dive, however few its lanes
 _DIVE_CELLS = 1 << 23  # of the beliefs of one dive
 _GROWTH = 0.1  # of the known beliefs in one round
 _SINGLE_PRECISION = 1e-5  # gains below this share of a value are lost on float32 guesses
@@ -26,13 +25,18 @@ _RARE = 0.03  # of an equal share of the chance: outcomes that backups do not se
 class Rounds:
     def __init__(self, upper: Upper, lower: Lower, dynamics: Dynamics) -> None:
         self.upper, self.lower, self.layout, self._launcher = upper, lower, upper.layout, upper.launcher
-        self._frontier, self._rng = Frontier(upper, lower), np.random.default_rng(lower.table.count)
+        self._frontier, self._rng = (
+            Frontier(upper, lower, dynamics.contraction),
+            np.random.default_rng(lower.table.count),
+        )
         self._steps = 1 / (1 - dynamics.contraction)  # that count, on average
         self._scale = upper.informed.reward_scale
         self._diving, self._growing, self._closing = tasks = Task(0.25), Task(0.25), Task(0.05)
         # The upper bound's work is steered by the gap, so the lower bound goes first.
         self.schedule = Schedule(tasks, [self._diving, self._diving, self._closing, self._growing])
-        self._backups = 0  # made by dives
+        self._backups, self._inherited = 0, upper.nodes.count  # made by dives; known before these rounds
+        self._depth = _FIRST_DEPTH
+        self._backup_seconds = 4 * self.layout.num_actions * self._launcher.follow_seconds(1)  # a first guess
 
     def run(self, gap: float, tolerance: float) -> tuple[Task, float]:
         """The task that ran, and its work. Raises `Full` once no task has room left."""
@@ -56,9 +60,9 @@ class Rounds:
             task.is_full = True
         return task, self._launcher.work - before
 
-    def visits(self, lanes: int, depth: int, enough: float = -math.inf, from_known: int = 0) -> list[Visit]:
-        """Dive from the start, or in `from_known` of the lanes from beliefs that matter to the upper bound."""
-        layout, nodes = self.layout, self.upper.nodes
+    def _visits(self, lanes: int, depth: int, enough: float) -> list[Visit]:
+        """Dive from the start, or in half of the lanes from beliefs that matter to the upper bound."""
+        layout, nodes, from_known = self.layout, self.upper.nodes, lanes // 2
         roots = self._draw(layout.root_weights, lanes)
         beliefs, faces = layout.root_beliefs[roots], layout.root_faces[roots]
         if from_known and (weights := self._frontier.weights()).any():
@@ -68,25 +72,27 @@ class Rounds:
 
     def _dive(self, gap: float, seconds: float) -> None:
         layout, turns = self.layout, min(self._diving.turns, 100)
-        depth = int(min(2.5 * self._steps + 1, _FIRST_DEPTH * 1.5**turns, _DIVE_CELLS / layout.width))
-        guess = 4 * layout.num_actions * self._launcher.follow_seconds(1)
-        affordable = seconds * (self._backups + 1) / (self._diving.work + guess)
-        depth = int(min(depth, max(4, 4 * affordable)))
+        depth = int(min(2.5 * self._steps + 1, self._depth, _DIVE_CELLS / layout.width))
+        affordable = seconds * (self._backups + 1) / (self._diving.work + self._backup_seconds)
+        depth = int(min(depth, max(4, 4 * affordable), 4 * seconds / _STEP_SECONDS))
         lanes = min(max(4 * affordable / depth, 2), 24 * 1.2**turns, _MOST_LANES, _DIVE_CELLS / layout.width / depth)
         self._launcher.reserve(16 * int(lanes) * depth * layout.width)
-        visits = self.visits(int(lanes), depth, gap / 8, int(lanes) // 2)
+        before = self.lower.at_start()
+        visits = self._visits(int(lanes), depth, gap / 8)
         known = self._frontier.visits(int(lanes) * max(2, len(visits) // 4))
         self._backups += sum(len(visit.faces) for visit in visits + known)
         for path in (visits, known):
             back_up_along(self.lower, path, gap / self._steps / 8)
         every = np.ones((len(layout.root_faces), layout.num_actions), bool)
         self.lower.back_up(layout.root_beliefs, layout.root_faces, every, 0.0)
+        # A dive that gains next to nothing may have ended short of the rewards.
+        self._depth = int(depth * (1.4 if self.lower.at_start() > before + gap / 1000 else 3)) + 1
 
     def _grow(self, gap: float, tolerance: float, seconds: float) -> None:
         upper, before = self.upper, self._launcher.work
         if not len(upper.roots):
             self._frontier.plant()
-        affordable = seconds * upper.nodes.count / (self._growing.work + self._launcher.work - before)
+        affordable = seconds * (upper.nodes.count - self._inherited + 1) / (self._growing.work + self._backup_seconds)
         self._frontier.grow(int(max(1, min(24 + _GROWTH * upper.nodes.count, affordable))), tolerance / 2)
         upper.spread_gains(gap / 50, (self._launcher.work - before) / 2 + 0.01)
 

@@ -73,13 +73,6 @@ class Layout:
         """-1 for a state that lies on none."""
         return self._face[states]
 
-    def on_states(self, beliefs: Floats, faces: Ints) -> Floats:
-        """`beliefs` [n, W] on `faces` [n] as [n, S]."""
-        full = np.zeros((len(faces), self.model.num_states + 1))
-        full[np.arange(len(faces))[:, None], self.states[faces]] = beliefs
-        full[faces == len(self.faces), :-1] = self.model.start
-        return full[:, :-1]
-
     def segments_of(self, choices: Ints) -> tuple[Ints, Ints]:
         """The segments of `choices`, one after another: the place of each one's choice, and its own number."""
         firsts = self.moves.segment_starts[choices]

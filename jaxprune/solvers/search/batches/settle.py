@@ -34,8 +34,9 @@ def settle(
             leap = sweeps(after + change * (share / (1 - share)), 2)
             if (leap_error := _error(*leap, contraction)) < error / 2:
                 after, error, best = leap[1], leap_error, _nearer(best, *leap, side, contraction)
-            elif 2 * burst <= min(longest, most - done, done):
-                burst *= 2
+            else:
+                after = after + _common_change(before, after) * contraction / (1 - contraction)
+                burst *= 2 if 2 * burst <= min(longest, most - done, done) else 1
         if error <= enough or done >= most:
             return best
         values = after
@@ -44,6 +45,12 @@ def settle(
 def overshoot(before: Floats, after: Floats, side: int) -> float:
     """The most that a sweep moves a value towards that `side`, beyond the rounding of that value itself."""
     return float((side * (after - before) - _OWN_ROUNDING * np.abs(before)).max(initial=0.0))
+
+
+def _common_change(before: Floats, after: Floats) -> float:
+    """The part of a sweep's change that all values share, which later sweeps repeat (MacQueen, 1966)."""
+    changes = (after - before)[np.minimum(before, after) > DOOMED]
+    return float(np.clip(0.0, changes.min(), changes.max())) if len(changes) else 0.0
 
 
 def _error(before: Floats, after: Floats, contraction: float) -> float:

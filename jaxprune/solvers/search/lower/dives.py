@@ -27,6 +27,9 @@ def dive(
     """Run from `beliefs` [n, W] for `depth` steps, or until `informed` [F, A, W] leaves less than `enough` to gain."""
     visits: list[Visit] = []
     trusts, best, weight = rng.choice(_TRUSTS, len(beliefs)), lower.best_at(beliefs, faces)[0], 1.0
+    # Half of the lanes keep to one way of exploring, since a distant reward needs every step to be right.
+    habits = np.where(rng.random(len(beliefs)) < 0.5, rng.random(len(beliefs)) * (_HOPEFUL + _CLAIRVOYANT), np.nan)
+    trusts[-1], habits[-1] = 0.0, rng.choice([0.0, _HOPEFUL])
     for _ in range(depth):
         hopes = worth(beliefs, faces, informed)
         gaps = hopes - np.einsum("nw,nw->n", beliefs, lower.table.vectors[best])[:, None]
@@ -34,10 +37,11 @@ def dive(
         if not len(going):
             break
         beliefs, faces, trusts, hopes = beliefs[going], faces[going], trusts[going], hopes[going]
+        habits = habits[going]
         visits.append(Visit(beliefs, faces, gaps[going] > 0))
         actions = lower.table.actions[best[going]]
         strays = (rng.random(len(going)) >= trusts) | (hopes[np.arange(len(going)), actions] < DOOMED)
-        actions[strays] = _explore(informed, beliefs[strays], faces[strays], hopes[strays], rng)
+        actions[strays] = _explore(informed, beliefs[strays], faces[strays], hopes[strays], habits[strays], rng)
         beliefs, faces, best = _move(lower, beliefs, faces, actions, best[going], rng)
         weight *= lower.layout.model.discount
     return visits
@@ -68,9 +72,12 @@ def _move(
     return after, faces, best
 
 
-def _explore(informed: Floats, beliefs: Floats, faces: Ints, hopes: Floats, rng: np.random.Generator) -> Ints:
+def _explore(
+    informed: Floats, beliefs: Floats, faces: Ints, hopes: Floats, habits: Floats, rng: np.random.Generator
+) -> Ints:
     """The action [n] that the upper bound prefers, or would in a state drawn from the belief, or any action."""
     states = (beliefs.cumsum(1) < rng.random((len(beliefs), 1)) * beliefs.sum(1, keepdims=True)).sum(1)
-    known, ways = informed[faces, :, np.minimum(states, beliefs.shape[1] - 1)], rng.random((len(beliefs), 1))
+    known = informed[faces, :, np.minimum(states, beliefs.shape[1] - 1)]
+    ways = np.where(np.isnan(habits), rng.random(len(beliefs)), habits)[:, None]
     scores = np.where(ways < _HOPEFUL, hopes, np.where(ways < _HOPEFUL + _CLAIRVOYANT, known, rng.random(hopes.shape)))
     return np.where(hopes < DOOMED, -np.inf, scores).argmax(1)

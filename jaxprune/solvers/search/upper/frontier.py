@@ -16,10 +16,11 @@ _PATIENCE = 8  # steps of the flow that may reach nothing new
 
 
 class Frontier:
-    def __init__(self, upper: Upper, lower: Lower) -> None:
+    def __init__(self, upper: Upper, lower: Lower, contraction: float) -> None:
         self.upper, self.lower, self.layout = upper, lower, upper.layout
         self._occupancy = np.zeros((0, self.layout.num_actions))  # [N, A], as of the last round
         self._depths = np.zeros(0, np.int64)  # [N] the steps that the flow took to arrive
+        self._temperature = _TEMPERATURE * min(1.0, 20 * (1 - contraction))  # a long run has its gap from many steps
         self._widest = 2 * upper.informed.value_scale  # of gaps, so that one with a penalty does not outweigh all else
         self._into_corners = np.zeros(self.layout.real.shape)  # [F, W] the flow that no known belief takes
 
@@ -105,7 +106,7 @@ class Frontier:
         nodes = self.upper.nodes
         values = nodes.actions[first:]
         best = values.max(1, keepdims=True)
-        reach = _TEMPERATURE * np.clip(best - nodes.lows[first:, None], 1e-300, self._widest)
+        reach = self._temperature * np.clip(best - nodes.lows[first:, None], 1e-300, self._widest)
         with np.errstate(over="ignore"):
             shares = np.exp(np.maximum((values - best) / reach, -30.0))
         return shares / shares.sum(1, keepdims=True)  # type: ignore[no-any-return]

@@ -23,6 +23,7 @@ from jaxprune.solvers.search.upper.informed import Informed
 
 _EDGE_BLOCK = 4096
 _EDGE_SECONDS = 3e-8  # of a sweep on NumPy
+_SLOW, _SMALL_CELLS, _CORNER_SWEEPS = 0.998, 1 << 11, 200
 _NEGLIGIBLE = 1e-200  # a device may take less than this for zero
 
 
@@ -146,19 +147,28 @@ class Upper:
         self.launcher.choose_backend()
         graph, last = self.graph(), {}
 
-        def sweeps(values: Floats, count: int) -> tuple[Floats, Floats]:
+        def sweeps(values: Floats, count: int, graph: tuple[Any, ...] = graph) -> tuple[Floats, Floats]:
             before, after, last["actions"] = self.sweeps(graph, values, count)
             return before, after
 
-        values = settle(sweeps, nodes.values, ABOVE, self._contraction, enough, max(4.0, seconds / cost), 0.2 / cost)
+        def sweeps_with_corners(values: Floats, count: int) -> tuple[Floats, Floats]:
+            for _ in range(count):
+                table = self._corner_table(self._ceiling_with(values, self.action_values.max(0)))
+                on_corners = worth(nodes.beliefs, nodes.faces, table)
+                before, values = sweeps(values, 1, (*graph[:2], *self._on_device(on_corners), *graph[4:]))
+            return before, values
+
+        # Otherwise the corners fall once a round, which is too slow where thousands of steps count.
+        is_slow = self._contraction > _SLOW and (nodes.corners >= 0).any() and nodes.beliefs.size <= _SMALL_CELLS
+        step, most = (sweeps_with_corners, _CORNER_SWEEPS) if is_slow else (sweeps, max(4.0, seconds / cost))
+        values = settle(step, nodes.values, ABOVE, self._contraction, enough, most, 0.2 / cost)
         with uninterrupted():
             nodes.values[:], nodes.actions[:] = np.minimum(nodes.values, values), last["actions"]
         self.lower_corners()
 
     def lower_corners(self) -> None:
         """Give the corners the values of the known beliefs that are corners."""
-        nodes, ceiling, known = self.nodes, self.ceiling.copy(), np.flatnonzero(self.nodes.corners >= 0)
-        np.minimum.at(ceiling, nodes.corners[known], nodes.values[known])
+        nodes, ceiling = self.nodes, self._ceiling_with(self.nodes.values, self.ceiling)
         if (ceiling < self.ceiling).any():
             table = self._corner_table(ceiling)
             on_corners = worth(nodes.beliefs, nodes.faces, table)
@@ -184,8 +194,16 @@ class Upper:
         found = launcher.backend.get(launcher.backend.run(sweep, values, *graph, count, block=block))
         return [part[: self.nodes.count] for part in found]
 
+    def _ceiling_with(self, values: Floats, ceiling: Floats) -> Floats:
+        ceiling, known = ceiling.copy(), np.flatnonzero(self.nodes.corners >= 0)
+        np.minimum.at(ceiling, self.nodes.corners[known], values[known])
+        return ceiling
+
+    def _on_device(self, on_corners: Floats) -> list[Any]:
+        return [self.launcher.padded(part, self.nodes.capacity) for part in (on_corners[:, 0], on_corners[:, 1:])]
+
     def _sweep_seconds(self) -> float:
-        return _EDGE_SECONDS * (self.edges.count + self.nodes.count * self.layout.num_actions / 4 + 1000)
+        return _EDGE_SECONDS * (self.edges.count + self.nodes.count * self.layout.num_actions / 4 + 2000)
 
     def _combine(self, outcomes: Outcomes, depth: int) -> tuple[Any, Floats]:
         """Terms and weights [E, 1 + TERMS], with none yet for the successor itself."""
