@@ -12,7 +12,7 @@ def main(for_r: bool = False) -> int:
     """The entry point: takes over the process, and returns its exit status."""
     with process.owned():
         process.use_one_blas_thread()
-        return run(sys.argv[1:], for_r)
+        return process.ended(run(sys.argv[1:], for_r))
 
 
 def main_for_r() -> int:
