@@ -11,7 +11,7 @@ from jaxprune.cli.options.parser import parse_arguments
 def main() -> int:
     """The entry point: takes over the process, and returns its exit status."""
     with process.owned():
-        return run(sys.argv[1:])
+        return process.ended(run(sys.argv[1:]))
 
 
 def run(arguments: Sequence[str]) -> int:
