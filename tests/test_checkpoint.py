@@ -1,4 +1,5 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -59,12 +60,34 @@ def test_resumes_inside_an_iteration(tmp_path, monkeypatch, options, step):
 
 def test_a_long_iteration_is_saved_as_it_goes(tmp_path, monkeypatch):
     """A kill leaves no time to save, so the finished steps must be in the file already."""
+    steps = interrupt_at_step(monkeypatch, 0)
+    jaxprune.solve(MODEL, horizon=2)
+    unbroken = len(steps)
+    monkeypatch.undo()
     monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda *_: True)
-    monkeypatch.setattr(course, "_QUICK_SAVE_BYTES", 0)
+    monkeypatch.setattr(course.Course, "_save_and_release", lambda _: None)
     steps = interrupt_at_step(monkeypatch, 6)
-    jaxprune.solve(MODEL, horizon=1, checkpoint=tmp_path / "run")
-    jaxprune.solve(MODEL, horizon=1, checkpoint=tmp_path / "run")
-    assert len(steps) == 9 + 1 + 1  # nine projections and the union, of which only the sixth step ran twice
+    assert jaxprune.solve(MODEL, horizon=2, checkpoint=tmp_path / "run").status == "interrupted"
+    jaxprune.solve(MODEL, horizon=2, checkpoint=tmp_path / "run")
+    assert len(steps) == unbroken + 1  # only the sixth step ran twice
+
+
+def test_saving_takes_a_bounded_share_of_the_time(tmp_path, monkeypatch):
+    """On a clock of the test's own, a backup takes a second and a save as long for each stage that it writes."""
+    clock, write = [0.0], checkpoint.write_archive
+
+    def slow_write(path, kind, version, header, arrays):
+        clock[0] += header["stages"]
+        write(path, kind, version, header, arrays)
+
+    def tick(report):
+        clock[0] += report.fraction == 1
+
+    monkeypatch.setattr(checkpoint, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(checkpoint, "write_archive", slow_write)
+    jaxprune.solve(STORED_MODEL, horizon=100, epsilon=0.1, checkpoint=tmp_path / "run", progress=tick)
+    assert clock[0] < 100 + 2 * 100  # the work, then the last save, and less than that for all the others
+    assert jaxprune.solve(STORED_MODEL, horizon=100, epsilon=0.1, checkpoint=tmp_path / "run").resumed_from == 100
 
 
 def test_a_finer_tolerance_goes_on(tmp_path):
