@@ -35,7 +35,7 @@ _DIFFERENCES = {
 }
 
 # Each save rewrites every stage, so saves grow dearer. They are spaced to take this share of the other work's time.
-_SAVING_SHARE = 0.25
+_SAVING_SHARE = 0.15
 _FREE_SECONDS = 0.05
 # Inside an iteration, and in the search, the time between saves grows with the run between these limits.
 _PAUSE_SECONDS = (0.5, 20.0)
