@@ -106,6 +106,7 @@ def test_a_stop_at_any_poll_leaves_it_whole(error):
         try:
             search.step(1e-3)
         except type(error):
+            assert search.lower <= search.earned_by(search.policy()) <= TIGER + 1e-6
             assert_proven(search, TIGER - 1e-6, TIGER + 1e-6)
 
 

@@ -17,7 +17,7 @@ from jaxprune.kernels.jax_ops import JAX
 
 # A round is hundreds of short loops. Handing those between XLA's threads costs more than they take, so on a CPU each
 # launch keeps to one thread, and `pruning.engine.crew` runs several.
-_ONE_THREAD_KERNELS = ("jaxprune.kernels.prune", "jaxprune.kernels.store")
+_ONE_THREAD_KERNELS = ("jaxprune.kernels.prune", "jaxprune.kernels.store", "jaxprune.kernels.search")
 _ONE_THREAD: dict[str, str | bool] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,

@@ -168,7 +168,7 @@ def _maximal(supports: Supports, starts: list[Ints], most: int) -> list[Ints] | 
         for after in supports.after(states) if face in live else ():
             if len(after.firsts):
                 held = np.bitwise_and.reduceat(bits[after.states, : len(found) // 64 + 1], after.firsts).any(1)
-                if not all(add(after.support(number)) for number in np.flatnonzero(~held)):
+                if not all(add(after.support(number)) for number in np.flatnonzero(~held).tolist()):
                     return None
     return [found[face] for face in sorted(live)]
 
@@ -194,7 +194,7 @@ class _Partition:
     def follow(self, states: Ints) -> None:
         for after in self._supports.after(states):
             if len(after.firsts):
-                for number in np.flatnonzero(_common(self.labels[after.states], after.firsts) < 0):
+                for number in np.flatnonzero(_common(self.labels[after.states], after.firsts) < 0).tolist():
                     self.unite(after.support(number))
 
     def close(self, most: int) -> None:

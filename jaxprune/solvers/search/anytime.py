@@ -8,7 +8,7 @@ import numpy as np
 from jaxprune.arrays import Floats
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.faces import FacePolicy
-from jaxprune.policy.vectors import Policy
+from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.pruning.context import Context
 from jaxprune.signals import uninterrupted
 from jaxprune.solvers.search import certificate
@@ -88,6 +88,13 @@ class Search:
     def policy(self) -> FacePolicy:
         """A closed controller that earns `lower`, as does acting on its best vector."""
         return face_policy(self._rounds.lower, self.dynamics) if self._rounds else crude_policy(self.dynamics)
+
+    def earned_by(self, policy: FacePolicy) -> float:
+        """What `policy()` is proven to earn. After a stop inside a round, that can be more than `lower`."""
+        if self._rounds is None:
+            return self.lower
+        value = best_at_start(self.model, policy)[1]
+        return max(self.lower, certificate.proven_bounds(self.dynamics, self._rounds.upper, value, self.upper)[0])
 
     def certificate(self) -> dict[str, Any]:
         """What, with the policy, proves the bounds."""

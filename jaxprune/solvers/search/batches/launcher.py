@@ -122,7 +122,7 @@ class Launcher:
         self.spend(sweeps * (self.follow_seconds(count) + _CALL))
         size = capacity(count, self._beliefs * 2, 4)
         lanes = self.padded(choices, size), self.padded(links, size)
-        static = {"block": self._block_for(self._block), "spans": self.layout.spans}
+        static: dict[str, Any] = {"block": self._block_for(self._block), "spans": self.layout.spans}
         pair = self.backend.run(moves.evaluate, self.padded(vectors, size), lanes, count, self.moves, sweeps, **static)
         before, after = self.backend.get(pair)
         return before[:count], after[:count]

@@ -11,6 +11,7 @@ from jaxprune.solvers.search.upper.graph import Upper
 _FAINTEST = 0.02  # of an equal share: less flow than this is not passed on
 _DEEPER = 4  # times the least stake of a round, which an edge of a new belief needs to be followed in it too
 _TEMPERATURE = 0.02  # of the gap: an action that far below the best gets 1/e of its share
+_GREEDY_EVERY = 5
 _CHECKED = 8  # beliefs whose lower bound is looked up again, for each that is added
 _PATIENCE = 8  # steps of the flow that may reach nothing new
 
@@ -21,11 +22,15 @@ class Frontier:
         self._occupancy = np.zeros((0, self.layout.num_actions))  # [N, A], as of the last round
         self._depths = np.zeros(0, np.int64)  # [N] the steps that the flow took to arrive
         self._temperature = _TEMPERATURE * min(1.0, 20 * (1 - contraction))  # a long run has its gap from many steps
+        self._rounds = 0
         self._widest = 2 * upper.informed.value_scale  # of gaps, so that one with a penalty does not outweigh all else
         self._into_corners = np.zeros(self.layout.real.shape)  # [F, W] the flow that no known belief takes
 
     def plant(self) -> None:
         self.upper.roots = self._know(self.layout.root_beliefs, self.layout.root_faces)
+        if self.upper.sweeps_corners:
+            faces, places = np.nonzero(self.layout.states >= 0)
+            self._know(np.eye(self.layout.width)[places], faces)
 
     def weights(self) -> Floats:
         """How much [n] the gap at each of the first known beliefs counts at the start."""
@@ -44,6 +49,7 @@ class Frontier:
     def grow(self, count: int, enough: float) -> None:
         """Refresh the edges that matter most, and follow about `count` of them to new beliefs."""
         upper, nodes, edges = self.upper, self.upper.nodes, self.upper.edges
+        self._rounds += 1
         self._occupancy, self._depths = self._flow()
         visited = _top(self.weights(), _CHECKED * count)
         nodes.lows[visited] = self.lower.best_at(nodes.beliefs[visited], nodes.faces[visited])[1]
@@ -106,7 +112,9 @@ class Frontier:
         nodes = self.upper.nodes
         values = nodes.actions[first:]
         best = values.max(1, keepdims=True)
-        reach = self._temperature * np.clip(best - nodes.lows[first:, None], 1e-300, self._widest)
+        # Some rounds are all but greedy, since shares fade along a chain of near ties, and the bound does not.
+        temperature = self._temperature * (1e-3 if self._rounds % _GREEDY_EVERY == 0 else 1.0)
+        reach = temperature * np.clip(best - nodes.lows[first:, None], 1e-300, self._widest)
         with np.errstate(over="ignore"):
             shares = np.exp(np.maximum((values - best) / reach, -30.0))
         return shares / shares.sum(1, keepdims=True)  # type: ignore[no-any-return]
@@ -126,6 +134,7 @@ class Frontier:
         pending, passed = np.bincount(upper.roots, self.layout.root_weights, nodes.count), np.zeros(nodes.count)
         corners = np.flatnonzero(nodes.corners >= 0)
         pending[corners] += self._into_corners[nodes.faces[corners], nodes.beliefs[corners].argmax(1)]
+        pending[corners] += 2 * faintest * upper.sweeps_corners
         step = deepest = 0
         while step <= deepest + _PATIENCE and len(active := np.flatnonzero(pending > faintest + passed / 10)):
             if len(fresh := active[depths[active] < 0]):

@@ -23,7 +23,9 @@ from jaxprune.solvers.search.upper.informed import Informed
 
 _EDGE_BLOCK = 4096
 _EDGE_SECONDS = 3e-8  # of a sweep on NumPy
-_SLOW, _SMALL_CELLS, _CORNER_SWEEPS = 0.998, 1 << 11, 200
+_SLOW = 0.998  # a contraction
+_CORNER_CELLS, _SMALL_CELLS = 1 << 12, 1 << 15  # of the corners, and of all known beliefs, that can be swept together
+_CORNER_SWEEPS = 200
 _NEGLIGIBLE = 1e-200  # a device may take less than this for zero
 
 
@@ -44,6 +46,8 @@ class Upper:
             segments=np.int32(0), sights=np.int32(0), chances=0.0, ages=np.int32(0), followed=False,
         )  # fmt: skip
         self.roots = np.zeros(0, np.int64)
+        # Corners otherwise fall once a round, which is too slow where thousands of steps count.
+        self.sweeps_corners = contraction > _SLOW and self.layout.real.size * self.layout.width <= _CORNER_CELLS
         self._mirror = Mirror(self.nodes, "beliefs", partial(ranking_powers, NUMPY))
         self._known: dict[complex, int] = {}
         self._on_corners = self._corner_table(self.ceiling)
@@ -56,7 +60,8 @@ class Upper:
 
     def find(self, beliefs: Floats, faces: Ints) -> tuple[Ints, Ints]:
         """The number [n] that each belief has, or will have once those at the places returned too are added."""
-        numbers, fresh, new = [], [], {}
+        fresh: list[int] = []
+        numbers, new = [], {}
         for place, mark in enumerate(_marks(beliefs, faces)):
             if mark not in self._known and mark not in new:
                 new[mark] = self.nodes.count + len(fresh)
@@ -78,7 +83,8 @@ class Upper:
                 (owners, outcomes.segments, outcomes.sights, outcomes.chances, *self._combine(outcomes, depth))
             )
         edges: dict[str, Any] = {}
-        sums, counts = np.zeros(len(beliefs) * count), np.zeros(len(beliefs) * count, np.int64)
+        sums: Any = np.zeros(len(beliefs) * count)
+        counts: Any = np.zeros(len(sums), np.int64)
         if parts:
             names = "owners", "segments", "sights", "chances", "terms", "weights"
             edges = dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
@@ -158,8 +164,7 @@ class Upper:
                 before, values = sweeps(values, 1, (*graph[:2], *self._on_device(on_corners), *graph[4:]))
             return before, values
 
-        # Otherwise the corners fall once a round, which is too slow where thousands of steps count.
-        is_slow = self._contraction > _SLOW and (nodes.corners >= 0).any() and nodes.beliefs.size <= _SMALL_CELLS
+        is_slow = self.sweeps_corners and nodes.beliefs.size <= _SMALL_CELLS
         step, most = (sweeps_with_corners, _CORNER_SWEEPS) if is_slow else (sweeps, max(4.0, seconds / cost))
         values = settle(step, nodes.values, ABOVE, self._contraction, enough, most, 0.2 / cost)
         with uninterrupted():
@@ -205,7 +210,7 @@ class Upper:
     def _sweep_seconds(self) -> float:
         return _EDGE_SECONDS * (self.edges.count + self.nodes.count * self.layout.num_actions / 4 + 2000)
 
-    def _combine(self, outcomes: Outcomes, depth: int) -> tuple[Any, Floats]:
+    def _combine(self, outcomes: Outcomes, depth: int) -> tuple[Any, ...]:
         """Terms and weights [E, 1 + TERMS], with none yet for the successor itself."""
         drops = self.drops()
         useful = np.flatnonzero((drops[: self.nodes.count] > 0) & (self.nodes.corners < 0))

@@ -99,7 +99,7 @@ class Informed:
         self.context.advance()
         targets, chances, firsts, owners = self._branches
         best = np.add.reduceat(values.take(targets, axis=1) * chances, firsts, axis=1).max(0)
-        return self._with_gains(np.bincount(owners, best, values.size).reshape(values.shape))
+        return self._with_gains(np.asarray(np.bincount(owners, best, values.size), float).reshape(values.shape))
 
     def _with_gains(self, ahead: Floats) -> Floats:
         values = np.maximum(self._model.gains + self._model.discount * ahead, self.least)
