@@ -3,6 +3,7 @@
 Axis letters: K vectors, I states of a face, B branches of an action, Z observations.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jaxprune.pruning.context import Context
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Pruned, Task
 from jaxprune.solvers.exact.backup import Hints
+from jaxprune.solvers.exact.witness import witness_sums
 from jaxprune.solvers.faces.links import FaceLinks
 
 Choice = tuple[int, int]  # a face and an action
@@ -57,6 +59,8 @@ class FaceBackup:
         terms = {choice: self._projections(*choice) for choice in choices}
         self._steps = len(faces) + sum(2 * len(sums) - 1 for sums in terms.values())
         self._prune_projections(terms)
+        if algorithm == "witness" and self._context.scale == math.inf:
+            self._witness_sums(terms)
         self._cross_sums(terms)
         totals = {face: {action: terms[face, action][0] for action in self._actions(face)} for face in faces}
         tasks: dict[Step, Task] = {(face,): self._union(face, totals[face]) for face in faces}
@@ -102,6 +106,25 @@ class FaceBackup:
             term, rows = terms[face, action][place], pruned.pairs[:, 0]
             kept = _Sum(term.vectors[rows], term.observations, term.rows[rows], (pruned.witnesses,), pruned.loss)
             terms[face, action][place] = kept
+
+    def _witness_sums(self, terms: dict[Choice, list[_Sum]]) -> None:
+        """Put one term in the place of each action's projections, without a cross-sum."""
+        groups = {choice: [term for term in sums if len(term.vectors) > 1] for choice, sums in terms.items()}
+        groups = {choice: group for choice, group in groups.items() if len(group) > 1}
+        projections = [[term.vectors for term in group] for group in groups.values()]
+        hints = [[beliefs for term in group for beliefs in term.witnesses] for group in groups.values()]
+        results = witness_sums(projections, self._epsilon, self._context, hints)
+        for (choice, group), found in zip(groups.items(), results, strict=True):
+            chosen = list(zip(group, found.choices.T, strict=True))
+            total = _Sum(
+                np.sum([term.vectors[rows] for term, rows in chosen], axis=0),
+                tuple(observation for term in group for observation in term.observations),
+                np.hstack([term.rows[rows] for term, rows in chosen]),
+                (found.witnesses,),
+                sum(term.loss for term in group) + found.loss,
+            )
+            terms[choice] = [total, *(term for term in terms[choice] if len(term.vectors) == 1)]
+            self._steps_done += len(group) - 1
 
     def _cross_sums(self, terms: dict[Choice, list[_Sum]]) -> None:
         """Eq. 8, until each action has one term. Each round adds one term to every running sum."""
