@@ -38,6 +38,7 @@ def test_bounds_enclose_the_optimum_at_every_stop(cost, options, poll, monkeypat
     assert solution.bounds_history[-1][1:] == (solution.lower_bound, solution.upper_bound)
     earned = solution.upper_bound if cost else solution.lower_bound
     assert optimum.model.sign * (solution.policy_value - earned) >= -1e-5
+    assert not solution.about_start or solution.value() == pytest.approx(earned, abs=1e-9)
     assert np.abs(solution.value(beliefs) - optimum.value(beliefs)).max() <= solution.error_bound + 1e-8
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from jaxprune.policy.records import Bounds
-from jaxprune.policy.solution import as_reported
 from jaxprune.pruning.stats import Stats
 from jaxprune.solvers.advice import advise
 from jaxprune.solvers.course import Course
@@ -16,9 +15,8 @@ _DEVICE_COUNTS = ("launches", "synchronisations", "bytes_to_device", "bytes_to_h
 
 
 def solution_of(course: Course, status: str) -> Solution:
-    request, exact, standing = course.request, course.exact, course.monitor.standing
-    answer = _from_search(course, status) if standing.from_search else _from_backups(course, status)
-    lower, upper = as_reported(request.model, standing.lower, standing.upper)
+    request, exact, monitor = course.request, course.exact, course.monitor
+    answer = _from_search(course, status) if monitor.standing.from_search else _from_backups(course, status)
     solution = Solution(
         model=request.model,
         stage_models=request.stage_models[: len(answer["stages"])],
@@ -28,18 +26,18 @@ def solution_of(course: Course, status: str) -> Solution:
         epsilon=request.epsilon,
         tolerance=exact.convergence.tolerance if exact and exact.convergence else request.tolerance,
         terminal_values=request.terminal_values,
-        lower_bound=lower,
-        upper_bound=upper,
+        lower_bound=monitor.history[-1].lower,
+        upper_bound=monitor.history[-1].upper,
         status=status,
         iterations=course.iterations,
         resumed_from=course.resumed_from,
         history=exact.run.history if exact else (),
-        bounds_history=tuple(course.monitor.history),
+        bounds_history=tuple(monitor.history),
         stats=_stats(course),
         seconds=course.context.limits.seconds,
         **answer,
     )
-    is_rough = request.horizon is None and not standing.from_search and status != "converged"
+    is_rough = request.horizon is None and not monitor.standing.from_search and status != "converged"
     return _with_earned_bound(solution) if is_rough else solution
 
 
@@ -76,6 +74,7 @@ def _from_search(course: Course, status: str) -> dict[str, Any]:
 
     assert course.search
     policy = course.search.policy()
+    course.monitor.note(course.monitor.standing._replace(lower=course.search.earned_by(policy)))
     return {
         "stages": (policy,),
         "error_bound": bound_everywhere(policy, course.search.ceiling),
