@@ -31,7 +31,9 @@ class Rounds:
         )
         self._steps = 1 / (1 - dynamics.contraction)  # that count, on average
         self._scale = upper.informed.reward_scale
-        self._diving, self._growing, self._closing = tasks = Task(0.25), Task(0.25), Task(0.05)
+        # The more steps count, the less of a value backups alone can reach.
+        closing = Task(min(0.3, 0.05 + self._steps / 4000))
+        self._diving, self._growing, self._closing = tasks = Task(0.25), Task(0.25), closing
         # The upper bound's work is steered by the gap, so the lower bound goes first.
         self.schedule = Schedule(tasks, [self._diving, self._diving, self._closing, self._growing])
         self._backups, self._inherited = 0, upper.nodes.count  # made by dives; known before these rounds
