@@ -64,6 +64,12 @@ def run(command: Sequence[Any], stop: tuple[float, int] | None = None, **variabl
     return Finished(float(seconds), float(megabytes), int(status), output)
 
 
+def cold_and_warm(command: Sequence[Any]) -> tuple[Finished, Finished]:
+    """A first run with an empty compilation cache, and a second."""
+    with tempfile.TemporaryDirectory() as cache:
+        return run(command, JAX_COMPILATION_CACHE_DIR=cache), run(command, JAX_COMPILATION_CACHE_DIR=cache)
+
+
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
     began = time.perf_counter()
     result = function(*arguments, **options)
