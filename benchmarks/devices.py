@@ -12,12 +12,12 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+from jaxprune.pruning.runtime import Runtime
 
 import jaxprune
 from benchmarks.harness import header, row, timed
 from benchmarks.vector_sets import lifted, small_sets
 from jaxprune.distributed import cluster
-from jaxprune.pruning.runtime import Runtime
 
 _HOST_WORK = ("checks", "bootstrapping", "preparation")
 

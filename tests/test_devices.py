@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jaxprune.pruning.launcher import Launcher
 from support import planted_set, random_model
 
 import jaxprune
@@ -19,7 +20,6 @@ from jaxprune import InputError, JaxpruneWarning, models
 from jaxprune.kernels import compiled, projection, tables
 from jaxprune.model import dynamics
 from jaxprune.pruning import launcher, runtime
-from jaxprune.pruning.launcher import Launcher
 
 CPU = jax.devices("cpu")[:1]
 

@@ -3,12 +3,12 @@
 import highspy
 import numpy as np
 import pytest
-from support import assert_proven, planted_set, random_model, sample_beliefs, tree_value
-
-import jaxprune
 from jaxprune.kernels.simplex import COVERED, STUCK, WITNESS
 from jaxprune.pruning.device import DeviceEngine
 from jaxprune.pruning.host import HostEngine
+from support import assert_proven, planted_set, random_model, sample_beliefs, tree_value
+
+import jaxprune
 from jaxprune.pruning.master import Master
 from jaxprune.solvers.exact.residual import largest_excess
 

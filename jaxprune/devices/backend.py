@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,11 @@ class Backend:
     def free_bytes(self) -> int | None:
         """The memory left on the device, or None where that is the host's."""
         return None
+
+    @cached_property
+    def room(self) -> int | None:
+        """`free_bytes` when first asked, so that sizes chosen by it do not waver."""
+        return self.free_bytes()
 
     def reserve(self, size: int, limits: Limits) -> None:
         """Call before making arrays of `size` bytes here."""

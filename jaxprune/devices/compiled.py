@@ -26,7 +26,7 @@ _ONE_THREAD: dict[str, str | bool] = {
 _MOST_LOADED = 256
 _POLL_SECONDS = 0.05
 _loaded: dict[Any, Future[Any]] = {}
-_loading = threading.Lock()
+_loading, _counting = threading.Lock(), threading.Lock()
 
 
 @contextmanager
@@ -59,15 +59,14 @@ class CompiledBackend(Backend):
         self.device, self.platform, self.kind, self._counts = device, device.platform, device.device_kind, counts
 
     def put(self, arrays: Any) -> Any:
-        self._count_upload(jax.tree.leaves(arrays))
+        self._count(bytes_to_device=_host_bytes(jax.tree.leaves(arrays)))
         with own_settings():
             return jax.device_put(arrays, self.device)
 
     def get(self, arrays: Any) -> Any:
         with own_settings():
             fetched = jax.tree.map(np.asarray, arrays) if self.platform == "cpu" else jax.device_get(arrays)
-        self._counts["synchronisations"] += 1
-        self._counts["bytes_to_host"] += sum(leaf.nbytes for leaf in jax.tree.leaves(fetched))
+        self._count(synchronisations=1, bytes_to_host=sum(leaf.nbytes for leaf in jax.tree.leaves(fetched)))
         return fetched
 
     def run(self, kernel: Kernel, *arrays: Any, donate: bool = False, poll: Poll | None = None, **static: Any) -> Any:
@@ -75,8 +74,7 @@ class CompiledBackend(Backend):
         leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = kernel, structure, shapes, donate, tuple(sorted(static.items())), self.device
-        self._count_upload(leaves)
-        self._counts["launches"] += 1
+        self._count(launches=1, bytes_to_device=_host_bytes(leaves))
         executable = _executable(key, poll)
         with own_settings():
             return executable(*jax.tree.unflatten(structure, leaves))
@@ -85,8 +83,13 @@ class CompiledBackend(Backend):
         report = {} if self.platform == "cpu" else self.device.memory_stats() or {}
         return report["bytes_limit"] - report["bytes_in_use"] if "bytes_limit" in report else None
 
-    def _count_upload(self, leaves: list[Any]) -> None:
-        self._counts["bytes_to_device"] += sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))
+    def _count(self, **amounts: int) -> None:
+        with _counting:
+            self._counts.update(amounts)
+
+
+def _host_bytes(leaves: list[Any]) -> int:
+    return sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))
 
 
 def is_compiling() -> bool:

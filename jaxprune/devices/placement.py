@@ -21,16 +21,21 @@ _DRIVERS = ("/proc/driver/nvidia/version", "/dev/nvidia0", "/usr/lib/wsl/lib/lib
 
 
 class Placement:
-    """`devices` is None for the best, or "cpu", "gpu" or JAX devices, which get even the smallest work."""
+    """`devices` is None for the best, "cpu", or "gpu" or JAX devices, which get even the smallest work.
 
-    def __init__(self, devices: Any, counts: Counter[str]) -> None:
-        self._wanted, self._counts, self._host_seconds = devices, counts, 0.0
-        shared = find_devices(devices)[1] if devices is not None else False
+    Without any, work that is worth compiling goes to the devices `nearby`, if there are some.
+    """
+
+    def __init__(self, devices: Any, counts: Counter[str], nearby: Any = None) -> None:
+        self._wanted, self._counts, self._host_seconds = nearby if devices is None else devices, counts, 0.0
+        self.is_named = devices is not None and not (
+            isinstance(devices, str) and devices == "cpu"
+        )  # NumPy is there too
+        shared = find_devices(devices)[1] if self.is_named else False
         self.team = (
             cluster.Team() if shared or (cluster.is_joined() and not isinstance(devices, list | tuple)) else None
         )
         self.halvings = 0  # of the lanes, after a device ran out of memory
-        self.is_named = devices is not None
         self.has_started = self.is_named or self.team is not None
 
     def backend(self, seconds_ahead: float, seconds_now: float = 0.0) -> Backend:

@@ -134,7 +134,7 @@ class Store:
         rows = max(64, needed, 2 * len(self._table))
         if self.backend.compiled:
             first = min(_FIRST_ROWS, capacity(_FIRST_CELLS // self.width, 1))
-            rows = first if needed <= first else capacity(needed, 4 * first)
+            rows = capacity(needed, first if len(self._table) < first else 4 * first)
         self.backend.reserve(8 * rows * self.width, self._limits)
         self._table = self.backend.run(kernels.resized, self._table, rows=rows)
 

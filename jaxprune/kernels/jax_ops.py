@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprune.kernels.ops import MOST_TILES, NO_SCORE, Array, Ops, Score, State
+from jaxprune.kernels.ops import NO_SCORE, Array, Ops, Scores, State
 
 _UNROLLED = 4
 _MOST_COUNTED = 256
@@ -58,13 +58,28 @@ class JaxOps(Ops):
         return self.take(array.reshape(-1, *array.shape[index.ndim :]), starts + index)
 
     def total(self, array: Array) -> Array:
-        return array.sum(-1)
+        if array.dtype != jnp.float64 or array.shape[-1] % 8:
+            return array.sum(-1)
+        return array @ jnp.ones(array.shape[-1])
 
     def highest(self, array: Array) -> Array:
         return array.max(-1)
 
     def column_maxima(self, matrices: Array, scales: Array) -> Array:
         return reduce(_higher, (matrices[:, row] * scales[:, row, None] for row in range(matrices.shape[1])))
+
+    def highest_sums(self, rows: Array, columns: Array) -> Array:
+        terms = math.gcd(rows.shape[2], 16)
+
+        def some(turn: Array, highest: Array) -> Array:
+            left, right = self.block(rows, turn * terms, terms, 2), self.block(columns, turn * terms, terms, 1)
+            return reduce(_higher, (left[..., term, None] + right[:, None, term] for term in range(terms)), highest)
+
+        nothing = jnp.full((*rows.shape[:2], columns.shape[2]), NO_SCORE)
+        return lax.fori_loop(0, rows.shape[2] // terms, some, nothing)
+
+    def transposed(self, matrices: Array) -> Array:
+        return lax.optimization_barrier(matrices.swapaxes(1, 2))  # or XLA transposes anew for each
 
     def until_done(self, step: Callable[[Any], Any], state: Any, most_steps: int) -> Any:
         def goes_on(carried: tuple[Array, Any]) -> Array:
@@ -127,7 +142,9 @@ class JaxOps(Ops):
         places = _tag_of(_fold(_tagged(scores, jnp.arange(size), size), count), size)
         return jnp.minimum(places, size - 1)  # which a NaN can exceed
 
-    def top_rows(self, score: Score, counts: Array, excluded: Array, tile: int, buckets: int) -> tuple[Array, Array]:
+    def top_rows(self, scoring: Scores, counts: Array, excluded: Array, buckets: int) -> tuple[Array, Array]:
+        """A score keeps the number of its tile in its last bits."""
+        score, tile, tiles = scoring.of, scoring.tile, scoring.rows // scoring.tile
         dtype = jax.eval_shape(lambda: score(0, tile)).dtype
         place, counts, excluded = (
             jnp.arange(tile, dtype=jnp.int32),
@@ -138,13 +155,13 @@ class JaxOps(Ops):
         def scan(turn: Array, keys: Array) -> Array:
             rows = place + (turn * tile).astype(jnp.int32)
             real = (rows < counts[:, None, None]) & (rows != excluded[..., None])
-            return _higher(keys, _tagged(jnp.where(real, score(turn * tile, tile), 2 * NO_SCORE), turn, MOST_TILES))
+            return _higher(keys, _tagged(jnp.where(real, score(turn * tile, tile), 2 * NO_SCORE), turn, tiles))
 
-        nothing = _tagged(jnp.full((*excluded.shape, tile), 2 * NO_SCORE, dtype), jnp.zeros((), jnp.int32), MOST_TILES)
+        nothing = _tagged(jnp.full((*excluded.shape, tile), 2 * NO_SCORE, dtype), jnp.zeros((), jnp.int32), tiles)
         keys = lax.fori_loop(0, -(-counts.max() // tile), scan, nothing)
         best = _fold(keys, buckets)
         places = _fold(jnp.where(keys == jnp.tile(best, tile // buckets), place.astype(dtype), 0), buckets)
-        rows = _tag_of(best, MOST_TILES) * tile + places.astype(jnp.int64)
+        rows = _tag_of(best, tiles) * tile + places.astype(jnp.int64)
         return jnp.minimum(rows, jnp.maximum(counts[:, None, None] - 1, 0)), best
 
     def for_chosen(

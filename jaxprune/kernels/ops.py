@@ -7,16 +7,22 @@ is traced. The writes (`put`, `put_block`, the scatters) may reuse their first a
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 Array = Any  # a NumPy array, a JAX array or a tracer
 State = TypeVar("State")
-Score = Callable[[Array, int], Array]  # from a first row and a number of rows n, their scores [G, Q, n]
 
 NO_SCORE = -1e30
-MOST_TILES = 256  # of one table, since compiled code keeps a tile's number in the last bits of a score
+
+
+class Scores(NamedTuple):
+    """What some queries [G, Q] make of the rows of a table."""
+
+    of: Callable[[Array, int], Array]  # from a first row and a number of rows n, their scores [G, Q, n]
+    rows: int  # in the table
+    tile: int  # rows that compiled code scores at once
 
 
 class Ops:
@@ -83,6 +89,18 @@ class Ops:
         """[n, C] of `matrices` [n, D, C] whose rows are multiplied by `scales` [n, D]."""
         return np.einsum("ndc,nd->dnc", matrices, scales, order="C").max(0)
 
+    def highest_sums(self, rows: Array, columns: Array) -> Array:
+        """[G, Q, n]: the product of `rows` [G, Q, X] and `columns` [G, X, n], with max for plus and plus for times."""
+        highest = rows[..., :1] + columns[:, None, 0]
+        sums, columns = np.empty_like(highest), np.ascontiguousarray(columns)
+        for term in range(1, rows.shape[2]):
+            np.maximum(highest, np.add(rows[..., term, None], columns[:, None, term], out=sums), out=highest)
+        return highest
+
+    def transposed(self, matrices: Array) -> Array:
+        """[G, X, n] of [G, n, X], for use in many products."""
+        return matrices.swapaxes(1, 2)
+
     def until_done(self, step: Callable[[Any], Any], state: Any, most_steps: int) -> Any:
         """Repeat `step` on a named tuple of arrays [n, ...] while any row is `running`. The others must not change."""
         whole, rows = state, np.arange(len(state.running))
@@ -140,13 +158,13 @@ class Ops:
         """`count` places [..., count] of high `scores` [..., X], the highest among them. Compiled, count divides X."""
         return np.argpartition(scores, -count, axis=-1)[..., -count:]
 
-    def top_rows(self, score: Score, counts: Array, excluded: Array, tile: int, buckets: int) -> tuple[Array, Array]:
+    def top_rows(self, scoring: Scores, counts: Array, excluded: Array, buckets: int) -> tuple[Array, Array]:
         """The best row [G, Q, buckets] in each bucket of the first `counts` [G] rows, and about its score.
 
-        Row `excluded` [G, Q] is left out, and an empty bucket has NO_SCORE or less. Tables hold whole tiles.
+        Row `excluded` [G, Q] is left out, and an empty bucket has NO_SCORE or less.
         """
         size = max(1, -(-int(counts.max()) // buckets))
-        scores = score(0, size * buckets)
+        scores = scoring.of(0, size * buckets)
         if len(counts) == 1:
             scores[:, :, counts[0] :] = 2 * NO_SCORE
         else:

@@ -7,7 +7,7 @@ Axis letters: S states, I states before a step and J after it, D layers of a spa
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxprune.kernels.ops import MOST_TILES, Array, Ops
+from jaxprune.kernels.ops import Array, Ops, Scores
 
 ZERO_ROW = 1
 
@@ -80,11 +80,10 @@ def _mapped(ops: Ops, store: Array, source: Array, start: Array, block: int, cha
 
 def best_vectors(ops: Ops, vectors: Array, count: Array, beliefs: Array) -> tuple[Array, Array]:
     """Eq. 3: the best [n] of the first `count` of `vectors` [K, S] at each belief [n, S], and its value."""
-    xp, tile = ops.xp, max(256, len(vectors) // MOST_TILES)
-    largest = xp.maximum(abs(vectors).max(), 1e-300)  # scores must stay above that of no row
+    largest = ops.xp.maximum(abs(vectors).max(), 1e-300)  # scores must stay above that of no row
 
     def score(start: Array, size: int) -> Array:
         return (beliefs @ ops.block(vectors, start, size).T / largest)[None]
 
-    best = ops.top_rows(score, count[None], xp.full((1, len(beliefs)), -1), tile, 1)[0].ravel()
+    best = ops.top_rows(Scores(score, len(vectors), 256), count[None], ops.xp.full((1, len(beliefs)), -1), 1)[0].ravel()
     return best, (beliefs * ops.take(vectors, best)).sum(1)

@@ -24,7 +24,7 @@ def prune(
 ) -> PruneResult:
     """The rows of `vectors` [N, S] that keep its upper envelope within `epsilon` (Algorithm 1)."""
     rows = _as_set(vectors, "vectors")
-    return _prune_sets([rows], epsilon, Context(method, _home(devices, vectors)), certificates)[0]
+    return _prune_sets([rows], epsilon, Context(method, devices, nearby=_home(vectors)), certificates)[0]
 
 
 def prune_many(
@@ -36,7 +36,7 @@ def prune_many(
     except TypeError:
         raise InputError(f"sets must be a sequence of vector sets, but is a {type(sets).__name__}") from None
     checked = [_as_set(vectors, f"set {number}") for number, vectors in enumerate(given)]
-    return _prune_sets(checked, epsilon, Context(method, _home(devices, sets, *given)), certificates)
+    return _prune_sets(checked, epsilon, Context(method, devices, nearby=_home(sets, *given)), certificates)
 
 
 def cross_sum(
@@ -47,7 +47,7 @@ def cross_sum(
     task = Task(_as_set(first, "first"), _as_set(second, "second"))
     _check_same_states(task.first, "first", task.second, "second")
     epsilon = as_nonnegative(epsilon, "epsilon")
-    with Context(method, _home(devices, first, second)) as context:
+    with Context(method, devices, nearby=_home(first, second)) as context:
         if not task.size:
             nothing = task.first[:0]
             return CrossSumResult(np.zeros((0, 2), np.int64), nothing, nothing, 0.0, context.tally.stats())
@@ -71,7 +71,7 @@ def dominance(
     candidate, others = as_floats(vector, "vector", "column"), _as_set(rivals, "rivals")
     _check_same_states(candidate, "vector", others, "rivals")
     epsilon = as_nonnegative(epsilon, "epsilon")
-    with Context(method, _home(devices, vector, rivals)) as context:
+    with Context(method, devices, nearby=_home(vector, rivals)) as context:
         if not len(others):
             return DominanceResult(False, np.full(len(candidate), 1 / len(candidate)), None, context.tally.stats())
         belief, combination = decide_dominance(candidate, others, epsilon, context)
@@ -138,7 +138,7 @@ def _check_same_states(left: Floats, left_name: str, right: Floats, right_name: 
         raise InputError(f"{left_name} has {left.shape[-1]} columns, but {right_name} has {right.shape[-1]}")
 
 
-def _home(devices: Any, *inputs: Any) -> Any:
-    """Unless the caller chose devices, JAX arrays are pruned where they are."""
+def _home(*inputs: Any) -> list[Any] | None:
+    """The devices of the first JAX array."""
     placed = next((array for array in inputs if callable(getattr(array, "devices", None))), None)
-    return devices if devices is not None or placed is None else sorted(placed.devices(), key=lambda device: device.id)
+    return None if placed is None else sorted(placed.devices(), key=lambda device: device.id)

@@ -110,7 +110,7 @@ def _against(
 
 def _decide(batch: Batch, labels: Labels, pointwise_first: bool = True) -> list[Verdicts]:
     batch.mode = DECIDE
-    batch.make_room(int(batch.sizes.max()))
+    batch.make_room(int((batch.sizes - batch.kept).max()))
     undecided = stages.settle(batch, labels, pointwise_first)
     recent, gaps = batch.get((batch.prune.kept.recent, batch.prune.gap))
     winners, losses = [own[marks[own] == own] for own, marks in zip(labels, recent, strict=True)], batch.loss(gaps)

@@ -24,18 +24,20 @@ Result = TypeVar("Result")
 class Context:
     """A context manager. Calls share nothing, so threads may run them side by side."""
 
-    def __init__(self, method: str = "auto", devices: Any = None, limits: Limits | None = None) -> None:
+    def __init__(
+        self, method: str = "auto", devices: Any = None, limits: Limits | None = None, nearby: Any = None
+    ) -> None:
         if not isinstance(method, str) or method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, but is {method!r}")
         self.method = method
         self.limits = limits or Limits()
         self.tally = Tally()
-        self.runtime = Placement(devices, self.tally.counts)
+        self.runtime = Placement(devices, self.tally.counts, nearby)
         self.tally.place = self.runtime.describe
         self.on_advance: Callable[[int], None] = lambda candidates: None
         self.scale: float | None = None  # of the values that compete; inf without penalties; None if unknown
         self._closed = threading.Event()
-        self._worker = 0
+        self.worker = 0
         self.reusable: dict[Any, Any] = {}  # what is on the devices and can serve again
         self._stores: dict[tuple[Backend, int], Store] = {}
         self._pool: ThreadPoolExecutor | None = None
@@ -62,18 +64,18 @@ class Context:
     def backend(self, seconds_ahead: float, seconds_now: float = 0.0) -> Backend:
         """Where to run work that would take NumPy `seconds_ahead`. If on NumPy, `seconds_now` count as spent there."""
         backend = self.runtime.backend(seconds_ahead, seconds_now)
-        return self.runtime.workers[self._worker] if backend.compiled else backend
+        return self.runtime.workers[self.worker] if backend.compiled else backend
 
     @property
     def device(self) -> int:
         """The number of the device in use, among those of all processes."""
-        return self.runtime.number_of(self._worker)
+        return self.runtime.number_of(self.worker)
 
     def for_worker(self, worker: int, on_advance: Callable[[int], None]) -> "Context":
         """What another thread of this call works with. It has a tally of its own."""
         self._start_pool()
         own = copy.copy(self)
-        own.tally, own.on_advance, own._worker = Tally(), on_advance, worker
+        own.tally, own.on_advance, own.worker = Tally(), on_advance, worker
         return own
 
     def store(self, states: int, backend: Backend) -> Store:

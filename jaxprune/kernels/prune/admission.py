@@ -12,12 +12,9 @@ from jaxprune.kernels.prune.state import (
     FREE,
     PADDING,
     WINS_ABOVE,
-    WITNESSES,
     Kept,
     Prune,
-    Shape,
     Table,
-    counted,
     sums_of,
     threshold,
 )
@@ -27,7 +24,7 @@ _EXCESS_SLACK = 1e-4  # in mode BOUND, the final epsilon is within this share of
 
 
 def use_beliefs(
-    ops: Ops, prune: Prune, labels: Array, beliefs: Beliefs, shape: Shape, search: Array = True
+    ops: Ops, prune: Prune, labels: Array, beliefs: Beliefs, search: Array = True
 ) -> tuple[Prune, Array, Array, Array]:
     """Check the `proofs.checked_beliefs` that tests propose, and act on the true witnesses as the sweep's mode says.
 
@@ -35,13 +32,13 @@ def use_beliefs(
     Without `search` a candidate is kept itself, which suits only an exact prune, whose last pass makes it minimal.
     """
     xp, mode = ops.xp, prune.sweep.mode
-    wins, margins, rivals, rival_values = proofs.check_beliefs(ops, prune, labels, beliefs, shape.tile)
+    wins, margins, rivals, rival_values = proofs.check_beliefs(ops, prune, labels, beliefs)
 
     def admit_best(state: tuple[Prune, Array, Array]) -> tuple[Prune, Array, Array]:
         # Entries lie in [-1, 0], so this nudge costs less than the margin has to spare.
         nudges = xp.where(wins, xp.minimum(NUDGE, (margins - threshold(prune, WINS_ABOVE)) / 3), 0.0)
         moved = nudged(ops, beliefs, nudges)
-        numbers = ops.when(search, lambda _: best_candidates(ops, prune, moved, shape.tile), xp.maximum(labels, 0))
+        numbers = ops.when(search, lambda _: best_candidates(ops, prune, moved), xp.maximum(labels, 0))
         grown, chosen, places, values = admit(ops, state[0], numbers, moved.dense, (1 - nudges) * rival_values, wins)
         is_kept = (chosen[:, None] & (numbers[:, None] == labels[..., None])).any(-1)
         values = xp.where(chosen[:, None], values, PADDING)
@@ -60,13 +57,13 @@ def use_beliefs(
 
     settled = wins & (mode != COVER) & (mode != BOUND)
     grown, settled, best = ops.when(wins.any() & (mode == COVER), admit_best, (prune, settled, rivals))
-    return counted(ops, ops.when(wins.any() & (mode != COVER), store, grown), WITNESSES, wins), wins, settled, best
+    return ops.when(wins.any() & (mode != COVER), store, grown), wins, settled, best
 
 
-def try_beliefs(ops: Ops, prune: Prune, beliefs: Beliefs, live: Array, tile: int) -> Prune:
+def try_beliefs(ops: Ops, prune: Prune, beliefs: Beliefs, live: Array) -> Prune:
     """Keep the best candidate at each `live` [G, Q] belief, if it is needed there."""
-    _, rival_values = oracles.best_rows(ops, prune.kept.table, beliefs, ops.xp.full(live.shape, FREE), tile)
-    return admit(ops, prune, best_candidates(ops, prune, beliefs, tile), beliefs.dense, rival_values, live)[0]
+    _, rival_values = oracles.best_rows(ops, prune.kept.table, beliefs, ops.xp.full(live.shape, FREE))
+    return admit(ops, prune, best_candidates(ops, prune, beliefs), beliefs.dense, rival_values, live)[0]
 
 
 def nudged(ops: Ops, beliefs: Beliefs, nudges: Array) -> Beliefs:
@@ -79,12 +76,12 @@ def nudged(ops: Ops, beliefs: Beliefs, nudges: Array) -> Beliefs:
     return Beliefs(dense, states, xp.concatenate([nudges, beliefs.weights * (1 - nudges)], axis=-1))
 
 
-def best_candidates(ops: Ops, prune: Prune, beliefs: Beliefs, tile: int) -> Array:
+def best_candidates(ops: Ops, prune: Prune, beliefs: Beliefs) -> Array:
     """The number [G, Q] of the best sum at each belief, which is that of the best row of each factor."""
     anywhere = ops.xp.full(beliefs.dense.shape[:2], FREE)
 
     def best(table: Table) -> Array:
-        return oracles.best_rows(ops, table, beliefs, anywhere, tile)[0]
+        return oracles.best_rows(ops, table, beliefs, anywhere)[0]
 
     count = prune.second.count[:, None]
     return best(prune.first) * count + ops.when(count.max() > 1, lambda _: best(prune.second), 0 * anywhere)
@@ -151,12 +148,12 @@ def discard(ops: Ops, prune: Prune, places: Array) -> Prune:
 
 
 def _written(ops: Ops, kept: Kept, places: Array, rows: Array, sketches: Array) -> Kept:
-    sets, table = ops.xp.arange(len(places))[:, None], kept.table
-    table = table._replace(rows=ops.put(table.rows, (sets, places), rows))
-    kept = kept._replace(table=table, sketches=ops.put(kept.sketches, (sets, places), sketches))
-    if table.by_state is None:
-        return kept
-    tile = table.by_state.shape[3]
-    cells = sets, places // tile, slice(None), places % tile
-    table = table._replace(by_state=ops.put(table.by_state, cells, rows))
-    return kept._replace(table=table, rough=ops.put(kept.rough, cells, rows))
+    sets = ops.xp.arange(len(places))[:, None]
+
+    def write(table: Array | None, entries: Array) -> Array:
+        if table is None or table.ndim == 3:
+            return table if table is None else ops.put(table, (sets, places), entries)
+        return ops.put(table, (sets, places // table.shape[3], slice(None), places % table.shape[3]), entries)
+
+    table = Table(write(kept.table.rows, rows), write(kept.table.by_state, rows), kept.table.count)
+    return kept._replace(table=table, rough=write(kept.rough, rows), sketches=write(kept.sketches, sketches))

@@ -16,6 +16,7 @@ from jaxprune.kernels.prune.state import (
     FREE,
     LPS,
     SETTLED,
+    SPARED,
     TERMS,
     Prune,
     Shape,
@@ -68,6 +69,12 @@ def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape, pursues: bool 
 
     prune, filled = queues.refilled(ops, prune, lanes, shape.chunk, _MOST_REFILLS, start)
     lanes = Lanes._make(filled)
+    spared = (
+        prune.sweep.reusing
+        & (lanes.labels != FREE)
+        & ops.pick(prune.spared, xp.maximum(lanes.labels, 0) * prune.sweep.reusing)
+    )
+    prune, lanes = counted(ops, prune, SPARED, spared), lanes._replace(labels=xp.where(spared, FREE, lanes.labels))
     prune, masters = _solve(ops, prune, lanes, shape)
     running = (lanes.labels != FREE) & ~masters.covered
     promising = running & (masters.margins > threshold(prune, AIMS_UP_TO))  # case (a) of Theorem 1
@@ -100,7 +107,7 @@ def _start(ops: Ops, prune: Prune, labels: Array, shape: Shape) -> tuple[Prune, 
     """A test begins with the nearest kept vectors. The very nearest often covers it alone."""
     xp, candidates = ops.xp, candidates_of(ops, prune, labels)
     points = oracles.located(ops, prune, candidates)
-    rows = oracles.nearest_rows(ops, prune, points, excluded(ops, prune, labels), shape.tile, shape.rivals)
+    rows = oracles.nearest_rows(ops, prune, points, excluded(ops, prune, labels), shape.rivals)
     nearest = proofs.Mixtures(rows[..., :1], xp.ones((*labels.shape, 1)))
     prune, covered, _ = proofs.check_mixtures(ops, prune, labels, nearest)
     if shape.states == shape.width:
@@ -126,12 +133,14 @@ def _solve(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape) -> tuple[Prune, M
         else:
             entries = ops.take(table.ravel(), (places * shape.width)[:, :, None] + states[..., None])
             leads = ops.pick(candidates, states)[..., None] - entries
-        # A mixture that does better than it must at its own states is likelier to cover the others.
-        enough = aim.ravel() if every_state else xp.full(sets * chunk, -2.0)
+        # A mixture that does better than it must is likelier to cover the other states, and other candidates.
+        enough = xp.where(every_state & ~prune.sweep.reusing, aim.ravel(), -2.0)
         solved = simplex.solve_masters(ops, leads.reshape(-1, *leads.shape[2:]), enough, live.ravel())
         mixtures, beliefs, margins = (array.reshape(sets, chunk, *array.shape[1:]) for array in solved)
         rows, mixtures = _used_first(ops, rows, mixtures, shape.added)
         prune, covered, excess = proofs.check_mixtures(ops, prune, labels, proofs.Mixtures(rows, mixtures))
+        if ops.compiled or prune.sweep.reusing:
+            prune = _reused(ops, prune, labels, covered, excess, shape)
         if every_state:
             return prune, (rows, states, mixtures, beliefs, margins, covered, states[..., :1], 0 * beliefs[..., :1])
         states, beliefs = _used_first(ops, states, beliefs, shape.added)
@@ -149,6 +158,13 @@ def _solve(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape) -> tuple[Prune, M
     return prune, Masters._make(fields)
 
 
+def _reused(ops: Ops, prune: Prune, labels: Array, covered: Array, excess: Array, shape: Shape) -> Prune:
+    def step(prune: Prune, live: Array, labels: Array, excess: Array) -> tuple[Prune, tuple]:
+        return proofs.reuse_mixtures(ops, prune, ops.xp.where(live, labels, FREE), excess, shape.tile), ()
+
+    return ops.for_chosen(covered & prune.sweep.reusing, shape.chunk // 8, step, prune, (labels, excess), ())[0]
+
+
 def _price(ops: Ops, prune: Prune, labels: Array, masters: Masters, asking: Array, shape: Shape) -> tuple:
     """The lanes' rivals [G, L, C] with some that keep their beliefs from being witnesses, and whether any does."""
 
@@ -156,7 +172,7 @@ def _price(ops: Ops, prune: Prune, labels: Array, masters: Masters, asking: Arra
         beliefs = _beliefs(ops, states, weights * live[..., None], shape)
         candidates, barred = candidates_of(ops, prune, labels), excluded(ops, prune, labels)
         bars = ops.total(beliefs.dense * candidates) - threshold(prune, AIMS_ABOVE)
-        offers = oracles.strong_rivals(ops, prune, beliefs, bars, barred, shape.tile, shape.added)
+        offers = oracles.strong_rivals(ops, prune.kept, beliefs, bars, barred, shape.added)
         return None, _renewed(ops, rows, mixtures, *offers)
 
     inputs, unchanged = (
@@ -176,9 +192,7 @@ def _pursue(ops: Ops, prune: Prune, labels: Array, masters: Masters, asking: Arr
     def step(_: None, live: Array, labels: Array, rows: Array, mixtures: Array) -> tuple:
         left = oracles.excesses(ops, prune, labels, rows, mixtures * live[..., None])
         score = oracles.products(ops, oracles.located(ops, prune, left, with_norms=False), prune.kept.sketches)
-        offered, scores = ops.top_rows(
-            score, prune.kept.table.count, excluded(ops, prune, labels), shape.tile, shape.added
-        )
+        offered, scores = ops.top_rows(score, prune.kept.table.count, excluded(ops, prune, labels), shape.added)
         is_new = (scores > NO_SCORE) & (offered[..., None] != rows[:, :, None]).all(-1)
         return None, _renewed(ops, rows, mixtures, offered, ops.xp.where(is_new, 4 + scores, 0.0))
 
@@ -199,7 +213,7 @@ def _claim(
         prune: Prune, live: Array, labels: Array, rows: Array, mixtures: Array, states: Array, weights: Array
     ) -> tuple:
         beliefs = _beliefs(ops, states, weights * live[..., None], shape)
-        prune, wins, settled, best = admission.use_beliefs(ops, prune, xp.where(live, labels, FREE), beliefs, shape)
+        prune, wins, settled, best = admission.use_beliefs(ops, prune, xp.where(live, labels, FREE), beliefs)
         return prune, (wins, settled, *_renewed(ops, rows, mixtures, best[..., None], xp.ones((*best.shape, 1))))
 
     inputs, no = (labels, rows, masters.mixtures, masters.states, masters.beliefs), claims & False

@@ -3,10 +3,25 @@
 Axis letters: G sets, S states, W columns, n rows of a block, H hints, B terms of a hint.
 """
 
+from typing import Any
+
 from jaxprune.kernels.ops import Array, Ops
 from jaxprune.kernels.prune import admission
 from jaxprune.kernels.prune.frame import Frame, over_blocks, placed, to_states
-from jaxprune.kernels.prune.state import COUNTERS, FREE, Aside, Hints, Kept, Log, Prune, Shape, Sweep, Table
+from jaxprune.kernels.prune.state import (
+    COUNTERS,
+    FREE,
+    LEAST_REUSED,
+    NARROW,
+    Aside,
+    Hints,
+    Kept,
+    Log,
+    Prune,
+    Shape,
+    Sweep,
+    Table,
+)
 
 _SKETCH = 22
 _LEAST_WEIGHT = 1e-6  # of a hint's term; what a nudge spread over the states is less
@@ -23,28 +38,30 @@ def blank(ops: Ops, *, shape: Shape) -> Prune:
     def ints(*axes: int) -> Array:
         return xp.zeros((sets, *axes), xp.int64)
 
-    def table(rows: int) -> Table:
+    def tiles(rows: int, columns: int, dtype: Any) -> Array:
         tile = min(rows, shape.tile)
-        return Table(
-            floats(rows, shape.width), floats(rows // tile, shape.width, tile) if shape.sparse else None, ints()
-        )
+        return xp.zeros((sets, rows // tile, columns, tile) if ops.compiled else (sets, rows, columns), dtype)
 
-    basis = None if shape.pool else _sketch_basis(ops, shape.width)
-    sketch = 2 + (shape.width if basis is None else basis.shape[1])
+    def table(rows: int) -> Table:
+        return Table(floats(rows, shape.width), tiles(rows, shape.width, xp.float64) if ops.compiled else None, ints())
+
+    basis, is_wide = None if shape.pool else _sketch_basis(ops, shape.width), shape.width > NARROW
     kept = Kept(
         table(shape.kept),
-        xp.zeros((sets, shape.kept // shape.tile, shape.width, shape.tile), xp.float32) if shape.sparse else None,
-        xp.zeros((sets, shape.kept, sketch), xp.float32 if shape.sparse or shape.pool else xp.float64),
+        tiles(shape.kept, shape.width, xp.float32) if ops.compiled and is_wide else None,
+        tiles(
+            shape.kept, 2 + (shape.width if basis is None else basis.shape[1]), xp.float32 if is_wide else xp.float64
+        ),
         ints(shape.kept),
         ints(4 * shape.kept) + FREE,
         floats(shape.kept, shape.width),
     )
     hints = Hints(ints(shape.hints, shape.hint_terms + 1), floats(shape.hints, shape.hint_terms + 1), ints())
     no, logged, terms = xp.zeros((), bool), 2 * (shape.lanes + shape.chunk), max(shape.rivals, shape.pool)
-    sweep = Sweep(xp.zeros((), xp.int64), no, no, ints(shape.queue), ints(), ints(), ints(), ints(), ints())
+    sweep = Sweep(xp.zeros((), xp.int64), no, no, no, ints(shape.queue), ints(), ints(), ints(), ints(), ints())
     log = Log(ints(logged), ints(logged, terms), floats(logged, terms), floats(logged), ints())
     aside, counters = Aside(ints(shape.queue), ints()), (xp.zeros(COUNTERS, xp.int64), xp.zeros(2, xp.int64))
-    figures = floats(), floats(), floats()
+    figures = floats(), floats(), floats(), xp.zeros((sets, shape.pairs), bool)
     return Prune(table(shape.first), table(shape.second), kept, hints, basis, *figures, sweep, aside, log, *counters)
 
 
@@ -70,6 +87,7 @@ def begin(
         epsilon=epsilon,
         floor=frame.scales.floor + 0,
         gap=0 * epsilon,
+        spared=ops.when(second.count.max() >= LEAST_REUSED, xp.zeros_like, prune.spared),
     ), found.count + 0
 
 
@@ -114,17 +132,17 @@ def grown(ops: Ops, kept: Kept, *, shape: Shape) -> Kept:
     """The same kept set with the room of a larger shape."""
     xp = ops.xp
 
-    def padded(array: Array, size: int) -> Array:
+    def padded(array: Array) -> Array:
         if array is None:
             return None
-        return xp.concatenate([array, xp.zeros((len(array), size - array.shape[1], *array.shape[2:]), array.dtype)], 1)
+        more = (shape.kept // array.shape[3] if array.ndim == 4 else shape.kept) - array.shape[1]
+        return xp.concatenate([array, xp.zeros((len(array), more, *array.shape[2:]), array.dtype)], axis=1)
 
-    rows, tiles, spare = shape.kept, shape.kept // shape.tile, 4 * shape.kept - 1
+    spare = 4 * shape.kept - 1
     slots = xp.where(xp.arange(kept.numbers.shape[1]) < kept.table.count[:, None], kept.numbers % spare, spare)
     recent = ops.put(xp.full((shape.sets, spare + 1), FREE), (xp.arange(shape.sets)[:, None], slots), kept.numbers)
-    table = Table(padded(kept.table.rows, rows), padded(kept.table.by_state, tiles), kept.table.count + 0)
-    sketches, numbers, witnesses = (padded(array, rows) for array in (kept.sketches, kept.numbers, kept.witnesses))
-    return Kept(table, padded(kept.rough, tiles), sketches, numbers, recent, witnesses)
+    table = Table(padded(kept.table.rows), padded(kept.table.by_state), kept.table.count + 0)
+    return Kept(table, padded(kept.rough), padded(kept.sketches), padded(kept.numbers), recent, padded(kept.witnesses))
 
 
 def _loaded(

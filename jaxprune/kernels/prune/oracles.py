@@ -5,8 +5,8 @@ Axis letters: G sets, Q tests, K rows of a table, T rows of a tile, W columns, B
 
 from typing import NamedTuple
 
-from jaxprune.kernels.ops import NO_SCORE, Array, Ops, Score
-from jaxprune.kernels.prune.state import FREE, PADDING, Prune, Table, candidates_of
+from jaxprune.kernels.ops import NO_SCORE, Array, Ops, Scores
+from jaxprune.kernels.prune.state import FREE, NARROW, PADDING, Kept, Prune, Table, candidates_of
 
 _SINGLE_ROUNDING = 4e-7  # of a float32 sum of values in [-1, 0]
 
@@ -34,25 +34,27 @@ def distribution(ops: Ops, weights: Array) -> tuple[Array, Array]:
     return weights / ops.xp.where(usable, totals, 1.0)[..., None], usable
 
 
-def products(ops: Ops, queries: Array, rows: Array) -> Score:
-    """Each of `queries` [G, Q, X] times the `rows` [G, K, X] of its set."""
-    return lambda start, size: queries @ ops.block(rows, start, size, 1).swapaxes(1, 2)
+def products(ops: Ops, queries: Array, table: Array) -> Scores:
+    """Each of `queries` [G, Q, X] times the rows of its set, which are [G, K, X] or in tiles [G, K / T, X, T]."""
+    if table.ndim == 3:
+        return Scores(lambda start, size: queries @ ops.block(table, start, size, 1).swapaxes(1, 2), table.shape[1], 0)
+    _, tiles, _, tile = table.shape
+    return Scores(lambda start, _: queries @ table[:, start // tile], tiles * tile, tile)
 
 
-def values(ops: Ops, rows: Array, by_state: Array | None, beliefs: Beliefs) -> Score:
-    """The values of a table's rows. Where they can be, only the columns with weight are read."""
-    if by_state is None or beliefs.states is None or beliefs.weights is None:
-        return products(ops, beliefs.dense, rows)
-    sets, tiles, width, tile = by_state.shape
-    table, weights = by_state.reshape(-1, tile), beliefs.weights.astype(by_state.dtype)
+def values(ops: Ops, table: Array, beliefs: Beliefs) -> Scores:
+    """The same for beliefs. Of a wide table in tiles, only the columns with weight are read."""
+    if table.ndim == 3 or beliefs.states is None or beliefs.weights is None or table.shape[2] <= NARROW:
+        return products(ops, beliefs.dense.astype(table.dtype), table)
+    sets, tiles, width, tile = table.shape
+    flat, weights = table.reshape(-1, tile), beliefs.weights.astype(table.dtype)
     places = ops.xp.arange(sets)[:, None, None] * (tiles * width) + beliefs.states
-    return lambda start, _: ops.weighted_sum(table, places + start // tile * width, weights)
+    return Scores(lambda start, _: ops.weighted_sum(flat, places + start // tile * width, weights), tiles * tile, tile)
 
 
-def best_rows(ops: Ops, table: Table, beliefs: Beliefs, barred: Array, tile: int) -> tuple[Array, Array]:
+def best_rows(ops: Ops, table: Table, beliefs: Beliefs, barred: Array) -> tuple[Array, Array]:
     """Eqs. 3 and 10 in float64: the best row [G, Q] but for `barred` [G, Q], and its value, or PADDING if none."""
-    score = values(ops, table.rows, table.by_state, beliefs)
-    rows, scores = ops.top_rows(score, table.count, barred, min(tile, table.rows.shape[1]), 1)
+    rows, scores = ops.top_rows(values(ops, table.for_products, beliefs), table.count, barred, 1)
     return rows[..., 0], ops.xp.maximum(scores[..., 0], PADDING)
 
 
@@ -86,28 +88,25 @@ def located(ops: Ops, prune: Prune, rows: Array, with_norms: bool = True) -> Arr
     return ops.xp.concatenate([short, ones, norms], axis=-1).astype(prune.kept.sketches.dtype)
 
 
-def nearest_rows(ops: Ops, prune: Prune, points: Array, barred: Array, tile: int, count: int) -> Array:
+def nearest_rows(ops: Ops, prune: Prune, points: Array, barred: Array, count: int) -> Array:
     """`count` kept rows [G, Q, count] that seem close to `points` [G, Q, R], the closest first."""
     buckets = 1 << (count - 1).bit_length() if ops.compiled else count  # which divide a tile
-    rows, scores = ops.top_rows(
-        products(ops, points, prune.kept.sketches), prune.kept.table.count, barred, tile, buckets
-    )
+    rows, scores = ops.top_rows(products(ops, points, prune.kept.sketches), prune.kept.table.count, barred, buckets)
     order = ops.order(-scores)[..., :count]
     rows = ops.pick(rows, order)
     return ops.xp.where(ops.pick(scores, order) > NO_SCORE, rows, rows[..., :1])
 
 
 def strong_rivals(
-    ops: Ops, prune: Prune, beliefs: Beliefs, bars: Array, barred: Array, tile: int, count: int
+    ops: Ops, kept: Kept, beliefs: Beliefs, bars: Array, barred: Array, count: int
 ) -> tuple[Array, Array]:
     """Eq. 10 as a guess: `count` high kept rows [G, Q, count] at the beliefs, and their leads over `bars` [G, Q]."""
-    kept = prune.kept
-    value = values(ops, kept.table.rows, kept.rough, beliefs)
     if kept.rough is None:
-        rows, scores = ops.top_rows(value, kept.table.count, barred, tile, count)
+        rows, scores = ops.top_rows(values(ops, kept.table.for_products, beliefs), kept.table.count, barred, count)
         return rows, scores - bars[..., None]
-    lifted = (bars + _SINGLE_ROUNDING).astype(kept.rough.dtype)[..., None]  # a lead keeps more of its bits
-    return ops.top_rows(lambda start, size: value(start, size) - lifted, kept.table.count, barred, tile, count)
+    rough, lifted = values(ops, kept.rough, beliefs), (bars + _SINGLE_ROUNDING).astype(kept.rough.dtype)[..., None]
+    leads = rough._replace(of=lambda start, size: rough.of(start, size) - lifted)  # these keep more of their bits
+    return ops.top_rows(leads, kept.table.count, barred, count)
 
 
 def dominators(ops: Ops, prune: Prune, lowered: Array, barred: Array) -> Array:
@@ -132,15 +131,15 @@ def dominators(ops: Ops, prune: Prune, lowered: Array, barred: Array) -> Array:
     return ops.while_loop(lambda state: state[0].any(), narrow, (possible, xp.full_like(barred, FREE)))[1]
 
 
-def best_rivals(ops: Ops, prune: Prune, states: Array, weights: Array, barred: Array, *, tile: int) -> Array:
+def best_rivals(ops: Ops, prune: Prune, states: Array, weights: Array, barred: Array) -> Array:
     """Eq. 10 for HiGHS's tests: the best kept row [G, Q] at sparse beliefs [G, Q, B], but for `barred` [G, Q, K]."""
     table = prune.kept.table
-    value = values(ops, table.rows, table.by_state, beliefs_from(ops, states, weights, table.rows.shape[2]))
+    scores = values(ops, table.for_products, beliefs_from(ops, states, weights, table.rows.shape[2]))
 
-    def score(start: Array, size: int) -> Array:
-        return ops.xp.where(ops.block(barred, start, size, 2), PADDING, value(start, size))
+    def allowed(start: Array, size: int) -> Array:
+        return ops.xp.where(ops.block(barred, start, size, 2), PADDING, scores.of(start, size))
 
-    return ops.top_rows(score, table.count, ops.xp.full(states.shape[:2], FREE), tile, 1)[0][..., 0]
+    return ops.top_rows(scores._replace(of=allowed), table.count, ops.xp.full(states.shape[:2], FREE), 1)[0][..., 0]
 
 
 def excesses(ops: Ops, prune: Prune, labels: Array, rows: Array, weights: Array) -> Array:

@@ -26,10 +26,7 @@ class Margins(NamedTuple):
 
 
 def check_mixtures(ops: Ops, prune: Prune, labels: Array, mixtures: Mixtures) -> tuple[Prune, Array, Array]:
-    """Eq. 20. Says which tests [G, Q] their mixtures cover, and gives each candidate's excess [G, Q, W].
-
-    This is the only place where a candidate is dropped.
-    """
+    """Eq. 20. Says which tests [G, Q] their mixtures cover, and gives each candidate's excess [G, Q, W]."""
     xp, table, rows = ops.xp, prune.kept.table, mixtures.rows
     exists = (rows >= 0) & (rows < table.count[:, None, None])
     barred, live = rows == excluded(ops, prune, labels)[..., None], labels >= 0
@@ -57,15 +54,37 @@ def check_mixtures(ops: Ops, prune: Prune, labels: Array, mixtures: Mixtures) ->
     return prune._replace(gap=xp.maximum(prune.gap, xp.where(covered, gaps, 0.0).max(1)), log=log), covered, excess
 
 
+def reuse_mixtures(ops: Ops, prune: Prune, labels: Array, excess: Array, tile: int) -> Prune:
+    """Eq. 20 for every sum that has the first row of one of the covered `labels` [G, Q], with that one's mixture.
+
+    `excess` [G, Q, W] is from `check_mixtures`. The sums that pass are spared a test of their own.
+    """
+    xp, (rows, by_state, count) = ops.xp, prune.second
+    tile, own = min(tile, rows.shape[1]), xp.maximum(labels, 0) % count[:, None]
+    rest, firsts, spare = excess - ops.pick(rows, own), labels - own, prune.spared.shape[1] - 1
+
+    def one_tile(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (spared, gap), second = state, turn * tile + xp.arange(tile)
+        columns = ops.block(rows, turn * tile, tile, 1).swapaxes(1, 2) if by_state is None else by_state[:, turn]
+        gaps = ops.highest_sums(rest, columns)
+        covered = (gaps <= threshold(prune, COVERS_UP_TO)[..., None]) & (labels >= 0)[..., None]
+        covered = covered & (second < count[:, None, None])
+        places = xp.arange(len(labels))[:, None, None], xp.where(covered, firsts[..., None] + second, spare)
+        return ops.put(spared, places, True), xp.maximum(gap, xp.where(covered, gaps, 0.0).max((1, 2)))
+
+    spared, gap = ops.fori_loop(0, -(-count.max() // tile), one_tile, (prune.spared, prune.gap))
+    return prune._replace(spared=spared, gap=gap)
+
+
 def checked_beliefs(ops: Ops, states: Array | None, weights: Array, width: int) -> Beliefs:
     """Any `weights` on `states` [G, Q, B], or on all columns, as probabilities. Useless ones become zero."""
     weights, _ = oracles.distribution(ops, weights)
     return Beliefs(weights) if states is None else oracles.beliefs_from(ops, states, weights, width)
 
 
-def check_beliefs(ops: Ops, prune: Prune, labels: Array, beliefs: Beliefs, tile: int) -> Margins:
+def check_beliefs(ops: Ops, prune: Prune, labels: Array, beliefs: Beliefs) -> Margins:
     """Eq. 19, at `checked_beliefs`."""
-    rivals, rival_values = oracles.best_rows(ops, prune.kept.table, beliefs, excluded(ops, prune, labels), tile)
+    rivals, rival_values = oracles.best_rows(ops, prune.kept.table, beliefs, excluded(ops, prune, labels))
     margins = ops.total(beliefs.dense * candidates_of(ops, prune, labels)) - rival_values
     wins = (labels >= 0) & (margins > threshold(prune, WINS_ABOVE)) & (ops.total(beliefs.dense) > 0.5)
     return Margins(wins, margins, rivals, rival_values)

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 
 from jaxprune.kernels.ops import Array, Ops
-from jaxprune.kernels.prune.state import COVER, FREE, Aside, Prune
+from jaxprune.kernels.prune.state import COVER, FREE, SPARED, Aside, Prune, counted
+
+_REACH = 4
 
 Start = Callable[[Prune, Array], tuple[Prune, tuple]]  # from labels [G, Q], the fields of their lanes
 
@@ -24,17 +26,26 @@ def set_aside(ops: Ops, prune: Prune, labels: Array, chosen: Array) -> Prune:
     return prune._replace(aside=ops.when(chosen.any(), write, prune.aside))
 
 
-def next_labels(ops: Ops, prune: Prune, size: int, room: Array) -> tuple[Prune, Array]:
-    """Move the cursor over `size` labels [G, size] in each set with `room` [G]. Kept candidates come as FREE."""
-    xp, sweep, step = ops.xp, prune.sweep, ops.xp.arange(size)
-    taken = xp.where(room, xp.minimum(size, sweep.end - sweep.cursor), 0)
-    total = xp.maximum(sweep.total, 1)
+def next_labels(ops: Ops, prune: Prune, size: int, room: Array, reach: int = 1) -> tuple[Prune, Array]:
+    """The next `size` labels [G, size] in each set with `room` [G], and then FREE.
+
+    Candidates that are kept or spared need no test. The cursor passes over at most `reach` times `size` labels.
+    """
+    xp, sweep, step = ops.xp, prune.sweep, ops.xp.arange(size * reach)
+    end, recent = xp.maximum(sweep.end, 1), prune.kept.recent
     listed = ops.pick(sweep.queue, xp.minimum(sweep.cursor[:, None] + step, sweep.queue.shape[1] - 1))
-    labels = xp.where(sweep.listed, listed, (sweep.next_label[:, None] + step * sweep.stride[:, None]) % total[:, None])
-    recent = prune.kept.recent
+    strided = sweep.least[:, None] + (sweep.position[:, None] + step * sweep.stride[:, None]) % end[:, None]
+    labels, exists = xp.where(sweep.listed, listed, strided), step < ((sweep.end - sweep.cursor) * room)[:, None]
+    labels = labels * exists
     is_kept = (sweep.mode == COVER) & (ops.pick(recent, labels % (recent.shape[1] - 1)) == labels)
-    sweep = sweep._replace(cursor=sweep.cursor + taken, next_label=(sweep.next_label + taken * sweep.stride) % total)
-    return prune._replace(sweep=sweep), xp.where((step < taken[:, None]) & ~is_kept, labels, FREE)
+    is_spared = sweep.reusing & ops.pick(prune.spared, labels * sweep.reusing)
+    is_open = exists & ~is_kept & ~is_spared
+    ranks = xp.cumsum(is_open, axis=1) - is_open
+    passed = exists & (ranks < size)
+    places = xp.arange(len(labels))[:, None], xp.where(is_open & passed, ranks, size)
+    chosen, taken = ops.put(xp.full((len(labels), size + 1), FREE), places, labels)[:, :size], passed.sum(1)
+    sweep = sweep._replace(cursor=sweep.cursor + taken, position=(sweep.position + taken * sweep.stride) % end)
+    return counted(ops, prune._replace(sweep=sweep), SPARED, passed & is_spared & ~is_kept), chosen
 
 
 def refilled(ops: Ops, prune: Prune, lanes: tuple, chunk: int, turns: int, start: Start) -> tuple[Prune, tuple]:
@@ -47,7 +58,7 @@ def refilled(ops: Ops, prune: Prune, lanes: tuple, chunk: int, turns: int, start
     def take(state: tuple[Array, Prune, tuple]) -> tuple[Array, Prune, tuple]:
         turn, prune, lanes = state
         has_room = room(prune, lanes)
-        prune, fresh = start(*next_labels(ops, prune, chunk, has_room))
+        prune, fresh = start(*next_labels(ops, prune, chunk, has_room, _REACH if ops.compiled else 2))
         place = xp.cumsum(lanes[0] == FREE, axis=1) - 1
         takes, place = (lanes[0] == FREE) & (place < chunk) & has_room[:, None], xp.clip(place, 0, chunk - 1)
         merged = (

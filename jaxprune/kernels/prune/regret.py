@@ -62,9 +62,10 @@ def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape) -> tuple[Prune
 
     prune, games = queues.refilled(ops, prune, lanes[:6], shape.chunk, _MOST_REFILLS, start)
     labels, rivals = games[0], ops.pick(prune.kept.table.rows, xp.maximum(pool, 0)).astype(xp.float32)
+    by_state = ops.transposed(rivals)
 
     def play(_: None, live: Array, *game: Array) -> tuple[None, tuple]:
-        return None, _play(ops, prune, pool, rivals, *game)
+        return None, _play(ops, prune, pool, rivals, by_state, *game)
 
     unplayed = *games[1:], games[4], games[5], 0.0 * labels, 0.0 * labels
     _, (*played, beliefs, mixtures, margins, gaps) = ops.for_chosen(
@@ -81,9 +82,7 @@ def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape) -> tuple[Prune
             proofs.checked_beliefs(ops, None, weights.astype(xp.float64), shape.width),
             prune.epsilon.max() > 0,
         )
-        prune, _, settled, best = admission.use_beliefs(
-            ops, prune, xp.where(live, labels, FREE), checked, shape, search
-        )
+        prune, _, settled, best = admission.use_beliefs(ops, prune, xp.where(live, labels, FREE), checked, search)
         return prune, (settled, best)
 
     running, no = labels != FREE, xp.zeros(labels.shape, bool)
@@ -91,7 +90,7 @@ def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape) -> tuple[Prune
     prune, (covered,) = ops.for_chosen(claims, shape.chunk, check_mixtures, prune, (labels, mixtures), (no,))
     claims = running & (margins > threshold(prune, AIMS_ABOVE))
     nothing = no, xp.full_like(labels, FREE)
-    prune, (kept, best) = ops.for_chosen(claims, shape.chunk, check_beliefs, prune, (labels, beliefs), nothing)
+    prune, (kept, best) = ops.for_chosen(claims, shape.chunk // 4, check_beliefs, prune, (labels, beliefs), nothing)
 
     settled = covered | kept
     stuck = running & ~settled & (played[0] >= _MOST_STEPS)
@@ -115,7 +114,9 @@ def _first_pool(ops: Ops, prune: Prune, shape: Shape) -> tuple[Array, Array]:
     return xp.where(real, pool, FREE), (real & (xp.arange(shape.pool) < shape.pool // 4)).astype(xp.float32)
 
 
-def _play(ops: Ops, prune: Prune, pool: Array, rivals: Array, labels: Array, *game: Array) -> tuple[Array, ...]:
+def _play(
+    ops: Ops, prune: Prune, pool: Array, rivals: Array, by_state: Array, labels: Array, *game: Array
+) -> tuple[Array, ...]:
     """The game after more steps. Then the better of each player's last and mean strategies, and what they achieve."""
     xp, candidates = ops.xp, candidates_of(ops, prune, labels).astype(ops.xp.float32)
     allowed = ((pool != FREE)[:, None] & (pool[:, None] != excluded(ops, prune, labels)[..., None])).astype(xp.float32)
@@ -124,7 +125,7 @@ def _play(ops: Ops, prune: Prune, pool: Array, rivals: Array, labels: Array, *ga
         return candidates - mixture @ rivals
 
     def leads_at(belief: Array) -> Array:
-        return belief @ rivals.swapaxes(1, 2) - (belief * candidates).sum(-1, keepdims=True)
+        return belief @ by_state - (belief * candidates).sum(-1, keepdims=True)
 
     def regrets(old: Array, strategy: Array, payoffs: Array) -> Array:
         return xp.maximum(old + payoffs - (strategy * payoffs).sum(-1, keepdims=True), 0)

@@ -75,7 +75,7 @@ def settle(
     """
     prune, covered, excess = proofs.check_mixtures(ops, prune, labels, mixtures)
     checked = proofs.checked_beliefs(ops, None, beliefs, shape.width)
-    prune, wins, settled, _ = admission.use_beliefs(ops, prune, ops.xp.where(covered, FREE, labels), checked, shape)
+    prune, wins, settled, _ = admission.use_beliefs(ops, prune, ops.xp.where(covered, FREE, labels), checked)
     return prune, (covered, excess.max(-1), wins, settled)
 
 
@@ -84,11 +84,11 @@ def _hints_round(ops: Ops, prune: Prune, _: None, shape: Shape) -> tuple[Prune, 
     xp, sweep, hints = ops.xp, prune.sweep, prune.hints
     size = shape.chunk if ops.compiled else min(shape.lanes, int((sweep.end - sweep.cursor).max()))
     places = sweep.cursor[:, None] + xp.arange(size)
-    live, places = places < sweep.end[:, None], xp.minimum(places, shape.hints - 1)
+    live, places = places < sweep.end[:, None], xp.minimum(sweep.least[:, None] + places, shape.hints - 1)
     states, weights = ops.pick(hints.states, places), ops.pick(hints.weights, places) * live[..., None]
     beliefs = proofs.checked_beliefs(ops, states, weights, shape.width)
     prune = prune._replace(sweep=sweep._replace(cursor=sweep.cursor + live.sum(1)))
-    return admission.try_beliefs(ops, prune, beliefs, (weights > 0).any(-1), shape.tile), None
+    return admission.try_beliefs(ops, prune, beliefs, (weights > 0).any(-1)), None
 
 
 def _peaks_round(ops: Ops, prune: Prune, _: None, shape: Shape) -> tuple[Prune, None]:
@@ -100,11 +100,11 @@ def _peaks_round(ops: Ops, prune: Prune, _: None, shape: Shape) -> tuple[Prune, 
 
     def check(_: None, live: Array, labels: Array, states: Array) -> tuple[None, tuple]:
         beliefs = proofs.checked_beliefs(ops, states, xp.ones(states.shape), shape.width)
-        return None, (proofs.check_beliefs(ops, prune, labels, beliefs, shape.tile).wins,)
+        return None, (proofs.check_beliefs(ops, prune, labels, beliefs).wins,)
 
     def use(prune: Prune, live: Array, labels: Array, states: Array) -> tuple[Prune, tuple]:
         beliefs = proofs.checked_beliefs(ops, states, xp.ones(states.shape), shape.width)
-        prune, _, settled, _ = admission.use_beliefs(ops, prune, xp.where(live, labels, FREE), beliefs, shape)
+        prune, _, settled, _ = admission.use_beliefs(ops, prune, xp.where(live, labels, FREE), beliefs)
         return prune, (settled,)
 
     no = xp.zeros(labels.shape, bool)
@@ -128,7 +128,7 @@ def _witnesses_round(ops: Ops, prune: Prune, _: None, shape: Shape) -> tuple[Pru
     size = shape.lanes if ops.compiled else min(shape.lanes, int((sweep.end - sweep.cursor).max()))
     prune, labels = queues.next_labels(ops, prune, size, True)
     beliefs = proofs.checked_beliefs(ops, None, ops.pick(prune.kept.witnesses, ops.xp.maximum(labels, 0)), shape.width)
-    wins = proofs.check_beliefs(ops, prune, labels, beliefs, shape.tile).wins
+    wins = proofs.check_beliefs(ops, prune, labels, beliefs).wins
     return queues.set_aside(ops, prune, labels, (labels != FREE) & ~wins), None
 
 

@@ -12,6 +12,8 @@ from typing import NamedTuple
 from jaxprune.kernels.ops import Array, Ops
 
 FREE = -1  # the label of a lane without a test, and a row that excludes nothing
+NARROW = 32  # up to this width a master holds every state, and a dense product is the quickest pricing
+LEAST_REUSED = 8  # rows of a second factor, from which it pays to try each mixture on them all
 PADDING = -4.0  # below every candidate, since a frame's entries lie in [-1, 0]
 
 # What a checked witness leads to.
@@ -37,21 +39,25 @@ class Shape(NamedTuple):
     added: int  # rivals or states that one call of an oracle offers
     hints: int  # room for them
     hint_terms: int  # B
+    pairs: int  # room for marking the candidates that another's mixture has covered
     queue: int  # room for labels that wait, and for those set aside
-    sparse: bool  # whether beliefs are priced term by term, and not by a matrix product
     pool: int  # rows that regret matching mixes, or 0 unless the set is high-dimensional
 
 
 class Table(NamedTuple):
     rows: Array  # [G, N, W]
-    by_state: Array | None  # [G, N / T, W, T] the same numbers, for sparse beliefs
+    by_state: Array | None  # [G, N / T, W, T] the same numbers in tiles, for compiled products
     count: Array  # [G] rows in use; the others hold anything finite
+
+    @property
+    def for_products(self) -> Array:
+        return self.rows if self.by_state is None else self.by_state
 
 
 class Kept(NamedTuple):
     table: Table
-    rough: Array | None  # `table.by_state` in float32, for guesses
-    sketches: Array  # [G, K, R] short rows that tell roughly how far each is from a candidate
+    rough: Array | None  # `table.by_state` in float32, for guesses on a wide set
+    sketches: Array  # [G, K, R], or in tiles: short rows that tell roughly how far each is from a candidate
     numbers: Array  # [G, K] the candidate that each is
     recent: Array  # [G, a few times K] kept numbers by their remainder; a miss only costs a test
     witnesses: Array  # [G, K, W]
@@ -70,13 +76,14 @@ class Sweep(NamedTuple):
 
     mode: Array  # COVER, RECHECK, DECIDE or BOUND
     recording: Array  # whether accepted mixtures go to the log
+    reusing: Array  # whether a mixture is also tried on the other sums with the same first row
     listed: Array
     queue: Array  # [G, n]
     cursor: Array  # [G] labels taken so far
     end: Array  # [G] where the cursor stops
-    total: Array  # [G] labels in all, of which other workers may take some
+    least: Array  # [G] the first label in strides; other workers take those before and after
     stride: Array  # [G]
-    next_label: Array  # [G] in strides
+    position: Array  # [G] cursor * stride % end
 
 
 class Aside(NamedTuple):
@@ -105,6 +112,7 @@ class Prune(NamedTuple):
     epsilon: Array  # [G] in the frame's units, as are the next two
     floor: Array  # [G] the rounding floor
     gap: Array  # [G] the most by which an accepted mixture fell short
+    spared: Array  # [G, n] by number, the candidates that another's mixture has covered
     sweep: Sweep
     aside: Aside
     log: Log
@@ -112,7 +120,7 @@ class Prune(NamedTuple):
     highest: Array  # [2] the most LPs of a test, and its largest basis
 
 
-FILTERED, SETTLED, WITNESSES, LPS, TERMS = range(5)
+FILTERED, SPARED, SETTLED, LPS, TERMS = range(5)
 COUNTERS = 5
 
 

@@ -6,7 +6,6 @@ Axis letters: G sets, K kept rows, S states, W columns, n tests, M terms of a mi
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from math import gcd
 from typing import Any, NamedTuple
 
@@ -48,7 +47,9 @@ class OutgrownError(Exception):
 class Batch:
     """`mode`, and whether accepted mixtures are added to `proofs`, may change between sweeps."""
 
-    def __init__(self, tasks: Sequence[Task], epsilon: float, context: Context, store: Store, is_spread: bool) -> None:
+    def __init__(
+        self, tasks: Sequence[Task], epsilon: float, context: Context, store: Store, is_high_dimensional: bool
+    ) -> None:
         self.tasks, self.context, self.store, self.backend = tasks, context, store, store.backend
         self.mode = COVER
         self.proofs: list[Proofs] | None = None
@@ -65,29 +66,45 @@ class Batch:
         )
         # The published methods keep every column, so that their statistics compare with the paper's.
         reduces = context.method == "auto"
-        self.frame = store.run(frame.fit, self._factors, states, rough * epsilon, reduces, block=store.block)
-        self.scales = frame.Scales._make(map(np.array, self.backend.get(self.frame.scales)))
-        self.shape = shapes.shape_for(
-            tasks, self.backend, store.width, int(self.scales.width.max()), is_spread, context.runtime.halvings
+        self.frame = store.run(
+            frame.fit, self._factors, states, rough * epsilon, reduces, poll=context.advance, block=store.block
         )
+        self.scales = frame.Scales._make(map(np.array, self.backend.get(self.frame.scales)))
+        is_high_dimensional = is_high_dimensional and self.scales.width.max() > state.NARROW // 2
+        self.shape = shapes.shape_for(
+            tasks,
+            self.backend,
+            store.width,
+            int(self.scales.width.max()),
+            is_high_dimensional,
+            context.runtime.halvings,
+        )
+        self._first_shape = self.shape
         self.sizes, self.kept = _padded([task.size for task in tasks], sets, 0), np.zeros(sets, np.int64)
         # Any one candidate covers all others within 1, so a larger epsilon says no more.
         epsilons = np.minimum(epsilon, 1.5 * self.scales.span) / self.scales.span
         self.prune, self._hints = store.run(
-            loading.begin, self.frame, self._factors, hints, epsilons, state=self._room(), shape=self.shape
+            loading.begin,
+            self.frame,
+            self._factors,
+            hints,
+            epsilons,
+            state=self._room(),
+            poll=context.advance,
+            shape=self.shape,
         )
 
     def close(self) -> None:
         """Leave the arrays for the next batch of this shape."""
-        if self.backend.compiled and shapes.bytes_of(self.shape) < 1 << 28:
-            self.context.reusable.setdefault((self.backend, self.shape), []).append(self.prune)
+        if self.backend.compiled and self.shape == self._first_shape and shapes.bytes_of(self.shape) < 1 << 28:
+            self.context.reusable[self.context.worker, self.shape] = self.prune
 
     def get(self, arrays: Any) -> Any:
         return self.backend.get(arrays)
 
     def launch(self, kernel: Kernel, *arrays: Any, **static: Any) -> Any:
         """A kernel that reads the prune."""
-        return self.backend.run(kernel, self.prune, *arrays, **static)
+        return self.backend.run(kernel, self.prune, *arrays, poll=self.context.advance, **static)
 
     def try_hints(self) -> None:
         with self.context.tally.timing("bootstrapping"):
@@ -196,9 +213,9 @@ class Batch:
         return held, extents[:, :2], extents[:, 2:]
 
     def _room(self) -> Prune:
-        with suppress(KeyError, IndexError):
-            return self.context.reusable[self.backend, self.shape].pop()
-        self.backend.reserve(shapes.bytes_of(self.shape), self.context.limits)
+        if (spare := self.context.reusable.pop((self.context.worker, self.shape), None)) is not None:
+            return spare
+        self.backend.reserve(shapes.bytes_of(self.shape, self.backend.compiled), self.context.limits)
         return self.backend.run(loading.blank, shape=self.shape)
 
     def make_room(self, more: int = 0) -> None:
@@ -206,24 +223,28 @@ class Batch:
         needed = int(self.kept.max()) + more
         if needed > rounds.kept_room(self.shape):
             self.shape = shapes.with_room_for(self.shape, needed, self.backend)
-            self.backend.reserve(shapes.bytes_of(self.shape._replace(first=0, second=0)), self.context.limits)
+            self.backend.reserve(
+                shapes.bytes_of(self.shape._replace(first=0, second=0), self.backend.compiled), self.context.limits
+            )
             self.prune = self.prune._replace(kept=self.backend.run(loading.grown, self.prune.kept, shape=self.shape))
 
     def _start(self, totals: Ints) -> Sweep:
         """Sets are walked in golden-ratio strides: neighbouring pairs are alike, and would find the same witnesses."""
-        strides = np.array([_coprime_stride(total) for total in totals.tolist()])
-        queue = np.zeros((self.shape.sets, self.shape.queue), np.int64)
-        flags = np.array(self.mode), np.array(self.proofs is not None), np.array(False)
-        return Sweep(*flags, queue, 0 * totals, totals.copy(), totals.copy(), strides, 0 * totals)
+        seconds = max(len(task.second) for task in self.tasks)
+        reusing = seconds >= state.LEAST_REUSED and self.sizes.max() < self.shape.pairs and self.proofs is None
+        flags = self.mode, self.proofs is not None, reusing and self.mode == COVER, False
+        queue, strides = (
+            np.zeros((self.shape.sets, self.shape.queue), np.int64),
+            list(map(_coprime_stride, totals.tolist())),
+        )
+        return Sweep._make(
+            (*map(np.array, flags), queue, 0 * totals, totals.copy(), 0 * totals, np.array(strides), 0 * totals)
+        )
 
     def _own_part(self, totals: Ints) -> Sweep:
-        (part, parts), sweep = self.share, self._start(totals)
-        first = totals * part // parts
-        labels = [
-            at * stride % max(1, total)
-            for at, stride, total in zip(first.tolist(), sweep.stride.tolist(), totals.tolist(), strict=True)
-        ]
-        return sweep._replace(cursor=first, end=totals * (part + 1) // parts, next_label=np.array(labels))
+        part, parts = self.share
+        least = totals * part // parts
+        return self._start(totals * (part + 1) // parts - least)._replace(least=least)
 
     def _run(self, stage: str, sweep: Sweep, patience: int, labels: Labels | None, trial: int = 0) -> Iterator[Labels]:
         tally, waiting, fed, rounds_run, settled = self.context.tally, [self.nothing()], 0, 0, 0
@@ -315,8 +336,9 @@ class Batch:
     def _tally(self, stage: str, counters: rounds.Counters) -> int:
         tally, sums = self.context.tally, counters.sums.tolist()
         tally.settle("filter", sums[state.FILTERED])
+        tally.settle("reused proofs", sums[state.SPARED])
         tally.settle(stage, sums[state.SETTLED])
-        tally.settled_on[self.context.device] += sums[state.FILTERED] + sums[state.SETTLED]
+        tally.settled_on[self.context.device] += sums[state.FILTERED] + sums[state.SPARED] + sums[state.SETTLED]
         if stage == "screen":
             lps, terms = counters.highest.tolist()
             tally.observe_all(sums[state.SETTLED], sums[state.LPS], lps, "lps")

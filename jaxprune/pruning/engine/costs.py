@@ -2,11 +2,15 @@
 
 import math
 
+import numpy as np
+
 from jaxprune.arrays import Ints
 from jaxprune.devices.backend import Backend
 from jaxprune.kernels.prune.state import Shape
 from jaxprune.pruning.tasks import Task
 
+_SAMPLE = 48
+_LEAST_DIMENSION = 14  # of at most _SAMPLE
 RESTART_SECONDS = 0.3  # left on NumPy, from which it pays to begin a batch again on compiled kernels
 _LAUNCH_SECONDS = 0.1  # between two looks at the limits
 _COMPILED_GAIN = {"cpu": 3}
@@ -14,10 +18,30 @@ _GPU_GAIN = 30
 _UNSEEN = 6
 
 
+def is_high_dimensional(task: Task) -> bool:
+    """Whether a sample of the candidates varies in many directions about equally (its participation ratio).
+
+    Such a set has no near neighbours to start from, and its masters are large.
+    """
+    if task.first.shape[1] <= 2 * _LEAST_DIMENSION or task.size < 2 * _SAMPLE or not isinstance(task.first, np.ndarray):
+        return False
+    shares = np.arange(_SAMPLE) * 0.6180339887 % 1
+    first, second = (np.asarray(rows)[(shares * len(rows)).astype(np.int64)] for rows in (task.first, task.second))
+    sample = first + second
+    sample -= sample.mean(0)
+    sample -= sample.mean(1, keepdims=True)
+    sample /= np.abs(sample).max() or 1.0
+    gram = sample @ sample.T
+    return bool(np.trace(gram) ** 2 > _LEAST_DIMENSION * (gram * gram).sum())
+
+
 def least_host_seconds(task: Task) -> float:
     """What a task takes NumPy even if it keeps few vectors."""
     states = task.first.shape[1]
-    return task.size * (1.5e-6 + 3e-8 * states) + (len(task.first) + len(task.second)) * states * 1e-8
+    seconds = task.size * (1.5e-6 + 3e-8 * states) + (len(task.first) + len(task.second)) * states * 1e-8
+    if seconds > 0.02 and is_high_dimensional(task):  # then it keeps many
+        seconds += task.size * states * (2e-7 + 3e-11 * task.size)
+    return seconds
 
 
 def typical_seconds(task: Task) -> float:

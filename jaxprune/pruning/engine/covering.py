@@ -7,7 +7,7 @@ import numpy as np
 from jaxprune.arrays import Floats
 from jaxprune.devices.backend import Backend
 from jaxprune.pruning.context import Context
-from jaxprune.pruning.engine import stages
+from jaxprune.pruning.engine import costs, stages
 from jaxprune.pruning.engine.batch import Batch, Proofs
 from jaxprune.pruning.engine.certificates import certificate_matrices
 from jaxprune.pruning.engine.minimal import Removals, minimise
@@ -16,9 +16,9 @@ from jaxprune.pruning.tasks import Held, Pruned, Task
 
 
 def open_batch(tasks: Sequence[Task], epsilon: float, context: Context, backend: Backend) -> Batch:
-    is_spread = len(tasks) == 1 and context.method == "auto" and stages.is_high_dimensional(tasks[0])
+    is_high_dimensional = len(tasks) == 1 and context.method == "auto" and costs.is_high_dimensional(tasks[0])
     with context.tally.timing("preparation"):
-        return Batch(tasks, epsilon, context, context.store(tasks[0].first.shape[1], backend), is_spread)
+        return Batch(tasks, epsilon, context, context.store(tasks[0].first.shape[1], backend), is_high_dimensional)
 
 
 def cover(

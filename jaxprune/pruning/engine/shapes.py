@@ -6,16 +6,16 @@ NumPy takes any size. Compiled sizes come in coarse steps, and loops stop at the
 from collections.abc import Iterator, Sequence
 
 from jaxprune.devices.backend import Backend, capacity
-from jaxprune.kernels.ops import MOST_TILES
-from jaxprune.kernels.prune.state import Shape
+from jaxprune.kernels.prune.state import LEAST_REUSED, NARROW, Shape
 from jaxprune.pruning.tasks import Task
 
 _SMALL_ROWS, _SMALL_SECOND, _SMALL_SIZE = 1024, 64, 4096  # a compiled task within these shares its launches
 _HOST_CELLS = 1 << 16  # on NumPy, a task this large fills its calls by itself
 _PADDING_CELLS = 1 << 15  # padding that is cheaper than a batch of its own
-_NARROW = 32  # up to this width a master holds every state, and a dense product is the quickest pricing
 _HINT_TERMS = 23
 _POOL = 512
+_USUAL_BYTES = 1 << 30  # of a device that does not say
+_MOST_PAIRS = 1 << 26
 
 
 def groups(tasks: Sequence[Task], backend: Backend, width: int) -> Iterator[list[int]]:
@@ -24,8 +24,10 @@ def groups(tasks: Sequence[Task], backend: Backend, width: int) -> Iterator[list
     if backend.compiled:
         yield from ([which] for which in order if not _is_small(tasks[which], width))
         small = [which for which in order if _is_small(tasks[which], width)]
-        step = _sets(len(small), backend, width)
-        yield from (small[start : start + step] for start in range(0, len(small), step))
+        while small:
+            step = _sets(len(small), backend, width)
+            yield small[:step]
+            small = small[step:]
         return
     group: list[int] = []
     cells = 0
@@ -49,54 +51,45 @@ def sets_for(tasks: Sequence[Task], backend: Backend, width: int) -> int:
 
 
 def shape_for(
-    tasks: Sequence[Task], backend: Backend, width: int, columns: int, is_spread: bool, halvings: int
+    tasks: Sequence[Task], backend: Backend, width: int, columns: int, is_high_dimensional: bool, halvings: int
 ) -> Shape:
     """For tasks in a store of that `width`, of which their frames use `columns`."""
     first, second = (max(len(getattr(task, side)) for task in tasks) for side in ("first", "second"))
     size, hints = max(task.size for task in tasks), columns + 1 + max(sum(map(len, task.hints)) for task in tasks)
-    sets, terms, pool = sets_for(tasks, backend, width), min(width, _HINT_TERMS), _POOL * is_spread
+    sets, terms, pool = sets_for(tasks, backend, width), min(width, _HINT_TERMS), _POOL * is_high_dimensional
     if not backend.compiled:
         return _host_shape(sets, first, second, size, columns, hints, terms, pool)
-    narrower = capacity(columns, 16) if columns <= _NARROW else capacity(columns, 32, 4)
-    if (width <= 4 * _NARROW and narrower <= _NARROW and size >= 2048) or (width > 512 and 8 * narrower <= width):
+    narrower = capacity(columns, 16) if columns <= NARROW else capacity(columns, 32, 4)
+    if (width <= 4 * NARROW and narrower <= NARROW and size >= 2048) or (width > 512 and 8 * narrower <= width):
         width = min(width, narrower)
     if sets > 1:
         tile, lanes, chunk = (64, 16, 8) if sets > 4 else (128, 32, 16)
         first, second, kept = _SMALL_ROWS, _SMALL_SECOND, _SMALL_ROWS
     else:
-        least = max(512, min(16384, capacity((1 << 22) // width, 1)))
-        first, second = (_room(rows, start, width) for rows, start in ((first, least), (second, 512)))
-        tile, lanes, chunk, kept = 256, 128, 32, least
-        if is_spread:
-            lanes, chunk = 256, 64
+        kept = max(512, min(16384, capacity((1 << 22) // width, 1)))
+        first, second = _room(first, kept, width), _room(second, 512 if second <= 512 else 2048, width)
+        tile, lanes, chunk = (256, 256, 64) if pool else (256, 128, 32)
     if backend.platform != "cpu" and sets == 1:
-        lanes = _gpu_lanes(size, width, backend.free_bytes())
+        lanes = _gpu_lanes(size, width, backend.room)
         tile, chunk, kept = min(first, 2048), lanes // 2, max(kept, 4 * lanes)
     lanes, chunk = max(16, lanes >> halvings), max(8, chunk >> halvings)
-    states = width if width <= _NARROW else 32
-    hints, queue = 2 * first + width, 8 * lanes if sets > 1 else 32 * lanes
-    sizes = (
-        sets,
-        first,
-        second,
-        max(kept, 2 * pool),
-        width,
-        max(tile, first // MOST_TILES, second // MOST_TILES),
-        lanes,
-        chunk,
-    )
-    return Shape._make(
-        (
-            *sizes,
-            32 if width > _NARROW else 24 if width > 16 else 16,
-            states,
-            8,
-            hints,
-            terms,
-            queue,
-            width > _NARROW,
-            pool,
-        )
+    return Shape(
+        sets=sets,
+        first=first,
+        second=second,
+        kept=max(kept, 2 * pool, tile),
+        width=width,
+        tile=tile,
+        lanes=lanes,
+        chunk=chunk,
+        rivals=32 if width > NARROW else 24 if width > 16 else 16,
+        states=min(width, NARROW),
+        added=8,
+        hints=2 * first + width,
+        hint_terms=terms,
+        pairs=_SMALL_SIZE + 1 if sets > 1 else min(first * second // 2, _MOST_PAIRS),
+        queue=8 * lanes if sets > 1 else 32 * lanes,
+        pool=pool,
     )
 
 
@@ -106,43 +99,41 @@ def with_room_for(shape: Shape, kept: int, backend: Backend) -> Shape:
     if not backend.compiled:
         return shape._replace(kept=max(shape.kept, needed + needed // 2))
     room = _room(needed, shape.kept, shape.width)
-    if room > MOST_TILES * shape.tile:
-        raise MemoryError(f"a prune cannot keep {kept:,} vectors")
     return shape._replace(kept=room)
 
 
-def bytes_of(shape: Shape) -> int:
+def bytes_of(shape: Shape, compiled: bool = True) -> int:
     """About all that a prune of this shape holds."""
-    tables = (shape.first + shape.second) * (16 if shape.sparse else 8) + shape.kept * (32 if shape.sparse else 16)
+    tables = (shape.first + shape.second) * (16 if compiled else 8) + shape.kept * (32 if compiled else 16)
     lanes = 8 * shape.lanes * (6 * shape.width + 6 * shape.pool + 3 * shape.rivals * shape.states + 4 * shape.lanes)
-    return shape.sets * (tables * shape.width + 16 * shape.hints * shape.hint_terms + 300 * shape.kept + lanes)
+    return shape.sets * (
+        tables * shape.width + 16 * shape.hints * shape.hint_terms + 300 * shape.kept + shape.pairs + lanes
+    )
 
 
 def _host_shape(sets: int, first: int, second: int, size: int, width: int, hints: int, terms: int, pool: int) -> Shape:
-    tile = 1 + (1 << 17) // (sets * width)
-    most = max(16, min(512, 4096 // sets, (1 << 18) // (sets * width)))
-    lanes = min(most, max(size, hints, 8))
-    chunk = lanes if size <= lanes else lanes // 2
-    rivals, states = min((16 if width <= 24 else 24), max(size, 4)), width if width <= 24 else 16
+    tile, reuses = 1 + (1 << 17) // (sets * width), second >= LEAST_REUSED and size < _MOST_PAIRS
+
+    lanes = min(max(16, min(384, 4096 // sets, (1 << 18) // (sets * width))), max(size, hints, 8))
+    chunk, rivals = lanes if size <= lanes else lanes // 2, min(16 if width <= 24 else 32, max(size, 4))
     first, second = (rows if rows <= tile else -(-rows // tile) * tile for rows in (first, second))
-    kept = min(size, 1024) + lanes + chunk + rivals + pool + 2
     return Shape(
-        sets,
-        first,
-        second,
-        kept,
-        width,
-        tile,
-        lanes,
-        chunk,
-        rivals,
-        states,
-        min(8, rivals // 2),
-        hints,
-        terms,
-        8 * lanes,
-        False,
-        pool,
+        sets=sets,
+        first=first,
+        second=second,
+        kept=min(size, 1024) + lanes + chunk + rivals + pool + 2,
+        width=width,
+        tile=tile,
+        lanes=lanes,
+        chunk=chunk,
+        rivals=rivals,
+        states=width if width <= 24 else 24,
+        added=min(8, rivals // 2),
+        hints=hints,
+        hint_terms=terms,
+        pairs=size + 1 if reuses else 1,
+        queue=8 * lanes,
+        pool=pool,
     )
 
 
@@ -157,8 +148,9 @@ def _is_small(task: Task, width: int) -> bool:
 
 def _sets(count: int, backend: Backend, width: int) -> int:
     if backend.platform != "cpu":
-        return min(capacity(count, 4, 8), max(4, capacity((1 << 13) // width, 1)))
-    return 32 if count > 16 and width <= _NARROW else 4
+        affordable = (backend.room or _USUAL_BYTES) // 4 // (64 * _SMALL_ROWS * (width + 32))
+        return min(capacity(count, 4, 8), max(4, capacity(affordable, 1) // 2))
+    return 32 if count > 16 and width <= NARROW else 4
 
 
 def _room(rows: int, least: int, width: int) -> int:
@@ -170,5 +162,5 @@ def _room(rows: int, least: int, width: int) -> int:
 
 def _gpu_lanes(size: int, width: int, free_bytes: int | None) -> int:
     """As many as the candidates fill and a quarter of the free memory holds."""
-    affordable = (free_bytes or 1 << 30) // 4 // (8 * (6 * width + 3 * _NARROW**2 + 4 * 2048))
+    affordable = (free_bytes or _USUAL_BYTES) // 4 // (8 * (6 * width + 3 * NARROW**2 + 4 * 2048))
     return max(32, min(2048, capacity(size // 4, 128, 4), capacity(affordable, 1) // 2))

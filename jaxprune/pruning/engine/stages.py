@@ -7,35 +7,15 @@ published   pointwise filter -> the method on HiGHS -> careful HiGHS
 What is left after that is undecided.
 """
 
-import numpy as np
+import math
 
 from jaxprune.pruning.engine.batch import Batch, Labels, joined
-from jaxprune.pruning.tasks import Task
 
-_SAMPLE = 48
-_LEAST_DIMENSION = 14  # of at most _SAMPLE
 _WHOLE_LP_CELLS = 30_000
 _HIGHS_BATCH = 64
 _FEW = 8  # tests that do not repay another stage's launches
 # With the rounds after which each gives up if it settles few. The first two find out cheaply which suits the set.
-_HIGH_DIMENSIONAL = (("peaks", 0), ("regret matching", 3), ("pursuit", 8), ("regret matching", 30))
-
-
-def is_high_dimensional(task: Task) -> bool:
-    """Whether a sample of the candidates varies in many directions about equally (its participation ratio).
-
-    Such a set has no near neighbours to start from, and its masters are large.
-    """
-    if task.first.shape[1] <= 2 * _LEAST_DIMENSION or task.size < 2 * _SAMPLE or not isinstance(task.first, np.ndarray):
-        return False
-    shares = np.arange(_SAMPLE) * 0.6180339887 % 1
-    first, second = (np.asarray(rows)[(shares * len(rows)).astype(np.int64)] for rows in (task.first, task.second))
-    sample = first + second
-    sample -= sample.mean(0)
-    sample -= sample.mean(1, keepdims=True)
-    sample /= np.abs(sample).max() or 1.0
-    gram = sample @ sample.T
-    return bool(np.trace(gram) ** 2 > _LEAST_DIMENSION * (gram * gram).sum())
+_HIGH_DIMENSIONAL = (("peaks", 0), ("regret matching", 3), ("pursuit", 8), ("regret matching", 30), ("screen", 0))
 
 
 def settle(batch: Batch, labels: Labels | None = None, pointwise_first: bool = True) -> Labels:
@@ -43,11 +23,14 @@ def settle(batch: Batch, labels: Labels | None = None, pointwise_first: bool = T
     if batch.context.method != "auto":
         lots = batch.sweep("pointwise", labels, _HIGHS_BATCH) if pointwise_first or labels is None else [labels]
         return joined([batch.nothing(), *(_on_highs(batch, lot) for lot in lots)])
-    return _through(batch, labels, [*(_HIGH_DIMENSIONAL if batch.shape.pool else ()), ("screen", 0)])
+    return _through(batch, labels, list(_HIGH_DIMENSIONAL if batch.shape.pool else _HIGH_DIMENSIONAL[-1:]))
 
 
 def _through(batch: Batch, labels: Labels | None, stages: list[tuple[str, int]]) -> Labels:
-    if not stages or (labels is not None and batch.shape.pool and sum(map(len, labels)) <= _FEW):
+    count = math.inf if labels is None else sum(map(len, labels))
+    if stages == list(_HIGH_DIMENSIONAL[-2:]) and count < batch.shape.lanes:  # what pursuit leaves has short proofs too
+        stages = stages[1:]
+    if not stages or (batch.shape.pool and count <= _FEW):
         assert labels is not None
         return _on_highs(batch, labels)
     lots = batch.sweep(stages[0][0], labels, trial=stages[0][1])

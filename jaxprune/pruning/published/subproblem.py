@@ -102,7 +102,7 @@ class Oracles:
         batch, barred = self._batch, np.zeros((*self._grid, self._batch.shape.kept), bool)
         for test in tests:
             barred[test.place][[test.excluded, *test.rows]] = True  # FREE is the spare last row
-        rows = batch.get(batch.launch(oracles.best_rivals, states, weights, barred, tile=batch.shape.tile))
+        rows = batch.get(batch.launch(oracles.best_rivals, states, weights, barred))
         return [(test, int(rows[test.place])) for test in tests]
 
     def _terms(self, tests: list[Subproblem], sums: list[tuple[list[int], Floats]]) -> tuple[Ints, Floats]:
