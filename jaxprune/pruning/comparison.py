@@ -8,6 +8,7 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints
 from jaxprune.devices.backend import Backend
 from jaxprune.devices.store import padded_width
+from jaxprune.kernels.prune.admission import EXCESS_SLACK
 from jaxprune.kernels.prune.state import BOUND, DECIDE
 from jaxprune.pruning.context import Context
 from jaxprune.pruning.engine import shapes, stages
@@ -18,6 +19,8 @@ from jaxprune.pruning.penalties.scale import competing_scale
 from jaxprune.pruning.shortcuts.few_states import safe_scale
 from jaxprune.pruning.shortcuts.two_states import can_sort, excess_by_sorting, witnesses_by_sorting
 from jaxprune.pruning.tasks import Task
+
+_HINT_TERMS = 1 << 29
 
 
 class Excess(NamedTuple):
@@ -82,18 +85,27 @@ def excess_over(upper: Floats, lower: Floats, context: Context, hints: Floats | 
     if can_sort(upper, context):
         bound, belief = excess_by_sorting(upper, lower)
         return Excess(bound / scale, belief)
-    batch, labels = _against([(upper, lower)], 0.0, context)
+    bar, belief = _best_hint(upper, lower, hints)
+    batch, labels = _against([(upper, lower)], bar, context)
     batch.mode = BOUND
     undecided = stages.settle(batch, labels)[0]
     # Any single rival gives a bound, if a loose one.
     loose = max(((row - lower).max(1).min() for row in upper[undecided - len(lower)]), default=0.0)
     gap, epsilon = batch.get((batch.prune.gap, batch.prune.epsilon))
-    belief = np.full(upper.shape[1], 1 / upper.shape[1])
-    if epsilon[0]:
+    if epsilon[0] * batch.scales.span[0] > bar * (1 + EXCESS_SLACK / 2):
         belief = np.asarray(batch.results([np.zeros(1, np.int64), *batch.nothing()[1:]])[1][0])[0]
     bound = batch.loss(np.maximum(gap, loose / batch.scales.span))[0]
     batch.close()
     return Excess(float(bound) / scale, belief)
+
+
+def _best_hint(upper: Floats, lower: Floats, hints: Floats | None) -> tuple[float, Floats]:
+    """A first epsilon from a sample of the hints, and the belief [S] that gave it."""
+    beliefs = np.full((1, upper.shape[1]), 1 / upper.shape[1])
+    if hints is not None:
+        beliefs = np.concatenate([beliefs, hints[:: 1 + len(hints) * (upper.size + lower.size) // _HINT_TERMS]])
+    margins = np.concatenate([(part @ upper.T).max(1) - (part @ lower.T).max(1) for part in np.array_split(beliefs, 1 + len(beliefs) // 256)])
+    return max(0.0, float(margins.max())) * (1 + EXCESS_SLACK), beliefs[margins.argmax()]
 
 
 def _against(

@@ -20,7 +20,7 @@ from jaxprune.kernels.prune.state import (
 )
 
 NUDGE = 1e-6  # the most weight that goes to the tie-breaking column
-_EXCESS_SLACK = 1e-4  # in mode BOUND, the final epsilon is within this share of the largest margin
+EXCESS_SLACK = 1e-4  # in mode BOUND, the final epsilon is within this share of the largest margin
 
 
 def use_beliefs(
@@ -52,7 +52,7 @@ def use_beliefs(
         witnesses, recent = ops.put(kept.witnesses, places, beliefs.dense), ops.put(kept.recent, places, places[1])
         return prune._replace(
             kept=kept._replace(witnesses=witnesses, recent=recent),
-            epsilon=xp.maximum(prune.epsilon, (mode == BOUND) * widest * (1 + _EXCESS_SLACK)),
+            epsilon=xp.maximum(prune.epsilon, (mode == BOUND) * widest * (1 + EXCESS_SLACK)),
         )
 
     settled = wins & (mode != COVER) & (mode != BOUND)
