@@ -104,7 +104,9 @@ def _best_hint(upper: Floats, lower: Floats, hints: Floats | None) -> tuple[floa
     beliefs = np.full((1, upper.shape[1]), 1 / upper.shape[1])
     if hints is not None:
         beliefs = np.concatenate([beliefs, hints[:: 1 + len(hints) * (upper.size + lower.size) // _HINT_TERMS]])
-    margins = np.concatenate([(part @ upper.T).max(1) - (part @ lower.T).max(1) for part in np.array_split(beliefs, 1 + len(beliefs) // 256)])
+    margins = np.concatenate(
+        [(part @ upper.T).max(1) - (part @ lower.T).max(1) for part in np.array_split(beliefs, 1 + len(beliefs) // 256)]
+    )
     return max(0.0, float(margins.max())) * (1 + EXCESS_SLACK), beliefs[margins.argmax()]
 
 
