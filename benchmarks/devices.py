@@ -3,89 +3,136 @@
 import json
 import os
 import socket
-import subprocess
 import sys
+import threading
+import time
 from argparse import Namespace
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
-import numpy as np
-from jaxprune.pruning.runtime import Runtime
-
 import jaxprune
-from benchmarks.harness import header, row, timed
+from benchmarks.harness import JAXPRUNE, Finished, agree, chosen, header, model_files, row, run, side, timed, verdict
 from benchmarks.vector_sets import lifted, small_sets
-from jaxprune.distributed import cluster
 
-_HOST_WORK = ("checks", "bootstrapping", "preparation")
-
-
-def _jobs(seed: int) -> dict[str, Callable[..., Any]]:
-    """Each takes `devices=` and returns something with `.stats`."""
-    maze = jaxprune.models.maze(10, 10)
-    factors = np.abs(np.random.default_rng(seed).normal(size=(2, 250, 5)))
-    factors /= np.linalg.norm(factors, axis=2, keepdims=True)
-    rows, sets = lifted(5000, 500, seed), small_sets(seed)
-    return {
-        "maze(10, 10), epsilon 0.005, horizon 10": lambda **on: jaxprune.solve(maze, horizon=10, epsilon=0.005, **on),
-        "cross-sum 250 x 250, 5 states": lambda **on: jaxprune.cross_sum(*factors, **on),
-        "lifted 5,000 x 500": lambda **on: jaxprune.prune(rows, **on),
-        "500 small sets": lambda **on: jaxprune.prune_many(sets, **on)[0],
-    }
+_SETS = {"lifted 5,000 x 500": ("lifted", 5000, 500), "2,000 small sets": ("small sets", 2000)}
+_TRAFFIC = "Launches", "Waits", "MB up", "MB down"
 
 
-def against_numpy(options: Namespace) -> None:
-    """the best device against NumPy alone, with the traffic: the table for a GPU owner to report"""
-    import jax
-
-    print(f"Devices: {len(jax.devices())} x {jax.devices()[0].device_kind}\n")
-    counts = "Tests", "Launches", "Waits", "MB up", "MB down"
-    header("Job", "NumPy s", "Device, first s", "Device, second s", "Of which checks and set-up s", *counts)
-    for name, job in _jobs(options.seed).items():
-        with patch.object(Runtime, "pays", return_value=False):
-            on_numpy, _ = timed(job)
-        (first, _), (second, result) = (timed(job, devices=jax.devices()) for _ in range(2))
-        stats = result.stats
-        host = sum(stats.seconds_by.get(kind, 0.0) for kind in _HOST_WORK)
-        traffic = stats.launches, stats.synchronisations, stats.bytes_to_device / 1e6, stats.bytes_to_host / 1e6
-        row(name, on_numpy, first, second, host, stats.tests, *traffic)
+def against_the_cpu(options: Namespace) -> None:
+    """the best device beside the CPU, with the host's share: the table for a GPU owner to report"""
+    header("Job", "Device", "Cold s", "Compilations", "Warm s", "Host's share", "Beside the CPU", *_TRAFFIC)
+    with model_files(options, {"cit": (0.05, 5)}, {"maze 10 10": (0.005, 10)}) as cases:
+        jobs = {name: (*_SETS[name], options.seed) for name in chosen(options, _SETS)}
+        for name, file, (epsilon, horizon) in cases:
+            jobs[f"{name}, epsilon {epsilon}, horizon {horizon}"] = "solve", str(file), epsilon, horizon
+        for name, job in jobs.items():
+            # Each has a process of its own, so that it starts with nothing compiled.
+            command = [sys.executable, "-m", __name__, json.dumps(job)]
+            results = [run(command, JAX_ENABLE_COMPILATION_CACHE="false").json]
+            if results[0]["platform"] != "cpu":
+                results.append(run(command, JAX_ENABLE_COMPILATION_CACHE="false", JAX_PLATFORMS="cpu").json)
+            for result in results:
+                warm, stats = result["warm"], result["stats"]
+                ratios = f"{result['host'] / warm:.1%}", f"{results[-1]['warm'] / warm:.2f}x"
+                megabytes = stats["bytes_to_device"] / 1e6, stats["bytes_to_host"] / 1e6
+                traffic = stats["launches"], stats["synchronisations"], *megabytes
+                row(name, result["devices"], result["cold"], result["compilations"], warm, *ratios, *traffic)
 
 
 def two_processes(options: Namespace) -> None:
-    """one process on one core against two processes on two, over loopback; second call of each (Linux)"""
+    """two processes on loopback with a core each, against one on one core; whole processes, second run (Linux)"""
+    cores = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
+    if len(cores) < 2:
+        print("Skipped: this needs Linux and two cores.")
+        return
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         print("Skipped: Gloo would listen on the host name's address, which is not loopback here.")
         return
+    solves = "One solve s", "Shared solve s", "Speed-up"
+    header("Model", "One process s", "Two processes s", "Speed-up", *solves, "Tests of each", "Within the bounds")
+    with model_files(options, {"hallway2": (0.012, 7)}, {"maze 10 10": (0.005, 11)}) as cases:
+        for name, file, (epsilon, horizon) in cases:
+            command = [*JAXPRUNE, "solve", file, "--epsilon", epsilon, "--horizon", horizon, "--json"]
+            alone, together = (_second_run_on(options, command, cores[:size]) for size in (1, 2))
+            cells = []
+            for one, two in (alone.seconds, together.seconds), (alone.json["seconds"], together.json["seconds"]):
+                cells += one, two, f"{one / two:.2f}x"
+            tests = " and ".join(f"{count:,}" for count in together.json["stats"]["tests_per_device"])
+            row(f"{name}, epsilon {epsilon}, horizon {horizon}", *cells, tests, verdict(agree(alone, together)))
+
+
+def record_compilations() -> list[str]:
+    """A list that grows by one with every compilation from now on."""
+    import jax
+
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: events.extend([event] if "backend_compile" in event else [])
+    )
+    return events
+
+
+def _second_run_on(options: Namespace, command: list[Any], cores: list[int]) -> Finished:
+    """What process 0 printed, with the time of the slowest."""
+    with side(options) as variables, ThreadPoolExecutor(len(cores)) as pool:
+        for _ in range(1 if options.warm else 2):
+            commands = [["taskset", "-c", core, *command] for core in cores]
+            if len(cores) > 1:
+                joining = "--coordinator", _free_address(), "--processes", len(cores), "--process-id"
+                commands = [[*words, *joining, rank] for rank, words in enumerate(commands)]
+            runs = list(pool.map(partial(run, JAX_PLATFORMS="cpu", **variables), commands))
+    return runs[0]._replace(seconds=max(done.seconds for done in runs))
+
+
+def _free_address() -> str:
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    results, cores = [], sorted(os.sched_getaffinity(0))
-    for size in (1, 2):
-        commands = [
-            ["taskset", "-c", cores[rank], sys.executable, "-m", __name__, address, size, rank, options.seed]
-            for rank in range(size)
-        ]
-        workers = [subprocess.Popen(list(map(str, words)), stdout=subprocess.PIPE, text=True) for words in commands]
-        outputs = [worker.communicate()[0] for worker in workers]
-        results.append(json.loads(next(line for line in outputs[0].splitlines() if line.startswith("{"))))
-    header("Job", "One process s", "Two processes s", "Speed-up", "Tests of each")
-    for name, (alone, _) in results[0].items():
-        together, tests = results[1][name]
-        row(name, alone, together, f"{alone / together:.2f}x", " and ".join(f"{count:,}" for count in tests))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
-def _work(address: str, size: int, rank: int, seed: int) -> None:
-    maze = jaxprune.models.maze(10, 10)
-    jobs = {"maze(10, 10), epsilon 0.005, horizon 11": lambda: jaxprune.solve(maze, horizon=11, epsilon=0.005)}
-    with cluster(address, size, rank) if size > 1 else nullcontext():
-        results = {}
-        for name, job in jobs.items():
-            job()
-            seconds, result = timed(job)
-            results[name] = seconds, result.stats.tests_per_device
-        print(json.dumps(results))
+@contextmanager
+def _python_cpu_seconds() -> Iterator[list[float]]:
+    """The CPU time of this thread, and of each Python thread that lives within the block. XLA's own are left out."""
+    spent, plain_run = [], threading.Thread.run
+
+    def measured_run(thread: threading.Thread) -> None:
+        try:
+            plain_run(thread)
+        finally:
+            spent.append(time.thread_time())
+
+    began = time.thread_time()
+    with patch.object(threading.Thread, "run", measured_run):
+        yield spent
+    spent.append(time.thread_time() - began)
+
+
+def _job(kind: str, *settings: Any) -> Callable[..., Any]:
+    """It takes `devices=` and returns something with `.stats`."""
+    if kind == "lifted":
+        return partial(jaxprune.prune, lifted(*settings))
+    if kind == "small sets":
+        count, seed = settings
+        sets = small_sets(seed, count)
+        return lambda devices: jaxprune.prune_many(sets, devices=devices)[0]
+    file, epsilon, horizon = settings
+    return partial(jaxprune.solve, jaxprune.read_model(file), epsilon=epsilon, horizon=horizon)
+
+
+def _measure(job: Callable[..., Any]) -> dict[str, Any]:
+    import jax
+
+    devices, compilations = jax.devices(), record_compilations()
+    cold, _ = timed(job, devices=devices)
+    result = {"cold": cold, "compilations": len(compilations)}
+    with _python_cpu_seconds() as spent:
+        warm, answer = timed(job, devices=devices)
+    place = {"platform": devices[0].platform, "devices": f"{len(devices)} x {devices[0].device_kind}"}
+    return result | place | {"warm": warm, "host": sum(spent), "stats": answer.stats.as_dict()}
 
 
 if __name__ == "__main__":
-    _work(sys.argv[1], *map(int, sys.argv[2:]))
+    print(json.dumps(_measure(_job(*json.loads(sys.argv[1])))))

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import jaxprune
-from benchmarks.harness import JAXPRUNE, header, model_files, row, run
+from benchmarks.devices import record_compilations
+from benchmarks.harness import JAXPRUNE, chosen, header, model_files, row, run
 from jaxprune.formats.saved.archive import read_archive
 from jaxprune.limits import resident_bytes
 from jaxprune.solvers.checkpoint import VERSION
@@ -28,33 +29,39 @@ print(len(jaxprune.cross_sum(first, second, epsilon=0.01).vectors))
 def limits(options: Namespace) -> None:
     """an exploding exact solve under each limit and Ctrl-C, and a streamed 20,000 x 20,000 cross-sum"""
     header("Stopped by", "Exit status", "Iterations kept", "Seconds", "Peak MB")
-    with model_files(options, {"cit": 0}, {"maze 16 16": 0}) as cases, tempfile.TemporaryDirectory() as folder:
+    whatever_only = Namespace(models=options.models, only=None)  # here --only chooses among the ways to stop
+    with model_files(whatever_only, {"cit": 0}, {"maze 16 16": 0}) as cases, tempfile.TemporaryDirectory() as folder:
         command = [*JAXPRUNE, "solve", cases[0][1], "--horizon", 9, "--json", "-o", Path(folder, "out")]
         for name, flags, stop, status in [
             (f"--time-limit {_SECONDS}", ["--time-limit", _SECONDS], None, "time_limit"),
             (f"Ctrl-C at {_SECONDS} s", [], (_SECONDS, signal.SIGINT), "interrupted"),
             ("--memory-limit 1G", ["--memory-limit", "1G"], None, "memory_limit"),
         ]:
+            if not chosen(options, [name]):
+                continue
             done = run([*command, *flags], stop)
             row(name, done.status, done.json["iterations"], done.seconds, done.megabytes)
             assert done.json["status"] == status
             assert len(jaxprune.read_vectors(Path(folder, "out.alpha"))) == done.json["vectors"]
             assert done.megabytes <= 1024 if status == "memory_limit" else done.seconds <= _SECONDS + 3
-    done = run([sys.executable, "-c", _STREAMED])
-    print(f"\nThe cross-sum kept {int(done.output)} vectors in {done.seconds:.1f} s and {done.megabytes:.0f} MB.")
+    if chosen(options, ["cross-sum"]):
+        done = run([sys.executable, "-c", _STREAMED])
+        print(f"\nThe cross-sum kept {int(done.output)} vectors in {done.seconds:.1f} s and {done.megabytes:.0f} MB.")
 
 
 def kills(options: Namespace) -> None:
     """fifty kill -9s at random moments, with the files read after each, and the runs resumed to the end"""
     rng, killed, resumed = np.random.default_rng(options.seed), 0, 0
-    with model_files(options, {"network": 20}, {"tiger": 60}) as ((_, file, horizon),):
+    with model_files(Namespace(models=options.models, only=None), {"network": 20}, {"tiger": 60}) as cases:
+        _, file, horizon = cases[0]
         unbroken = jaxprune.solve(jaxprune.read_model(file), horizon=horizon)
+        longest = run([*JAXPRUNE, "solve", file, "--horizon", horizon, "--json"]).seconds
         while killed < 50:
             with tempfile.TemporaryDirectory() as name:
                 folder = Path(name)
                 outputs = "--checkpoint", folder / "run", "-o", folder / "out"
                 command = [*JAXPRUNE, "solve", file, "--horizon", horizon, "--json", *outputs]
-                while (done := run(command, (rng.uniform(0.15, 0.9), signal.SIGTERM))).status:
+                while (done := run(command, (0.1 + rng.uniform(0, longest), signal.SIGTERM))).status:
                     assert done.status == -signal.SIGKILL
                     killed += 1
                     _read_all(folder)
@@ -77,10 +84,7 @@ def leaks(options: Namespace) -> None:
     """a thousand calls in one process, after two hundred to warm up"""
     import jax
 
-    rng, compilations = np.random.default_rng(options.seed), []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compilations.extend([event] if "backend_compile" in event else [])
-    )
+    rng, compilations = np.random.default_rng(options.seed), record_compilations()
     header("Calls", "Resident MB", "Threads", "Compilations")
     counts = []
     for call in range(1, 1201):

@@ -2,11 +2,23 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 import jaxprune
-from benchmarks.harness import LP_COLUMNS, baseline_module, header, lp_cells, print_mean, row, shares, timed
+from benchmarks.harness import (
+    LP_COLUMNS,
+    baseline_module,
+    chosen,
+    header,
+    lp_cells,
+    print_mean,
+    row,
+    shares,
+    timed,
+    verdict,
+)
 
 SIZES = [(5000, 500), (10000, 500), (5000, 1000), (10000, 1000)]
 
@@ -28,14 +40,24 @@ def lifted(count: int, states: int, seed: int) -> np.ndarray:
     return rng.uniform(0, 1.4, (count, 1)) + rng.random((count, states))
 
 
+def named_sets(sizes: list[tuple[int, int]]) -> dict[str, Callable[[int], np.ndarray]]:
+    """Both kinds of set at those sizes, each as a function of the seed."""
+    return {
+        f"{make.__name__} {count:,} x {states:,}": partial(make, count, states)
+        for make in (planted, lifted)
+        for count, states in sizes
+    }
+
+
 def table1(options: Namespace) -> None:
     """the columns of Table 1 for every method, at sizes where all finish"""
     header("Set", "Method", "Seconds", *LP_COLUMNS)
-    for count, states in [(500, 100), (1000, 200)]:
-        rows, kept = planted(count, states, options.seed), set()
+    sizes = {f"{count:,} x {states}": (count, states) for count, states in [(500, 100), (1000, 200)]}
+    for name in chosen(options, sizes):
+        rows, kept = planted(*sizes[name], options.seed), set()
         for method in ("lark", "ws", "iws", "new", "auto"):
             seconds, result = timed(jaxprune.prune, rows, method=method)
-            row(f"{count:,} x {states}", method, seconds, *lp_cells(result.stats))
+            row(name, method, seconds, *lp_cells(result.stats))
             kept.add(result.indices.tobytes())
         assert len(kept) == 1, "the methods disagree"
 
@@ -43,24 +65,20 @@ def table1(options: Namespace) -> None:
 def against_baseline(options: Namespace) -> None:
     """Table 1's sizes against the baseline, in a warm process on a fresh seed"""
     header("Set", "Kept", "Same rows", "Baseline s", "jaxprune s", "Speed-up", "Settled by")
-    reference, speedups = _reference(options), []
-    for make in (planted, lifted):
-        for count, states in SIZES:
-            name = f"{make.__name__} {count:,} x {states:,}"
-            if options.only and options.only not in name:
-                continue
-            jaxprune.prune(make(count, states, options.seed + 1000))
-            rows = make(count, states, options.seed)
-            (seconds, result), (slow, kept) = timed(jaxprune.prune, rows), timed(reference, rows)
-            speedups.append(slow / seconds)
-            same = "yes" if np.array_equal(kept, result.indices) else "NO"
-            row(name, len(kept), same, slow, seconds, f"{speedups[-1]:.1f}x", shares(result.stats.settled_by))
+    reference, sets, speedups = _reference(options), named_sets(SIZES), []
+    for name in chosen(options, sets):
+        jaxprune.prune(sets[name](options.seed + 1000))
+        rows = sets[name](options.seed)
+        (seconds, result), (slow, kept) = timed(jaxprune.prune, rows), timed(reference, rows)
+        speedups.append(slow / seconds)
+        same = verdict(np.array_equal(kept, result.indices))
+        row(name, len(kept), same, slow, seconds, f"{speedups[-1]:.1f}x", shares(result.stats.settled_by))
     print_mean(speedups)
 
 
-def small_sets(seed: int) -> list[np.ndarray]:
+def small_sets(seed: int, count: int = 500) -> list[np.ndarray]:
     rng = np.random.default_rng(seed)
-    return [rng.random((rng.integers(20, 301), 6)) for _ in range(500)]
+    return [rng.random((rng.integers(20, 301), 6)) for _ in range(count)]
 
 
 def batch(options: Namespace) -> None:
@@ -71,7 +89,7 @@ def batch(options: Namespace) -> None:
     slow, kept = timed(lambda: [reference(rows) for rows in sets])
     same = all(np.array_equal(rows, result.indices) for rows, result in zip(kept, results, strict=True))
     header("Same rows", "Baseline s", "jaxprune s", "Speed-up", "Settled by")
-    row("yes" if same else "NO", slow, seconds, f"{slow / seconds:.1f}x", shares(results[0].stats.settled_by))
+    row(verdict(same), slow, seconds, f"{slow / seconds:.1f}x", shares(results[0].stats.settled_by))
 
 
 def _reference(options: Namespace) -> Callable[[np.ndarray], np.ndarray]:
