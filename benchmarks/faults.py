@@ -29,8 +29,8 @@ print(len(jaxprune.cross_sum(first, second, epsilon=0.01).vectors))
 def limits(options: Namespace) -> None:
     """an exploding exact solve under each limit and Ctrl-C, and a streamed 20,000 x 20,000 cross-sum"""
     header("Stopped by", "Exit status", "Iterations kept", "Seconds", "Peak MB")
-    whatever_only = Namespace(models=options.models, only=None)  # here --only chooses among the ways to stop
-    with model_files(whatever_only, {"cit": 0}, {"maze 16 16": 0}) as cases, tempfile.TemporaryDirectory() as folder:
+    every_model = Namespace(models=options.models, only=None)  # here --only chooses among the ways to stop
+    with model_files(every_model, {"cit": 0}, {"maze 16 16": 0}) as cases, tempfile.TemporaryDirectory() as folder:
         command = [*JAXPRUNE, "solve", cases[0][1], "--horizon", 9, "--json", "-o", Path(folder, "out")]
         for name, flags, stop, status in [
             (f"--time-limit {_SECONDS}", ["--time-limit", _SECONDS], None, "time_limit"),

@@ -29,7 +29,7 @@ _EXACT = {"shuttle.95": 9, "network": 20, "query.s2": 5, "4x5x2.95": 10, "hallwa
 _WITNESS = {"shuttle.95": 8, "network": 15, "query.s2": 5, "4x5x2.95": 9}
 _GENERATED = {"rock_sample 3 3": 4, "maze 2 3": 4}
 # States, observations, epsilon and horizon.
-_RANDOM = [(3, 3, 0, 4), (3, 12, 0, 3), (3, 48, 0, 2), (6, 6, 0, 2), (4, 24, 0.001, 3), (10, 8, 0.01, 3)]
+_RANDOM = [(3, 3, 0, 4), (3, 8, 0, 3), (3, 48, 0, 2), (6, 6, 0, 2), (4, 24, 0.002, 3), (10, 8, 0.02, 3)]
 _RANDOM_ACTIONS, _RANDOM_SECONDS = 3, 15
 _FINE = "tiger.95 cheese.95 4x4.95 paint.95 parr95.95 web-mall mini-hall2 stand-tiger.95 loadunload"
 _COARSE = "marking shuttle.95 network 4x3.95 heavenhell"
@@ -116,7 +116,7 @@ class _Peer:
         if done and done.status in (0, -signal.SIGKILL):
             self._speedups.append(done.seconds / ours.seconds)
             self._stopped += bool(done.status)
-            speedup = f"{'over ' * bool(done.status)}{self._speedups[-1]:.1f}x"
+            speedup = f"{'over ' * bool(done.status)}{self._speedups[-1]:.2f}x"
         return self.seconds(done), speedup, vectors
 
     def summarise(self) -> None:
