@@ -55,13 +55,13 @@ def kills(options: Namespace) -> None:
     with model_files(Namespace(models=options.models, only=None), {"network": 20}, {"tiger": 60}) as cases:
         _, file, horizon = cases[0]
         unbroken = jaxprune.solve(jaxprune.read_model(file), horizon=horizon)
-        longest = run([*JAXPRUNE, "solve", file, "--horizon", horizon, "--json"]).seconds
+        solve = [*JAXPRUNE, "solve", file, "--horizon", horizon, "--json"]
+        latest = 0.15 + 1.2 * run([*solve, "--checkpoint", "run", "-o", "out"]).seconds  # so that some runs end
         while killed < 50:
             with tempfile.TemporaryDirectory() as name:
                 folder = Path(name)
-                outputs = "--checkpoint", folder / "run", "-o", folder / "out"
-                command = [*JAXPRUNE, "solve", file, "--horizon", horizon, "--json", *outputs]
-                while (done := run(command, (0.1 + rng.uniform(0, longest), signal.SIGTERM))).status:
+                command = [*solve, "--checkpoint", folder / "run", "-o", folder / "out"]
+                while (done := run(command, (rng.uniform(0.15, latest), signal.SIGTERM))).status:
                     assert done.status == -signal.SIGKILL
                     killed += 1
                     _read_all(folder)
