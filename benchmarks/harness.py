@@ -94,12 +94,6 @@ def second_run(options: Namespace, command: Sequence[Any], released: bool = Fals
         return first.seconds, first if first.status else run(command, **variables)
 
 
-def cold_and_warm(command: Sequence[Any]) -> tuple[Finished, Finished]:
-    """A first run with an empty compilation cache, and a second."""
-    with tempfile.TemporaryDirectory() as cache:
-        return run(command, JAX_COMPILATION_CACHE_DIR=cache), run(command, JAX_COMPILATION_CACHE_DIR=cache)
-
-
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
     began = time.perf_counter()
     result = function(*arguments, **options)
