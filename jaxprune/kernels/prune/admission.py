@@ -33,13 +33,14 @@ def use_beliefs(
     """
     xp, mode = ops.xp, prune.sweep.mode
     wins, margins, rivals, rival_values = proofs.check_beliefs(ops, prune, labels, beliefs)
+    tried = wins | ((labels != FREE) & (ops.total(beliefs.dense) > 0.5) & tries_every_belief(ops, prune) & search)
 
     def admit_best(state: tuple[Prune, Array, Array]) -> tuple[Prune, Array, Array]:
         # Entries lie in [-1, 0], so this nudge costs less than the margin has to spare.
-        nudges = xp.where(wins, xp.minimum(NUDGE, (margins - threshold(prune, WINS_ABOVE)) / 3), 0.0)
+        nudges = xp.where(wins, xp.minimum(NUDGE, (margins - threshold(prune, WINS_ABOVE)) / 3), NUDGE / 10)
         moved = nudged(ops, beliefs, nudges)
         numbers = ops.when(search, lambda _: best_candidates(ops, prune, moved), xp.maximum(labels, 0))
-        grown, chosen, places, values = admit(ops, state[0], numbers, moved.dense, (1 - nudges) * rival_values, wins)
+        grown, chosen, places, values = admit(ops, state[0], numbers, moved.dense, (1 - nudges) * rival_values, tried)
         is_kept = (chosen[:, None] & (numbers[:, None] == labels[..., None])).any(-1)
         values = xp.where(chosen[:, None], values, PADDING)
         newcomers = ops.pick(places, ops.peak(values.reshape(-1, values.shape[2])).reshape(labels.shape))
@@ -56,8 +57,16 @@ def use_beliefs(
         )
 
     settled = wins & (mode != COVER) & (mode != BOUND)
-    grown, settled, best = ops.when(wins.any() & (mode == COVER), admit_best, (prune, settled, rivals))
+    grown, settled, best = ops.when(tried.any() & (mode == COVER), admit_best, (prune, settled, rivals))
     return ops.when(wins.any() & (mode != COVER), store, grown), wins, settled, best
+
+
+def tries_every_belief(ops: Ops, prune: Prune) -> Array:
+    """In an exact prune, a belief that is no witness for its own test often is for another candidate.
+
+    Looking saves rounds, which are what NumPy's time goes to. It would bloat an epsilon-covering.
+    """
+    return not ops.compiled and prune.sweep.mode == COVER and not prune.epsilon.any()
 
 
 def try_beliefs(ops: Ops, prune: Prune, beliefs: Beliefs, live: Array) -> Prune:

@@ -69,12 +69,11 @@ def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape, pursues: bool 
 
     prune, filled = queues.refilled(ops, prune, lanes, shape.chunk, _MOST_REFILLS, start)
     lanes = Lanes._make(filled)
-    spared = (
-        prune.sweep.reusing
-        & (lanes.labels != FREE)
-        & ops.pick(prune.spared, xp.maximum(lanes.labels, 0) * prune.sweep.reusing)
+    is_kept, is_spared = queues.needless(ops, prune, lanes.labels)  # through other lanes' work
+    prune, lanes = (
+        counted(ops, prune, SPARED, is_spared),
+        lanes._replace(labels=xp.where(is_kept | is_spared, FREE, lanes.labels)),
     )
-    prune, lanes = counted(ops, prune, SPARED, spared), lanes._replace(labels=xp.where(spared, FREE, lanes.labels))
     prune, masters = _solve(ops, prune, lanes, shape)
     running = (lanes.labels != FREE) & ~masters.covered
     promising = running & (masters.margins > threshold(prune, AIMS_UP_TO))  # case (a) of Theorem 1
@@ -82,10 +81,9 @@ def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape, pursues: bool 
     rows, more_rows = (_pursue if pursues else _price)(ops, prune, lanes.labels, masters, promising, shape)
     wins = settled = xp.zeros_like(running)
     if not pursues:
-        claims = promising & ~more_rows
-        prune, (wins, settled, rows, more_rows) = _claim(
-            ops, prune, lanes.labels, masters, claims, rows, more_rows, shape
-        )
+        claims = promising & (~more_rows | admission.tries_every_belief(ops, prune))
+        prune, (wins, settled, rows, found) = _claim(ops, prune, lanes.labels, masters, claims, rows, shape)
+        more_rows = more_rows | found
     states, more_states = masters.states, False
     if shape.states < shape.width:
         states, more_states = _renewed(ops, masters.states, masters.beliefs, masters.worst, masters.shortfalls)
@@ -201,11 +199,11 @@ def _pursue(ops: Ops, prune: Prune, labels: Array, masters: Masters, asking: Arr
 
 
 def _claim(
-    ops: Ops, prune: Prune, labels: Array, masters: Masters, claims: Array, rows: Array, renewed: Array, shape: Shape
+    ops: Ops, prune: Prune, labels: Array, masters: Masters, claims: Array, rows: Array, shape: Shape
 ) -> tuple[Prune, tuple]:
     """Put the beliefs that no rival seems to beat to the check.
 
-    Gives which lanes had a true witness and which are settled, and `rows` and `renewed` with each belief's best rival.
+    Gives which lanes had a true witness and which are settled, `rows` with each belief's best rival, and if new.
     """
     xp = ops.xp
 
@@ -218,7 +216,7 @@ def _claim(
 
     inputs, no = (labels, rows, masters.mixtures, masters.states, masters.beliefs), claims & False
     ranks, chunk = claims * (1 + ops.total(masters.beliefs > 0)), max(8, shape.chunk // 2)
-    return ops.for_chosen(ranks, chunk, step, prune, inputs, (no, no, rows, renewed))
+    return ops.for_chosen(ranks, chunk, step, prune, inputs, (no, no, rows, no))
 
 
 def _beliefs(ops: Ops, states: Array, weights: Array, shape: Shape) -> oracles.Beliefs:

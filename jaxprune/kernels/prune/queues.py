@@ -26,26 +26,31 @@ def set_aside(ops: Ops, prune: Prune, labels: Array, chosen: Array) -> Prune:
     return prune._replace(aside=ops.when(chosen.any(), write, prune.aside))
 
 
+def needless(ops: Ops, prune: Prune, labels: Array) -> tuple[Array, Array]:
+    """Which candidates [G, n] need no test: those that are kept, and those that another's mixture has covered."""
+    sweep, recent, real, labels = prune.sweep, prune.kept.recent, labels != FREE, ops.xp.maximum(labels, 0)
+    is_kept = real & (sweep.mode == COVER) & (ops.pick(recent, labels % (recent.shape[1] - 1)) == labels)
+    return is_kept, real & ~is_kept & sweep.reusing & ops.pick(prune.spared, labels * sweep.reusing)
+
+
 def next_labels(ops: Ops, prune: Prune, size: int, room: Array, reach: int = 1) -> tuple[Prune, Array]:
     """The next `size` labels [G, size] in each set with `room` [G], and then FREE.
 
     Candidates that are kept or spared need no test. The cursor passes over at most `reach` times `size` labels.
     """
     xp, sweep, step = ops.xp, prune.sweep, ops.xp.arange(size * reach)
-    end, recent = xp.maximum(sweep.end, 1), prune.kept.recent
+    end = xp.maximum(sweep.end, 1)
     listed = ops.pick(sweep.queue, xp.minimum(sweep.cursor[:, None] + step, sweep.queue.shape[1] - 1))
     strided = sweep.least[:, None] + (sweep.position[:, None] + step * sweep.stride[:, None]) % end[:, None]
     labels, exists = xp.where(sweep.listed, listed, strided), step < ((sweep.end - sweep.cursor) * room)[:, None]
-    labels = labels * exists
-    is_kept = (sweep.mode == COVER) & (ops.pick(recent, labels % (recent.shape[1] - 1)) == labels)
-    is_spared = sweep.reusing & ops.pick(prune.spared, labels * sweep.reusing)
+    is_kept, is_spared = needless(ops, prune, xp.where(exists, labels, FREE))
     is_open = exists & ~is_kept & ~is_spared
     ranks = xp.cumsum(is_open, axis=1) - is_open
     passed = exists & (ranks < size)
     places = xp.arange(len(labels))[:, None], xp.where(is_open & passed, ranks, size)
     chosen, taken = ops.put(xp.full((len(labels), size + 1), FREE), places, labels)[:, :size], passed.sum(1)
     sweep = sweep._replace(cursor=sweep.cursor + taken, position=(sweep.position + taken * sweep.stride) % end)
-    return counted(ops, prune._replace(sweep=sweep), SPARED, passed & is_spared & ~is_kept), chosen
+    return counted(ops, prune._replace(sweep=sweep), SPARED, passed & is_spared), chosen
 
 
 def refilled(ops: Ops, prune: Prune, lanes: tuple, chunk: int, turns: int, start: Start) -> tuple[Prune, tuple]:

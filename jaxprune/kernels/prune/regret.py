@@ -24,8 +24,8 @@ from jaxprune.kernels.prune.state import (
     threshold,
 )
 
-_STEPS = 6
-_MOST_STEPS = 600
+_STEPS = 8
+_MOST_STEPS = 800
 _SWAPS = 8  # rows of the pool that one round may replace
 _MOST_REFILLS = 16
 
@@ -69,7 +69,7 @@ def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape) -> tuple[Prune
 
     unplayed = *games[1:], games[4], games[5], 0.0 * labels, 0.0 * labels
     _, (*played, beliefs, mixtures, margins, gaps) = ops.for_chosen(
-        labels != FREE, shape.chunk, play, None, games, unplayed
+        labels != FREE, shape.chunk // 2, play, None, games, unplayed
     )
 
     def check_mixtures(prune: Prune, live: Array, labels: Array, weights: Array) -> tuple[Prune, tuple]:

@@ -29,6 +29,7 @@ from jaxprune.solvers.exact.witness import witness_sums
 
 ALGORITHMS = ("incremental", "witness")
 
+_FEW_ROWS, _FEW_CELLS = 4, 1 << 18  # a last cross-sum within either is written out
 _PROJECTED_CELLS, _PROJECTED_SETS = 1 << 22, 1024  # held at once
 
 PartKey = tuple[int, tuple[int, ...]]  # an action, and the observations that the part covers
@@ -40,7 +41,7 @@ class Part(NamedTuple):
 
     vectors: Held  # [K, S] without the reward
     choices: Ints  # [K, Z] the vector projected through each observation; 0 for those of other parts
-    witnesses: Held  # [K, S]
+    witnesses: Held  # [n, S] beliefs where its vectors are best, as far as they are known
     loss: float
 
 
@@ -219,12 +220,27 @@ class Backup:
         if len(keys) < 2:
             return None
         if sizes[keys[1]] > 1:
-            return keys[0], keys[1]
+            is_last, (small, large) = len(keys) == 2 or sizes[keys[2]] == 1, sorted(keys[:2], key=sizes.__getitem__)
+            is_short = (
+                sizes[small] <= _FEW_ROWS or sizes[small] * self.state.parts[large].vectors.nbytes <= 8 * _FEW_CELLS
+            )
+            if not (is_last and is_short and not self.state.epsilon and self.context.method == "auto"):
+                return keys[0], keys[1]
+            self._replace([small, large], self._all_sums(self.state.parts[large], self.state.parts[small]))
+            return self._next_merge(action)
         total, *shifts = (self.state.parts[key] for key in keys)
         vectors = self._shifted([total.vectors], _fetched([shift.vectors for shift in shifts]).sum(0, keepdims=True))
         choices = total.choices + sum(shift.choices for shift in shifts)
         self._replace(keys, Part(vectors, choices, total.witnesses, total.loss + sum(shift.loss for shift in shifts)))
         return None
+
+    def _all_sums(self, large: Part, small: Part) -> Part:
+        """Left for the union to prune. Finding their witnesses here would be wasted on those that it drops."""
+        shifts = np.asarray(small.vectors)
+        vectors = self._shifted([large.vectors] * len(shifts), shifts)
+        choices = (small.choices[:, None] + large.choices).reshape(len(vectors), -1)
+        witnesses = self._shifted([large.witnesses, small.witnesses], np.zeros((2, shifts.shape[1])))
+        return Part(vectors, choices, witnesses, large.loss + small.loss)
 
     def _replace(self, keys: Sequence[PartKey], total: Part) -> None:
         """One assignment, so that Ctrl-C cannot leave the state half changed."""
