@@ -42,9 +42,12 @@ def minimise(batch: Batch) -> Removals:
 
 def _independent(batch: Batch, removed: Mask, budgets: Floats) -> tuple[list[Proofs], Labels]:
     """Marks as `removed` the vectors of proofs that do not lean on each other. Returns those, and the tests to redo."""
-    cited = np.zeros_like(removed)
+    cited, gone = np.zeros_like(removed), removed.copy()
     wave, redo = [], [batch.nothing()]
     for proofs in batch.proofs or ():
+        # A discarded row is below all others, so without its stray weight a mixture only rises.
+        weights = proofs.weights * ~gone[proofs.sets[:, None], proofs.rows]
+        proofs = proofs._replace(weights=weights / weights.sum(1, keepdims=True))
         affordable = proofs.gaps <= budgets[proofs.sets]
         batch.context.tally.settle("undecided", int((~affordable).sum()))
         chosen = np.zeros(len(affordable), bool)
