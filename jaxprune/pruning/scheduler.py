@@ -1,4 +1,7 @@
-"""Sends each task to what prunes it best, and similar tasks through the engine together."""
+"""Sends each task to what prunes it best, and similar tasks through the engine together.
+
+Each is imported on first use, since a small job's time goes mostly to imports.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -7,17 +10,10 @@ import numpy as np
 
 from jaxprune.devices.store import padded_width
 from jaxprune.pruning.context import Context
-from jaxprune.pruning.engine import costs, shapes
-from jaxprune.pruning.engine.batch import OutgrownError
-from jaxprune.pruning.engine.covering import cover
-from jaxprune.pruning.engine.crew import cover_together
-from jaxprune.pruning.penalties.prune import prune_penalised
 from jaxprune.pruning.penalties.scale import competing_scale
 from jaxprune.pruning.shortcuts.few_states import Reduced, reduced
 from jaxprune.pruning.shortcuts.two_states import can_sort, prune_by_sorting
 from jaxprune.pruning.tasks import Pruned, Task
-
-_MOST_HALVINGS = 3
 
 Numbered = Iterator[tuple[int, Pruned]]
 
@@ -35,6 +31,8 @@ def as_pruned(tasks: Sequence[Task], epsilon: float, context: Context, certifica
     for number, pruned in _without_penalties([tasks[which] for which in plain], epsilon, context, certificates):
         yield plain[number], pruned
     if wide:
+        from jaxprune.pruning.penalties.prune import prune_penalised
+
         members, sizes = [tasks[which] for which in wide], [scales[which] for which in wide]
         results = prune_penalised(members, sizes, epsilon, context, certificates, _without_penalties)
         yield from zip(wide, results, strict=True)
@@ -52,44 +50,11 @@ def _without_penalties(tasks: Sequence[Task], epsilon: float, context: Context, 
         else:
             waiting.setdefault((padded_width(task.first.shape[1]), simpler.scale), []).append((which, simpler))
     for (_, scale), members in waiting.items():
-        for number, pruned in _on_engine(
-            [simpler.task for _, simpler in members], epsilon * scale, context, certificates
-        ):
+        from jaxprune.pruning.engine.dispatch import on_engine
+
+        own = [simpler.task for _, simpler in members]
+        for number, pruned in on_engine(own, epsilon * scale, context, certificates):
             yield members[number][0], members[number][1].restore(pruned)
-
-
-def _on_engine(tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool) -> Numbered:
-    """Work begins on NumPy if it looks small, and what is left moves to compiled kernels once it proves large."""
-    left = dict(enumerate(tasks))
-    while left:
-        numbers, members = list(left), list(left.values())
-        seconds = sum(map(costs.least_host_seconds, members)) if context.method == "auto" else 0.0
-        store = context.store(members[0].first.shape[1], context.backend(seconds))
-        groups = list(shapes.groups(members, store.backend, store.width))
-        run = cover_together if store.backend.compiled else _cover_on_host
-        try:
-            for group, results in run(
-                [[members[at] for at in group] for group in groups], epsilon, context, certificates
-            ):
-                for at, pruned in zip(groups[group], results, strict=True):
-                    del left[numbers[at]]
-                    yield numbers[at], pruned
-        except OutgrownError:
-            pass
-        except MemoryError:  # fewer lanes may fit. Processes could not agree on that
-            if not store.backend.compiled or context.runtime.team or context.runtime.halvings == _MOST_HALVINGS:
-                raise
-            context.runtime.halvings += 1
-            context.reusable.clear()
-
-
-def _cover_on_host(
-    groups: list[list[Task]], epsilon: float, context: Context, certificates: bool
-) -> Iterator[tuple[int, list[Pruned]]]:
-    for number, tasks in enumerate(groups):
-        if context.runtime.has_started:
-            return
-        yield number, cover(tasks, epsilon, context, certificates) or []
 
 
 def _only_sum(task: Task, certificates: bool) -> Pruned:

@@ -5,8 +5,7 @@ import numpy as np
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.scale import penalised, reward_scale
 from jaxprune.policy.vectors import best_at_start
-from jaxprune.solvers.exact.convergence import finest_epsilon
-from jaxprune.solvers.exact.run import Request, Run
+from jaxprune.solvers.exact.run import Request, Run, finest_epsilon
 
 _SHARE_OF_REWARDS = 0.02  # an epsilon of this order tames the paper's three models
 _DOOMED = (

@@ -6,18 +6,8 @@ Axis letters: G sets, Q beliefs, K kept rows, W columns.
 from jaxprune.kernels.ops import Array, Ops
 from jaxprune.kernels.prune import oracles, proofs
 from jaxprune.kernels.prune.oracles import Beliefs
-from jaxprune.kernels.prune.state import (
-    BOUND,
-    COVER,
-    FREE,
-    PADDING,
-    WINS_ABOVE,
-    Kept,
-    Prune,
-    Table,
-    sums_of,
-    threshold,
-)
+from jaxprune.kernels.prune.state import BOUND, COVER, FREE, PADDING, Kept, Prune, Table, sums_of, threshold
+from jaxprune.kernels.prune.tolerances import WINS_ABOVE
 
 NUDGE = 1e-6  # the most weight that goes to the tie-breaking column
 EXCESS_SLACK = 1e-4  # in mode BOUND, the final epsilon is within this share of the largest margin

@@ -11,10 +11,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxprune.kernels.ops import Array, Ops
+from jaxprune.kernels.prune.tolerances import FLOOR, OFFSET_FLOOR, ROUNDING
 
-FLOOR = 1e-11  # of the widest column's range
-OFFSET_FLOOR = 1e-13  # of the largest entry: below this, differences are rounding in the input
-ROUNDING = 4 * 2.0**-52
 _NOISE = 0.02  # of the floor: how far a column that is left out may be from the one that stands for it
 
 

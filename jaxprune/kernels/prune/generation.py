@@ -10,8 +10,6 @@ from typing import NamedTuple
 from jaxprune.kernels.ops import NO_SCORE, Array, Ops
 from jaxprune.kernels.prune import admission, oracles, proofs, queues, simplex
 from jaxprune.kernels.prune.state import (
-    AIMS_ABOVE,
-    AIMS_UP_TO,
     FILTERED,
     FREE,
     LPS,
@@ -25,6 +23,7 @@ from jaxprune.kernels.prune.state import (
     excluded,
     threshold,
 )
+from jaxprune.kernels.prune.tolerances import AIMS_ABOVE, AIMS_UP_TO
 
 _MOST_MASTERS = 40  # since the test's last true witness
 _MOST_PURSUITS = 3

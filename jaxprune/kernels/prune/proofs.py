@@ -10,7 +10,8 @@ from jaxprune.kernels.ops import Array, Ops
 from jaxprune.kernels.prune import oracles
 from jaxprune.kernels.prune.oracles import Beliefs
 from jaxprune.kernels.prune.queues import appended
-from jaxprune.kernels.prune.state import COVERS_UP_TO, WINS_ABOVE, Log, Prune, candidates_of, excluded, threshold
+from jaxprune.kernels.prune.state import Log, Prune, candidates_of, excluded, threshold
+from jaxprune.kernels.prune.tolerances import COVERS_UP_TO, WINS_ABOVE
 
 
 class Mixtures(NamedTuple):

@@ -10,8 +10,6 @@ from typing import NamedTuple
 from jaxprune.kernels.ops import Array, Ops
 from jaxprune.kernels.prune import admission, proofs, queues
 from jaxprune.kernels.prune.state import (
-    AIMS_ABOVE,
-    AIMS_UP_TO,
     FILTERED,
     FREE,
     PADDING,
@@ -23,6 +21,7 @@ from jaxprune.kernels.prune.state import (
     excluded,
     threshold,
 )
+from jaxprune.kernels.prune.tolerances import AIMS_ABOVE, AIMS_UP_TO
 
 _STEPS = 8
 _MOST_STEPS = 800

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from jaxprune.kernels.ops import Array, Ops
 from jaxprune.kernels.prune import admission, generation, oracles, proofs, queues, regret
 from jaxprune.kernels.prune.state import (
-    AIMS_UP_TO,
     FILTERED,
     FREE,
     SETTLED,
@@ -20,6 +19,7 @@ from jaxprune.kernels.prune.state import (
     excluded,
     threshold,
 )
+from jaxprune.kernels.prune.tolerances import AIMS_UP_TO
 
 _PEAKS = 8
 

@@ -124,12 +124,6 @@ FILTERED, SPARED, SETTLED, LPS, TERMS = range(5)
 COUNTERS = 5
 
 
-# The two checks overlap by half a floor, so a candidate right at the threshold passes one of them.
-WINS_ABOVE, COVERS_UP_TO = 0.5, 1.0
-# Whatever proposes an answer aims inside those, to allow for its own rounding.
-AIMS_ABOVE, AIMS_UP_TO = 0.7, 0.8
-
-
 def threshold(prune: Prune, floors: float) -> Array:
     """Epsilon and that many floors [G, 1]."""
     return (prune.epsilon + floors * prune.floor)[:, None]

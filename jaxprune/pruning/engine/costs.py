@@ -1,13 +1,16 @@
 """What work costs, by formulas of its sizes. No timer is read, so every run of one input chooses alike."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxprune.arrays import Ints
 from jaxprune.devices.backend import Backend
-from jaxprune.kernels.prune.state import Shape
 from jaxprune.pruning.tasks import Task
+
+if TYPE_CHECKING:
+    from jaxprune.kernels.prune.state import Shape
 
 _SAMPLE = 48
 _LEAST_DIMENSION = 14  # of at most _SAMPLE
@@ -54,7 +57,7 @@ def sum_seconds(first: int, second: int, states: int) -> float:
     return first * second * (2e-5 + 3e-7 * states + 1e-9 * max(first, second) * (10 + states / 5))
 
 
-def host_seconds(stage: str, shape: Shape, kept: Ints, rounds: int) -> float:
+def host_seconds(stage: str, shape: "Shape", kept: Ints, rounds: int) -> float:
     """What that many rounds take NumPy."""
     lane = 1e-9 * float(kept.max()) * (2 + shape.width / 25) + 2e-8 * shape.width
     if stage in ("screen", "pursuit"):
@@ -64,7 +67,7 @@ def host_seconds(stage: str, shape: Shape, kept: Ints, rounds: int) -> float:
     return rounds * (5e-4 + lane * shape.sets * shape.lanes / 2)
 
 
-def rounds_per_launch(stage: str, shape: Shape, kept: Ints, backend: Backend, workers: int) -> int:
+def rounds_per_launch(stage: str, shape: "Shape", kept: Ints, backend: Backend, workers: int) -> int:
     gain = _COMPILED_GAIN.get(backend.platform, _GPU_GAIN) if backend.compiled else 1
     rounds = max(1, min(256, int(gain * _LAUNCH_SECONDS / host_seconds("screen", shape, 2 * kept + 256, 1))))
     if stage == "hints":

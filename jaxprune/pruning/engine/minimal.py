@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Mask
 from jaxprune.kernels.prune.state import RECHECK
+from jaxprune.kernels.prune.tolerances import NEEDLESS
 from jaxprune.pruning.engine import stages
 from jaxprune.pruning.engine.batch import Batch, Labels, Proofs, joined
 
-NEEDLESS = 0.2  # of the floor: a vector that wins by less than this may go
 _BUDGET = 2.0  # floors that all removals from one set may lose together
 
 

@@ -16,6 +16,7 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.kernels.ops import NUMPY
 from jaxprune.kernels.prune import state
 from jaxprune.kernels.prune.oracles import beliefs_from
+from jaxprune.kernels.prune.tolerances import AIMS_ABOVE, AIMS_UP_TO
 from jaxprune.pruning.engine.batch import Batch, Labels, grid_of, joined
 from jaxprune.pruning.master import Master
 from jaxprune.pruning.published.subproblem import Oracles, Subproblem
@@ -62,7 +63,7 @@ class Benders:
         candidates = batch.launch(state.candidates_of, labels)
         candidates, kept, epsilons, floors = batch.get((candidates, prune.kept.table.rows, prune.epsilon, prune.floor))
         kept = np.array(kept[:, : batch.kept.max()])
-        aims = (epsilons[:, None] + floors[:, None] * [state.AIMS_ABOVE, state.AIMS_UP_TO]).tolist()
+        aims = (epsilons[:, None] + floors[:, None] * [AIMS_ABOVE, AIMS_UP_TO]).tolist()
         every = []
         for which, lane in np.argwhere(labels != state.FREE).tolist():
             label, rivals = int(labels[which, lane]), kept[which, : batch.kept[which]]

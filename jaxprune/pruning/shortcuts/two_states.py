@@ -10,10 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.kernels.prune.frame import FLOOR, OFFSET_FLOOR, ROUNDING
-from jaxprune.kernels.prune.state import WINS_ABOVE
+from jaxprune.kernels.prune.tolerances import FLOOR, NEEDLESS, OFFSET_FLOOR, ROUNDING, WINS_ABOVE
 from jaxprune.pruning.context import Context
-from jaxprune.pruning.engine.minimal import NEEDLESS
 from jaxprune.pruning.tasks import Pruned, Task
 
 

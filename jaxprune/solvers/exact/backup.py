@@ -25,7 +25,6 @@ from jaxprune.pruning.shortcuts.few_states import safe_scale
 from jaxprune.pruning.shortcuts.two_states import can_sort
 from jaxprune.pruning.tasks import Held, Pruned, Task
 from jaxprune.solvers.exact.offload import Projector, project_on_host
-from jaxprune.solvers.exact.witness import witness_sums
 
 ALGORITHMS = ("incremental", "witness")
 
@@ -166,6 +165,8 @@ class Backup:
 
     def _witness(self) -> None:
         """Eq. 8 for all of an action's observations at once."""
+        from jaxprune.solvers.exact.witness import witness_sums
+
         parts, keys = self.state.parts, dict[int, list[PartKey]]()
         for key in sorted(key for key, part in parts.items() if len(part.vectors) > 1):
             keys.setdefault(key[0], []).append(key)

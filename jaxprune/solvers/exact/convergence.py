@@ -14,17 +14,12 @@ from jaxprune.pruning.context import Context
 from jaxprune.pruning.penalties.comparison import penalised_excess
 from jaxprune.solvers.exact.backup import Backed, Unfinished
 from jaxprune.solvers.exact.pointbased import improve
-from jaxprune.solvers.exact.run import Request, Run
+from jaxprune.solvers.exact.run import Request, Run, finest_epsilon
 from jaxprune.solvers.exact.start import starting_policy
 
 _PATIENCE = 8  # backups that may pass without a better bound
 _COARSE_SHARE = 0.05  # of the last residual, which an early backup may lose
 _SETTLED = 1e-8  # of the rewards, or of a value that holds a penalty: a change that may be only rounding
-
-
-def finest_epsilon(tolerance: float, dynamics: Dynamics) -> float:
-    """What one pruning step may lose if a backup's steps together are to use half the tolerance."""
-    return tolerance * (1 - dynamics.contraction) / 2 / dynamics.steps
 
 
 class Convergence:

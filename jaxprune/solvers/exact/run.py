@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from jaxprune.arrays import Floats
+from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy
@@ -49,3 +50,8 @@ class Run:
     beliefs: Floats | None = None  # [B, S] its witnesses, and where its residual is largest
     residual: float = 0.0
     pruning_epsilon: float = 0.0  # what the last backup's pruning steps were allowed
+
+
+def finest_epsilon(tolerance: float, dynamics: Dynamics) -> float:
+    """What one pruning step may lose if a backup's steps together are to use half the tolerance."""
+    return tolerance * (1 - dynamics.contraction) / 2 / dynamics.steps

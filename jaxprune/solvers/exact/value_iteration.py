@@ -11,7 +11,6 @@ from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.pruning.context import Context
 from jaxprune.solvers.exact.backup import Backup, Hints, Unfinished
-from jaxprune.solvers.exact.convergence import Convergence
 from jaxprune.solvers.exact.run import Request, Run
 
 
@@ -26,7 +25,11 @@ class ValueIteration:
         self._dynamics_of = {id(each.model): each for each in dynamics}
         self._reward_scale = max(map(reward_scale, request.distinct_models))
         context.scale = pruning_scale(request.distinct_models, request.terminal_values)
-        self.convergence = None if request.tolerance is None else Convergence(request, self.dynamics, context)
+        self.convergence = None
+        if request.tolerance is not None:
+            from jaxprune.solvers.exact.convergence import Convergence
+
+            self.convergence = Convergence(request, self.dynamics, context)
         self.run = self._start()
         self.unfinished: Unfinished | None = None
         self._backup: Backup | None = None
