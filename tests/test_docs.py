@@ -8,6 +8,7 @@ A page's blocks run in order, in a folder that holds a copy of examples/:
 
 import dataclasses
 import inspect
+import json
 import os
 import re
 import shlex
@@ -15,6 +16,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from command_support import ROOT, run
 
@@ -63,7 +65,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
                 outcome = run(*words, command=command)
                 assert outcome.status in ([0, 3] if "--time-limit" in words else [0]), (words, outcome.err)
                 commands += 1
-    if page.name in ("tutorial.md", "command-line.md", "pomdp-solve.md"):
+    if page.name in ("README.md", "tutorial.md", "solving.md", "command-line.md", "pomdp-solve.md"):
         assert commands == sum(
             len(re.findall("^jaxprune", code, re.M)) for kind, _, code in FENCE.findall(text) if kind == "sh"
         )
@@ -94,6 +96,38 @@ def test_every_option_is_documented():
     assert set(re.findall(r"`-(\w+)", text_of("pomdp-solve.md"))) == {*HONOURED, *IGNORED, "h", "name"}
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "solve MODEL --scope start --tolerance 1",
+        "solve MODEL --horizon 3 --checkpoint run.checkpoint",
+        "simulate MODEL run.alpha --episodes 2",
+        "verify MODEL run.alpha --previous run.alpha1",
+        "controller MODEL --nodes 1",
+        "prune sets.npy",
+    ],
+)
+def test_every_json_key_is_documented(line, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "examples" / "vineyard.POMDP", "MODEL")
+    np.save("sets.npy", [np.eye(2), np.ones((2, 2))])
+    run("solve", "MODEL", "--horizon", "2", "-o", "run", "--checkpoint", "run.checkpoint")
+    command, *words = line.split()
+    page, heading = ("python.md", "### Verification") if command == "verify" else ("command-line.md", f"## {command}")
+    assert set(json.loads(run(command, *words, "--json").out)) <= names_under(heading, page)
+
+
+def names_under(heading, page):
+    section = re.search(rf"^{heading}\n(.*?)(?=^#|\Z)", text_of(page), re.M | re.S)
+    assert section, heading
+    return set(re.findall(r"`(\w+)`", section[1]))
+
+
+def test_the_map_of_the_paper_names_real_files():
+    paths = re.findall(r"`(\w+/[\w/.]+)`", text_of("how-it-works.md"))
+    assert paths and [path for path in paths if not (ROOT / "jaxprune" / path).exists()] == []
+
+
 def public_objects():
     """Every public function and class, by the name that the reference gives it."""
     found = {name: getattr(jaxprune, name) for name in jaxprune.__all__}
@@ -122,7 +156,7 @@ def test_reference_gives_the_real_signatures():
     for name, item in public_objects().items():
         if inspect.isfunction(item) or name in ("POMDP", "Agent", "Policy"):
             real[name] = signature_of(item)
-        if name in ("POMDP", "Solution", "Agent"):
+        if name in ("POMDP", "Solution", "Controller", "Agent"):
             methods = inspect.getmembers(item, inspect.isfunction)
             real |= {f"{name}.{method}": signature_of(function) for method, function in methods if method[0] != "_"}
     assert documented_signatures() == real
@@ -131,10 +165,9 @@ def test_reference_gives_the_real_signatures():
 def test_reference_names_every_class_and_field():
     reference = text_of("python.md")
     for name, item in public_objects().items():
-        if dataclasses.is_dataclass(item):
-            section = re.search(rf"^### {name}\n(.*?)(?=^#|\Z)", reference, re.M | re.S)
-            members = {field.name for field in dataclasses.fields(item)} | set(vars(item))
+        if dataclasses.is_dataclass(item) or hasattr(item, "_fields"):
+            members = {*getattr(item, "__dataclass_fields__", ()), *dir(item)}
             public = {member for member in members if member[0] != "_" and not callable(getattr(item, member, None))}
-            assert section and public <= set(re.findall(r"`(\w+)`", section[1])), name
+            assert public <= names_under(f"### {name}", "python.md"), name
         elif inspect.isclass(item):
             assert re.search(rf"`{name}`|^### {name}$", reference, re.M), name
