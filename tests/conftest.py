@@ -1,5 +1,7 @@
-"""Options for the checks that need files or programs from outside the project."""
+"""The session's kernel cache, and options for the checks that need files or programs from outside the project."""
 
+import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,14 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--shared", type=Path, help="folder with public models/, inputs/ and oracle.py")
     parser.addoption("--pomdp-solve", type=Path, help="a pomdp-solve binary to compare with")
+
+
+def pytest_configure(config):
+    """Workers and subprocesses inherit the variable, so each kernel compiles once, and not into the user's cache."""
+    if "JAXPRUNE_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxprune-kernels-")
+        os.environ["JAXPRUNE_CACHE_DIR"] = folder.name
+        config.add_cleanup(folder.cleanup)
 
 
 def _path_option(request, name):
@@ -35,7 +45,10 @@ def pomdp_solve(request):
 
 @pytest.fixture(params=["numpy", "compiled"])
 def devices(request):
-    """Naming the devices sends even the smallest work through the jitted kernels."""
+    """Naming the devices sends even the smallest work through the jitted kernels.
+
+    Each shape of the engine takes seconds to compile, so keep to sets of up to 1,024 rows in up to 15 states.
+    """
     if request.param == "numpy":
         return None
     import jax

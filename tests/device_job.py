@@ -5,23 +5,25 @@ import json
 import sys
 
 import numpy as np
-from support import planted_set, sample_beliefs
+from support import planted_set, random_model, sample_beliefs
 
 import jaxprune
 from jaxprune.distributed import cluster
 
 
 def results(devices):
-    model = jaxprune.models.maze(2, 3)
+    """Each device compiles for itself, so all of this keeps to one shape."""
+    model = random_model(3, 4, 4, 3)
     solution = jaxprune.solve(model, horizon=3, devices=devices)
     pruned = [
         jaxprune.prune(planted_set(count, states)[0], method=method, devices=devices)
-        for count, states, method in ((600, 6, "auto"), (150, 60, "auto"), (60, 5, "new"))
+        for count, states, method in ((600, 6, "auto"), (150, 5, "new"))
     ]
+    many = jaxprune.prune_many([planted_set(60, 4, seed)[0] for seed in range(16)], devices=devices)
     return {
-        "rows": [result.indices.tolist() for result in pruned],
+        "rows": [result.indices.tolist() for result in (*pruned, *many)],
         "values": solution.value(sample_beliefs(model.num_states)).tolist(),
-        "shares": [result.stats.tests_per_device for result in (solution, *pruned)],
+        "shares": [result.stats.tests_per_device for result in (solution, *pruned, many[0])],
     }
 
 

@@ -1,5 +1,7 @@
 """Ground truth that shares no code with the solver."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 import jaxprune
@@ -70,6 +72,16 @@ def full_lp_margin(vector, rivals):
     return (leads @ belief).min() / belief.sum(), (mixture @ leads).max() / mixture.sum()
 
 
+def needed_by_full_lp(grid):
+    """The distinct rows that win somewhere, for rows of small whole numbers."""
+    distinct = np.unique(grid, axis=0)
+    return {
+        tuple(row)
+        for index, row in enumerate(distinct)
+        if len(distinct) == 1 or full_lp_margin(row, np.delete(distinct, index, axis=0))[0] > 1e-7
+    }
+
+
 def true_distance(first, second):
     """The largest difference between the values of two vector sets, from below."""
     return max(full_lp_margin(vector, b)[0] for a, b in ((first, second), (second, first)) for vector in a)
@@ -98,3 +110,8 @@ def assert_proven(rows, result, epsilon=0.0):
         own = values.diagonal().copy()
         np.fill_diagonal(values, -np.inf)
         assert (own - values.max(1)).min() > (rounding if epsilon == 0 else -10 * rounding)
+
+
+def fake_gpu(free_bytes):
+    """Enough of a backend to choose shapes for."""
+    return SimpleNamespace(compiled=True, platform="gpu", free_bytes=lambda: free_bytes)

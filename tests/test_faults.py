@@ -1,79 +1,97 @@
-"""Whatever the screens and HiGHS answer, no needed vector is lost."""
+"""Whatever the simplex, regret matching and HiGHS answer, no needed vector is lost."""
+
+import math
 
 import highspy
+import jax
 import numpy as np
 import pytest
-from jaxprune.kernels.simplex import COVERED, STUCK, WITNESS
-from jaxprune.pruning.device import DeviceEngine
-from jaxprune.pruning.host import HostEngine
 from support import assert_proven, planted_set, random_model, sample_beliefs, tree_value
 
 import jaxprune
+from jaxprune.devices import compiled
+from jaxprune.kernels.prune import regret, simplex
 from jaxprune.pruning.master import Master
 from jaxprune.solvers.exact.residual import largest_excess
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # from arithmetic on the injected NaNs
 
 
-def garble(rng, array, share):
-    """Some rows replaced by noise, or by numbers that are none."""
-    array = array.copy()
-    hit = rng.random(len(array)) < share
-    array[hit] = rng.normal(size=array[hit].shape)
-    array[hit & (rng.random(len(array)) < 0.2)] = rng.choice([np.nan, np.inf, 0.0, 1e300])
-    return array
+def chance(xp, array, salt):
+    """Numbers in [0, 1) that follow from `array` alone, so that they can be traced and threads agree on them."""
+    places = xp.arange(math.prod(array.shape)).reshape(array.shape)
+    return 1e4 * xp.sin(places + 1e3 * xp.nan_to_num(array).clip(-9, 9) + salt) % 1
+
+
+def garble(xp, array, share):
+    """Some rows [..., n] replaced by noise, or by numbers that are none."""
+    peaks = array.max(-1, keepdims=True)
+    wrong, kind = 3 * chance(xp, array, 1) - 1, chance(xp, peaks, 2)
+    for number, value in enumerate([np.nan, np.inf, 0.0, 1e30]):
+        wrong = xp.where(kind // 0.05 == number, value, wrong)
+    return xp.where(chance(xp, peaks, 3) < share, wrong, array).astype(array.dtype)
 
 
 def make_unreliable(monkeypatch, share):
-    rng = np.random.default_rng(0)
+    """Returns the names of the proposers that have been asked."""
+    asked = set()
 
-    def wrong_status(status):
-        return np.where(rng.random(len(status)) < share, rng.choice([COVERED, WITNESS, STUCK], len(status)), status)
+    def wrong_masters(ops, *arguments, honest=simplex.solve_masters):
+        asked.add("simplex")
+        mixtures, beliefs, margins = honest(ops, *arguments)
+        margins = garble(ops.xp, margins[:, None], share)[:, 0]
+        return garble(ops.xp, mixtures, share), garble(ops.xp, beliefs, share), margins
 
-    def wrong_lanes(honest):
-        def method(*arguments):
-            lanes = honest(*arguments)
-            return lanes._replace(status=wrong_status(lanes.status), inverse=garble(rng, lanes.inverse, share))
-
-        return method
-
-    def wrong_outcome(honest):
-        def method(*arguments):
-            game, status, beliefs, mixtures = honest(*arguments)
-            with np.errstate(over="ignore"):
-                return game, wrong_status(status), garble(rng, beliefs, share), garble(rng, mixtures, share)
-
-        return method
+    def wrong_play(ops, *arguments, honest=regret._play):
+        asked.add("regret matching")
+        *game, beliefs, mixtures, margins, gaps = honest(ops, *arguments)
+        claims = (garble(ops.xp, claim[..., None], share)[..., 0] for claim in (margins, gaps))
+        return *game, garble(ops.xp, beliefs, share), garble(ops.xp, mixtures, share), *claims
 
     def wrong_solution(self, matrix, abandoned, honest=Master.solve):
-        # Seeded by the LP, since the threads come in any order.
-        own = np.random.default_rng([*matrix.shape, int(1e9 * abs(matrix.sum()))])
+        asked.add("HiGHS")
         answer = honest(self, matrix, abandoned)
-        return answer and tuple(garble(own, part[None], share)[0] for part in answer)
+        return answer and tuple(garble(np, part + 1e-17 * matrix.sum(), share) for part in answer)
 
-    for engine in (HostEngine, DeviceEngine):
-        monkeypatch.setattr(engine, "advance", wrong_lanes(engine.advance))
-        monkeypatch.setattr(engine, "pursue", wrong_lanes(engine.pursue))
-        monkeypatch.setattr(engine, "play", wrong_outcome(engine.play))
+    monkeypatch.setattr(simplex, "solve_masters", wrong_masters)
+    monkeypatch.setattr(regret, "_play", wrong_play)
     monkeypatch.setattr(Master, "solve", wrong_solution)
+    return asked
+
+
+def assert_loses_no_row(rows, needed, **options):
+    result = jaxprune.prune(rows, certificates=True, **options)
+    assert set(needed) <= set(result.indices)
+    assert len(result.indices) <= len(needed) + result.stats.undecided
+    assert_proven(rows, result)
+    return result
 
 
 @pytest.mark.parametrize("share", [0.3, 1.0])
 @pytest.mark.parametrize(("method", "states"), [("auto", 5), ("auto", 90), ("lark", 5), ("ws", 5), ("new", 5)])
-def test_wrong_answers_lose_no_row(monkeypatch, devices, method, states, share):
-    make_unreliable(monkeypatch, share)
-    rows, needed = planted_set(120, states)
-    result = jaxprune.prune(rows, method=method, certificates=True, devices=devices)
-    assert set(needed) <= set(result.indices)
-    assert len(result.indices) <= len(needed) + result.stats.undecided
-    assert_proven(rows, result)
+def test_wrong_answers_lose_no_row(monkeypatch, method, states, share):
+    asked = make_unreliable(monkeypatch, share)
+    assert_loses_no_row(*planted_set(120, states), method=method)
+    assert ("simplex" if method == "auto" else "HiGHS") in asked
+    assert ("regret matching" in asked) == (states == 90)
 
 
-def test_wrong_answers_leave_a_solve_exact(monkeypatch, devices):
-    make_unreliable(monkeypatch, 0.3)
+def test_wrong_answers_of_compiled_kernels_lose_no_row(monkeypatch):
+    # No honest executable may stand in for these, and none of these may outlive the test.
+    monkeypatch.setenv("JAXPRUNE_CACHE_DIR", "")
+    monkeypatch.setattr(compiled, "_loaded", {})
+    asked = make_unreliable(monkeypatch, 0.8)
+    result = assert_loses_no_row(*planted_set(120, 90), devices=jax.devices()[:1])
+    assert result.stats.backend == "jax" and asked >= {"simplex", "regret matching"}
+
+
+@pytest.mark.parametrize("algorithm", ["incremental", "witness"])
+def test_wrong_answers_leave_a_solve_exact(monkeypatch, algorithm):
+    asked = make_unreliable(monkeypatch, 0.5)
     model, beliefs = random_model(1), sample_beliefs(3)
-    solution = jaxprune.solve(model, horizon=4, devices=devices)
+    solution = jaxprune.solve(model, horizon=4, algorithm=algorithm)
     np.testing.assert_allclose(solution.value(beliefs), tree_value(model, beliefs, 4), atol=1e-9)
+    assert "simplex" in asked
 
 
 def test_wrong_answers_leave_a_bound_a_bound(monkeypatch):

@@ -1,9 +1,11 @@
 """Stopping early, and what a call leaves behind in its process."""
 
+import itertools
 import subprocess
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +13,21 @@ from support import planted_set, random_model, sample_beliefs, tree_value, true_
 
 import jaxprune
 from jaxprune import limits, models
+from jaxprune.devices import compiled
+from jaxprune.devices.backend import HOST
+from jaxprune.devices.placement import Placement
+from jaxprune.errors import Stopped
+from jaxprune.pruning.context import Context
+from jaxprune.pruning.scheduler import prune_tasks
+from jaxprune.pruning.tasks import Task
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """A clock that gains a millisecond at each look, and work that stays on NumPy."""
+    ticks = itertools.count()
+    monkeypatch.setattr(limits, "time", SimpleNamespace(monotonic=lambda: next(ticks) / 1000))
+    monkeypatch.setattr(Placement, "backend", lambda *_: HOST)
 
 
 def interrupt_after(iteration):
@@ -38,17 +55,44 @@ def test_an_early_stop_without_a_horizon_keeps_a_true_bound(options):
 
 
 @pytest.mark.parametrize("method", ["auto", "lark"])
-def test_the_time_limit_stops_inside_an_exploding_backup(method):
-    solution = jaxprune.solve(random_model(0, 30, 4, 20), horizon=5, method=method, time_limit=0.5)
+@pytest.mark.parametrize("algorithm", ["incremental", "witness"])
+def test_the_time_limit_stops_inside_an_exploding_backup(ticking, method, algorithm):
+    model = random_model(0, 30, 4, 20)
+    solution = jaxprune.solve(model, horizon=5, method=method, algorithm=algorithm, time_limit=0.5)
     assert solution.status == "time_limit"
     assert solution.iterations < 3
     assert "Try epsilon 0.2" in solution.advice
 
 
+def test_a_limit_does_not_wait_for_the_compiler(monkeypatch):
+    entered, released = threading.Event(), threading.Event()
+
+    def load(key, future, honest=compiled._load):
+        if key[0].__name__ == "run_rounds":
+            entered.set()
+            released.wait()
+        honest(key, future)
+
+    def on_advance(candidates):
+        if entered.is_set():
+            raise Stopped("time_limit")
+
+    monkeypatch.setattr(compiled, "_loaded", {})
+    monkeypatch.setattr(compiled, "_load", load)
+    try:
+        with pytest.raises(Stopped), Context(devices="cpu") as context:
+            context.on_advance = on_advance
+            prune_tasks([Task.plain(np.eye(3))], 0.0, context)
+        assert compiled.is_compiling()
+    finally:
+        released.set()
+        wait(compiled._loaded.values())
+
+
 def test_the_memory_limit_caps_the_process():
     script = """
-import resource, jaxprune
-solution = jaxprune.solve(jaxprune.models.rock_sample(7, 8), horizon=6, memory_limit="400M", time_limit=60)
+import jaxprune
+solution = jaxprune.solve(jaxprune.models.rock_sample(7, 8), horizon=6, memory_limit="400M")
 peak = [line for line in open("/proc/self/status") if line.startswith("VmHWM")][0].split()[1]
 print(solution.status, solution.iterations, peak)
 """
@@ -77,9 +121,9 @@ def test_a_containers_limit_counts(tmp_path, entry, folder, files):
     assert limits.available_bytes(tmp_path) == 5000
 
 
-def test_the_default_limit_follows_the_available_memory(monkeypatch):
+def test_the_default_limit_follows_the_available_memory(ticking, monkeypatch):
     monkeypatch.setattr(limits, "available_bytes", lambda: 1 << 20)
-    assert jaxprune.solve(random_model(0, 30, 4, 20), horizon=5, time_limit=60).status == "memory_limit"
+    assert jaxprune.solve(random_model(0, 30, 4, 20), horizon=5, time_limit=2).status == "memory_limit"
 
 
 @pytest.mark.parametrize(("text", "size"), [("4G", 4 << 30), ("512 mb", 512 << 20), ("1.5KiB", 1536), (2048, 2048)])
@@ -114,16 +158,9 @@ def test_calls_leak_no_threads_arrays_or_compilations():
             jaxprune.prune(rows, method=["auto", "auto", "new"][seed % 3], devices=jax.devices())
 
     calls(range(12))
-    compiled, threads = [], threading.active_count()
-
-    def listen(event, seconds, **_):
-        compiled.extend([event] if "backend_compile" in event else [])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    arrays = len(jax.live_arrays())
+    kernels, threads, arrays = set(compiled._loaded), set(threading.enumerate()), len(jax.live_arrays())
     calls(range(12, 60))
-    jax.monitoring.unregister_event_duration_listener(listen)
-    assert (compiled, threading.active_count()) == ([], threads)
+    assert set(compiled._loaded) <= kernels and set(threading.enumerate()) <= threads
     assert len(jax.live_arrays()) <= arrays
 
 

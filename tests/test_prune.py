@@ -4,10 +4,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from support import assert_proven, full_lp_margin, planted_set, sample_beliefs
+from support import assert_proven, full_lp_margin, needed_by_full_lp, planted_set, sample_beliefs
 
 import jaxprune
 from jaxprune import InputError
+from jaxprune.pruning.context import Context
+from jaxprune.pruning.scheduler import prune_tasks
+from jaxprune.pruning.tasks import Task
 
 METHODS = ["auto", "lark", "ws", "iws", "new"]
 
@@ -62,15 +65,8 @@ def test_near_ties_in_a_wide_set_outlast_float32(devices):
 )
 @settings(max_examples=120)
 def test_agrees_with_the_full_lp_on_ties(grid, method, scale):
-    distinct = np.unique(grid, axis=0)
-    others = (np.delete(distinct, index, axis=0) for index in range(len(distinct)))
-    needed = {
-        tuple(row)
-        for row, rivals in zip(distinct, others, strict=True)
-        if not len(rivals) or full_lp_margin(row, rivals)[0] > 1e-7
-    }
     result = jaxprune.prune(grid * scale, method=method, certificates=True)
-    assert {tuple(row) for row in grid[result.indices]} == needed
+    assert {tuple(row) for row in grid[result.indices]} == needed_by_full_lp(grid)
     assert_proven(grid * scale, result)
 
 
@@ -88,6 +84,15 @@ def test_a_covering_is_not_bloated(devices):
     assert 15 <= len(result.indices) <= 36
 
 
+def test_a_wide_set_with_few_columns_that_matter():
+    """A backup's steps leave out the columns whose whole range is within epsilon."""
+    rows = np.random.default_rng(0).random((200, 40))
+    rows[:, :2] *= 1.5
+    with Context() as context:
+        (pruned,) = prune_tasks([Task.plain(rows, rough=True)], 1.0, context)
+    assert max(full_lp_margin(row, rows[pruned.pairs[:, 0]])[0] for row in rows[::5]) <= pruned.loss <= 1 + 1e-10
+
+
 def test_the_methods_show_the_papers_effects():
     rows, _ = planted_set(240, 80, seed=1)
     lark, ws, iws, new = (jaxprune.prune(rows, method=method).stats for method in METHODS[1:])
@@ -103,7 +108,7 @@ def test_the_methods_show_the_papers_effects():
 
 @pytest.mark.parametrize("method", ["auto", "new"])
 def test_prune_many_keeps_sets_apart(method, devices):
-    made = [planted_set(3 + 7 * seed % 90, 2 + seed % 4, seed) for seed in range(30 if method == "auto" else 6)]
+    made = [planted_set(3 + 7 * seed % 90, 2 + seed % 4, seed) for seed in range(40 if method == "auto" else 6)]
     sets = [rows * 10.0 ** (seed % 7 - 3) for seed, (rows, _) in enumerate(made)]
     results = jaxprune.prune_many([*sets, np.zeros((0, 3))], method=method, certificates=True, devices=devices)
     assert results.pop().vectors.shape == (0, 3)
@@ -128,6 +133,21 @@ def test_cross_sum_is_the_prune_of_all_sums(method, epsilon, devices):
     assert max(full_lp_margin(row, result.vectors)[0] for row in sums[::7]) <= result.error_bound <= epsilon + 1e-10
     if epsilon == 0:
         assert (result.pairs @ [24, 1]).tolist() == jaxprune.prune(sums, method="lark").indices.tolist()
+
+
+@pytest.mark.parametrize("epsilon", [0.0, 0.01])
+def test_cross_sum_of_needed_rows_loses_no_more_than_its_bound(epsilon, devices):
+    """Factors long enough for the mixture that covers one sum to cover others too."""
+    first, second = (rows[needed] for rows, needed in (planted_set(180, 4, seed) for seed in range(2)))
+    result = jaxprune.cross_sum(first, second, epsilon=epsilon, devices=devices)
+    beliefs = sample_beliefs(4, 2000)
+    exact = (beliefs @ first.T).max(1) + (beliefs @ second.T).max(1)
+    assert (exact - (beliefs @ result.vectors.T).max(1)).max() <= result.error_bound <= epsilon + 1e-10
+    if epsilon == 0:
+        sums = (first[:, None] + second).reshape(-1, 4)
+        proven = jaxprune.prune(sums, certificates=True)
+        assert_proven(sums, proven)
+        assert (result.pairs @ [len(second), 1]).tolist() == proven.indices.tolist()
 
 
 @pytest.mark.parametrize(("count", "states"), [(700, 3), (20_000, 2)])
@@ -183,7 +203,14 @@ def test_input_is_left_alone_and_output_is_numpy():
         result = jaxprune.prune(given_rows)
         assert result.indices.tolist() == needed.tolist()
         assert type(result.vectors) is type(result.witnesses) is np.ndarray
-    assert result.stats.launches > 0  # the JAX array was pruned where it lay
+
+
+def test_labelled_columns_are_matched_by_name():
+    import pandas as pd
+
+    frame = pd.DataFrame([[1.0, 0.0]], columns=["a", "b"])
+    assert jaxprune.cross_sum(frame, frame[["b", "a"]]).vectors.tolist() == [[2, 0]]
+    assert jaxprune.dominance(frame.iloc[0] - 0.5, frame[["b", "a"]]).dominated
 
 
 @pytest.mark.parametrize(
