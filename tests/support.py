@@ -114,4 +114,4 @@ def assert_proven(rows, result, epsilon=0.0):
 
 def fake_gpu(free_bytes):
     """Enough of a backend to choose shapes for."""
-    return SimpleNamespace(compiled=True, platform="gpu", free_bytes=lambda: free_bytes)
+    return SimpleNamespace(compiled=True, platform="gpu", room=free_bytes)

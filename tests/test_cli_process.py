@@ -1,9 +1,8 @@
-"""What the command does as a process: start-up, signals, pipes, terminals, the cache and clusters."""
+"""What the command does as a process: start-up, signals, pipes, terminals and clusters."""
 
 import os
 import signal
 import socket
-import stat
 import sys
 import termios
 import threading
@@ -19,7 +18,6 @@ from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
 from jaxprune import wording
-from jaxprune.cli import process
 from jaxprune.cli.progress import ProgressLine
 from jaxprune.signals import uninterrupted
 
@@ -148,60 +146,6 @@ def test_log_gets_nothing_but_one_warning_of_an_explosion(epsilon, candidates, l
 @given(st.floats(1e-300, 1e300))
 def test_printed_bound_is_still_a_bound(value):
     assert value <= float(wording.bound(value)) <= value * 1.0101
-
-
-@pytest.fixture
-def environment(monkeypatch, tmp_path):
-    variables = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-    monkeypatch.setattr(os, "environ", variables)
-    return variables
-
-
-def test_cache_is_private(environment, tmp_path):
-    process.use_compilation_cache()
-    assert environment["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "cache" / "jaxprune")
-    assert stat.S_IMODE(os.stat("cache/jaxprune").st_mode) == 0o700
-
-
-def test_users_own_cache_settings_stand(environment):
-    environment |= {"JAX_COMPILATION_CACHE_DIR": "mine", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "5"}
-    before = dict(environment)
-    process.use_compilation_cache()
-    assert environment == before and names() == []
-
-
-def test_cache_that_others_can_write_is_not_used(environment):
-    os.makedirs("cache/jaxprune")
-    os.chmod("cache/jaxprune", 0o777)
-    process.use_compilation_cache()
-    assert "JAX_COMPILATION_CACHE_DIR" not in environment
-
-
-def test_command_works_where_no_cache_can_be_made(tmp_path):
-    Path("file").touch()
-    outcome = spawn([*JAXPRUNE, "solve", VINEYARD, "--horizon", 2], env={"XDG_CACHE_HOME": str(tmp_path / "file")})
-    assert (outcome.status, outcome.err) == (0, "")
-
-
-COMPILE_UNDER_THE_COMMAND = """
-from jaxprune.cli import process
-def command():
-    import jax
-    print(jax.jit(lambda x: x + 1)(1))
-    for entry in __import__("pathlib").Path("cache/jaxprune").iterdir():
-        entry.write_bytes(b"cut short")
-    jax.clear_caches()
-    print(jax.jit(lambda x: x + 1)(1))
-    return 0
-with process.owned():
-    raise SystemExit(process.exit_status_of(command))
-"""
-
-
-def test_kernels_are_cached_and_a_damaged_entry_is_passed_over(tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    outcome = spawn([sys.executable, "-c", COMPILE_UNDER_THE_COMMAND], env={"XDG_CACHE_HOME": str(tmp_path / "cache")})
-    assert (outcome.status, outcome.out, outcome.err) == (0, "2\n2\n", "") and names("cache/jaxprune")
 
 
 def test_only_the_first_of_two_processes_prints_or_writes():

@@ -7,6 +7,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor, wait
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from support import planted_set, random_model, sample_beliefs, tree_value, true_distance
@@ -24,9 +25,9 @@ from jaxprune.pruning.tasks import Task
 
 @pytest.fixture
 def ticking(monkeypatch):
-    """A clock that gains a millisecond at each look, and work that stays on NumPy."""
+    """A clock that gains a fiftieth of a second at each look, and work that stays on NumPy."""
     ticks = itertools.count()
-    monkeypatch.setattr(limits, "time", SimpleNamespace(monotonic=lambda: next(ticks) / 1000))
+    monkeypatch.setattr(limits, "time", SimpleNamespace(monotonic=lambda: next(ticks) / 50))
     monkeypatch.setattr(Placement, "backend", lambda *_: HOST)
 
 
@@ -80,7 +81,7 @@ def test_a_limit_does_not_wait_for_the_compiler(monkeypatch):
     monkeypatch.setattr(compiled, "_loaded", {})
     monkeypatch.setattr(compiled, "_load", load)
     try:
-        with pytest.raises(Stopped), Context(devices="cpu") as context:
+        with pytest.raises(Stopped), Context(devices=jax.devices()[:1]) as context:
             context.on_advance = on_advance
             prune_tasks([Task.plain(np.eye(3))], 0.0, context)
         assert compiled.is_compiling()
@@ -150,8 +151,6 @@ def test_threads_give_the_serial_results(devices):
 
 
 def test_calls_leak_no_threads_arrays_or_compilations():
-    import jax
-
     def calls(seeds):
         for seed in seeds:
             rows = planted_set(20 + seed * 7 % 60, 3 + seed % 5, seed)[0]

@@ -9,7 +9,6 @@ import pytest
 from support import fake_gpu, planted_set, random_model
 
 import jaxprune
-from jaxprune.devices.backend import Backend
 from jaxprune.devices.compiled import CompiledBackend, own_settings
 from jaxprune.kernels import store
 from jaxprune.kernels.jax_ops import JAX
@@ -75,7 +74,7 @@ def test_growth_and_sparse_projections():
     ids=["published", "dominance", "solve"],
 )
 def test_the_other_kernels_of_the_engine(monkeypatch, job, expected):
-    calls = recorded(monkeypatch, CompiledBackend)
+    calls = recorded(monkeypatch)
     job(jax.devices()[:1])
     for name in expected.split():
         kernel, arrays, static = calls[name]
@@ -91,22 +90,22 @@ def test_the_other_kernels_of_the_engine(monkeypatch, job, expected):
     ids=["search", "bpi"],
 )
 def test_the_kernels_of_the_other_solvers(monkeypatch, job, folder):
-    calls = recorded(monkeypatch, Backend)
-    job(None)
+    calls = recorded(monkeypatch)
+    job(jax.devices()[:1])
     own = [call for call in calls.values() if call[0].__module__.startswith(f"jaxprune.kernels.{folder}")]
     assert own
     for kernel, arrays, static in own:
         products_of(kernel, *arrays, **static)
 
 
-def recorded(monkeypatch, backend):
-    """By name, each kernel that runs on that kind of backend, with the shapes and options of one call."""
+def recorded(monkeypatch):
+    """By name, each kernel that is launched, with the shapes and options of one call."""
     calls = {}
 
-    def run(self, kernel, *arrays, donate=False, poll=None, honest=backend.run, **static):
-        types = jax.tree.map(lambda array: like(*np.shape(array), dtype=np.result_type(array)), arrays)
+    def run(self, kernel, *arrays, donate=False, poll=None, honest=CompiledBackend.run, **static):
+        types = jax.tree.map(lambda array: like(*np.shape(array), dtype=np.asarray(array).dtype), arrays)
         calls[kernel.__name__] = kernel, types, static
         return honest(self, kernel, *arrays, donate=donate, poll=poll, **static)
 
-    monkeypatch.setattr(backend, "run", run)
+    monkeypatch.setattr(CompiledBackend, "run", run)
     return calls

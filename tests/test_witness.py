@@ -128,7 +128,7 @@ def test_the_command_takes_it_and_a_bad_name_is_refused(tmp_path):
     jaxprune.write_model(MODEL, tmp_path / "m.POMDP")
     result = run("solve", tmp_path / "m.POMDP", "--horizon", 3, "--algorithm", "witness", "--json").json()
     assert result["value"] == pytest.approx(tree_value(MODEL, MODEL.start[None], 3)[0])
-    with pytest.raises(InputError, match="incremental.*witness"):
+    with pytest.raises(InputError, match=r"incremental.*witness"):
         jaxprune.solve(MODEL, horizon=1, algorithm="sondik")
 
 
