@@ -13,8 +13,8 @@ from jaxprune.devices import cluster
 from jaxprune.devices.backend import HOST, Backend, usable_cores
 from jaxprune.errors import InputError, JaxpruneWarning
 
-_START_SECONDS = 1.0  # of NumPy work ahead: about what importing JAX and loading the kernels costs
-_PATIENCE_SECONDS = 3.5  # of NumPy work in all, after which more is likely to come
+_START_SECONDS = 2.5  # of NumPy work ahead. Importing JAX and loading the kernels takes one, and compiling many more
+_PATIENCE_SECONDS = 6.0  # of NumPy work in all, after which more is likely to come
 _MOST_THREADS = 4
 _GPU_HINT = 'install the extra cuda12 or cuda13, as in pip install ".[cuda12]", and leave JAX_PLATFORMS unset'
 _DRIVERS = ("/proc/driver/nvidia/version", "/dev/nvidia0", "/usr/lib/wsl/lib/libcuda.so.1", "/dev/kfd")
@@ -27,7 +27,7 @@ class Placement:
     """
 
     def __init__(self, devices: Any, counts: Counter[str], nearby: Any = None) -> None:
-        self._wanted, self._counts, self._host_seconds = nearby if devices is None else devices, counts, 0.0
+        self._wanted, self._counts, self.host_seconds = nearby if devices is None else devices, counts, 0.0
         self.is_named = devices is not None and not (
             isinstance(devices, str) and devices == "cpu"
         )  # NumPy is there too
@@ -43,9 +43,9 @@ class Placement:
 
         The seconds come from formulas and not from a timer, so that every run chooses alike.
         """
-        is_large = seconds_ahead > _START_SECONDS or self._host_seconds + seconds_ahead > _PATIENCE_SECONDS
+        is_large = seconds_ahead > _START_SECONDS or self.host_seconds + seconds_ahead > _PATIENCE_SECONDS
         self.has_started = self.has_started or is_large
-        self._host_seconds += seconds_now
+        self.host_seconds += seconds_now
         return self.backends[0] if self.has_started else HOST
 
     @cached_property

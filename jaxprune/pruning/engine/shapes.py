@@ -9,7 +9,8 @@ from jaxprune.devices.backend import Backend, capacity
 from jaxprune.kernels.prune.state import LEAST_REUSED, NARROW, Shape
 from jaxprune.pruning.tasks import Task
 
-_SMALL_ROWS, _SMALL_SECOND, _SMALL_SIZE = 1024, 64, 4096  # a compiled task within these shares its launches
+_SMALL_ROWS, _SMALL_SECOND = 512, 64  # a compiled task within these can share its launches
+_FEW_SETS = 8  # on a CPU, fewer do not repay compiling a shape for groups
 _HOST_CELLS = 1 << 16  # on NumPy, a task this large fills its calls by itself
 _PADDING_CELLS = 1 << 15  # padding that is cheaper than a batch of its own
 _HINT_TERMS = 23
@@ -22,8 +23,10 @@ def groups(tasks: Sequence[Task], backend: Backend, width: int) -> Iterator[list
     """Task numbers, the largest first, in groups that can be padded to one shape without much waste."""
     order = sorted(range(len(tasks)), key=lambda which: -tasks[which].size)
     if backend.compiled:
-        yield from ([which] for which in order if not _is_small(tasks[which], width))
-        small = [which for which in order if _is_small(tasks[which], width)]
+        small = [which for which in order if _is_small(tasks[which], backend, width)]
+        small = small if len(small) >= (_FEW_SETS if backend.platform == "cpu" else 2) else []
+        together = set(small)
+        yield from ([which] for which in order if which not in together)
         while small:
             step = _sets(len(small), backend, width)
             yield small[:step]
@@ -47,7 +50,7 @@ def groups(tasks: Sequence[Task], backend: Backend, width: int) -> Iterator[list
 
 def sets_for(tasks: Sequence[Task], backend: Backend, width: int) -> int:
     """The number of sets in the batch of a group, of which the last may be empty."""
-    return _sets(len(tasks), backend, width) if backend.compiled and _is_small(tasks[0], width) else len(tasks)
+    return _sets(len(tasks), backend, width) if backend.compiled and len(tasks) > 1 else len(tasks)
 
 
 def shape_for(
@@ -59,12 +62,14 @@ def shape_for(
     sets, terms, pool = sets_for(tasks, backend, width), min(width, _HINT_TERMS), _POOL * is_high_dimensional
     if not backend.compiled:
         return _host_shape(sets, first, second, size, columns, hints, terms, pool)
-    narrower = capacity(columns, 16) if columns <= NARROW else capacity(columns, 32, 4)
-    if (width <= 4 * NARROW and narrower <= NARROW and size >= 2048) or (width > 512 and 8 * narrower <= width):
-        width = min(width, narrower)
+    if sets == 1 and width <= 4 * NARROW and columns <= NARROW:
+        width = min(width, 16 if columns <= 16 and width <= 2 * NARROW else NARROW)
+    elif width > 512 and 8 * (narrower := capacity(columns, NARROW, 4)) <= width:
+        width = narrower
     if sets > 1:
-        tile, lanes, chunk = (64, 16, 8) if sets > 4 else (128, 32, 16)
-        first, second, kept = _SMALL_ROWS, _SMALL_SECOND, _SMALL_ROWS
+        tile, lanes, chunk = 64, 16, 8
+        first = _SMALL_ROWS if backend.platform == "cpu" else 4 * _SMALL_ROWS
+        second, kept = _SMALL_SECOND, _SMALL_ROWS + tile
     else:
         kept = max(512, min(16384, capacity((1 << 22) // width, 1)))
         first, second = _room(first, kept, width), _room(second, 512 if second <= 512 else 2048, width)
@@ -87,7 +92,7 @@ def shape_for(
         added=8,
         hints=2 * first + width,
         hint_terms=terms,
-        pairs=_SMALL_SIZE + 1 if sets > 1 else min(first * second // 2, _MOST_PAIRS),
+        pairs=first + 1 if sets > 1 else min(first * second // 2, _MOST_PAIRS),
         queue=8 * lanes if sets > 1 else 32 * lanes,
         pool=pool,
     )
@@ -137,20 +142,16 @@ def _host_shape(sets: int, first: int, second: int, size: int, width: int, hints
     )
 
 
-def _is_small(task: Task, width: int) -> bool:
-    return (
-        len(task.first) <= _SMALL_ROWS
-        and len(task.second) <= _SMALL_SECOND
-        and task.size <= _SMALL_SIZE
-        and width <= 512
-    )
+def _is_small(task: Task, backend: Backend, width: int) -> bool:
+    rows = _SMALL_ROWS if backend.platform == "cpu" else 4 * _SMALL_ROWS
+    return task.size <= rows and len(task.second) <= _SMALL_SECOND and width <= 512
 
 
 def _sets(count: int, backend: Backend, width: int) -> int:
     if backend.platform != "cpu":
-        affordable = (backend.room or _USUAL_BYTES) // 4 // (64 * _SMALL_ROWS * (width + 32))
+        affordable = (backend.room or _USUAL_BYTES) // 4 // (128 * _SMALL_ROWS * (width + 32))
         return min(capacity(count, 4, 8), max(4, capacity(affordable, 1) // 2))
-    return 32 if count > 16 and width <= NARROW else 4
+    return 32 if width <= NARROW else 8
 
 
 def _room(rows: int, least: int, width: int) -> int:

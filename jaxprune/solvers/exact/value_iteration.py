@@ -60,7 +60,9 @@ class ValueIteration:
             plain = Unfinished(run.stages[-1].vectors, self.request.epsilon)
             self.unfinished = self.convergence.next_backup(run) if self.convergence else plain
         self._backup = Backup(dynamics, self.unfinished, self.context, self._hints, on_pruned, self.request.algorithm)
+        before = self.context.runtime.host_seconds
         backed = self._backup.run()
+        self._look_ahead(self.context.runtime.host_seconds - before, len(backed.policy.vectors))
         seconds = self.context.limits.seconds - began
         if self.convergence:
             run = self.convergence.after(run, self.unfinished, backed, seconds)
@@ -68,6 +70,12 @@ class ValueIteration:
             bound = dynamics.contraction * run.error_bound + backed.loss
             run = self.extended(backed.policy, bound, backed.loss, seconds)
         self.unfinished, self._backup, self.run = None, None, run
+
+    def _look_ahead(self, seconds: float, vectors: int) -> None:
+        """Start the compiled kernels early, if the backups left would be long ones at this rate of growth."""
+        if self.request.horizon is not None and self.unfinished and self.context.method == "auto":
+            left, growth = self.request.horizon - len(self.run.history) - 1, vectors / len(self.unfinished.source)
+            self.context.backend(sum(seconds * min(growth, 5) ** step for step in range(1, 1 + min(left, 3))) / 2)
 
     def release(self) -> None:
         """Give up the backup under way, and its memory."""
