@@ -1,1 +1,1 @@
-"""The two commands. Nothing here imports NumPy or JAX until the arguments have been parsed."""
+"""The commands. Nothing here imports NumPy or JAX until the arguments have been parsed."""

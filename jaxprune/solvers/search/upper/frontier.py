@@ -131,8 +131,8 @@ class Frontier:
         """Push the start's weight along the edges: to the successor itself where it is known, else to its terms."""
         upper, nodes, edges = self.upper, self.upper.nodes, self.upper.edges
         policy, faintest, depths = self._policy(), _FAINTEST / nodes.count, np.full(nodes.count, -1)
-        pending, passed = np.bincount(upper.roots, self.layout.root_weights, nodes.count), np.zeros(nodes.count)
-        corners = np.flatnonzero(nodes.corners >= 0)
+        pending = np.bincount(upper.roots, self.layout.root_weights, nodes.count).astype(float)
+        passed, corners = np.zeros(nodes.count), np.flatnonzero(nodes.corners >= 0)
         pending[corners] += self._into_corners[nodes.faces[corners], nodes.beliefs[corners].argmax(1)]
         pending[corners] += 2 * faintest * upper.sweeps_corners
         step = deepest = 0
