@@ -8,7 +8,7 @@ from jaxprune.policy.vectors import best_at_start
 from jaxprune.solvers.exact.run import Request, Run, finest_epsilon
 
 _SHARE_OF_REWARDS = 0.02  # an epsilon of this order tames the paper's three models
-_DOOMED = (
+DOOMED_START = (
     "From the start belief, every policy may come to a belief at which no action is allowed. "
     "Allow some action in all the states that the agent cannot tell apart."
 )
@@ -17,7 +17,7 @@ _DOOMED = (
 def advise(request: Request, dynamics: Dynamics, run: Run, status: str, checkpointed: bool) -> str:
     if status in ("horizon", "converged"):
         is_doomed = not request.model.allowed.all() and best_at_start(request.model, run.stages[-1])[1] == -np.inf
-        return _DOOMED if is_doomed else ""
+        return DOOMED_START if is_doomed else ""
     if status == "epsilon_limit":
         return _for_an_unreachable_tolerance(request, dynamics, run)
     coarser = (

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxprune.policy.records import Bounds
 from jaxprune.pruning.stats import Stats
-from jaxprune.solvers.advice import advise
+from jaxprune.solvers.advice import DOOMED_START, advise
 from jaxprune.solvers.course import Course
 from jaxprune.solvers.solution import Solution
 from jaxprune.wording import bound
@@ -80,12 +80,14 @@ def _from_search(course: Course, status: str) -> dict[str, Any]:
         "error_bound": bound_everywhere(policy, course.search.ceiling),
         "certificate": course.search.certificate(),
         "solved_by": "search",
-        "advice": "" if status == "converged" else _advice_after_search(course, status),
+        "advice": _advice_after_search(course, status),
     }
 
 
 def _advice_after_search(course: Course, status: str) -> str:
     standing, has_turned = course.monitor.standing, course.exact is not None
+    if status == "converged":
+        return DOOMED_START if standing.upper == -math.inf else ""
     if course.search_ending == "converged":
         return (
             "The bounds at the start belief are within the tolerance; exact backups did not settle the other beliefs. "

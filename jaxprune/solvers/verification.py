@@ -12,6 +12,7 @@ from jaxprune.limits import Limits
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.scale import pruning_scale, reward_scale
+from jaxprune.model.stored import digest
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.solution import Solution, as_reported
 from jaxprune.policy.vectors import Policy, best_at_start, checked_policy, checked_vectors
@@ -99,7 +100,12 @@ def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) ->
     policy = checked_policy(model, solution.policy, "the solution")
     if not isinstance(policy, FacePolicy):
         raise InputError("the solution has a search's certificate, but not its vectors")
-    low, high, ceiling = recheck_all(dynamics, solution.certificate, policy, context)
+    try:
+        low, high, ceiling = recheck_all(dynamics, solution.certificate, policy, context)
+    except InputError:
+        if (difference := _difference(solution.model, model)) is None:
+            raise
+        raise InputError(f"the solution was found for {difference}, so its proof does not apply here") from None
     lower, upper = as_reported(model, low, high)
     size = reward_scale(model) / (1 - dynamics.contraction) + (abs(high) if math.isfinite(high) else 0.0)
     confirmed = lower >= solution.lower_bound - _AGREEMENT * size and upper <= solution.upper_bound + _AGREEMENT * size
@@ -109,6 +115,15 @@ def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) ->
     above, below = (short, over) if model.cost else (over, short)
     proven = Verification(max(above, below), above, below, math.inf, model.start)
     return replace(proven, lower_bound=lower, upper_bound=upper, confirmed=confirmed)
+
+
+def _difference(solved: POMDP, given: POMDP) -> str | None:
+    """What the `solved` model has that the `given` one does not."""
+    if solved.discount != given.discount:
+        return f"discount {solved.discount:.9g}, not {given.discount:.9g}"
+    if digest(solved) != digest(given):
+        return "another model"
+    return None if np.array_equal(solved.start, given.start) else "another start belief"
 
 
 def _is_bounded(dynamics: Dynamics) -> bool:
