@@ -10,8 +10,10 @@ from jaxprune import formats
 from jaxprune.atomic import all_or_nothing
 from jaxprune.cli import console, process
 from jaxprune.cli.destinations import check_destinations
+from jaxprune.errors import InputError
 from jaxprune.formats.dot import write_dot
 from jaxprune.formats.files import suffix
+from jaxprune.formats.policies.files import POLICY_SUFFIXES
 from jaxprune.policy.stochastic import Improvement
 from jaxprune.report import require_matplotlib, write_report
 from jaxprune.signals import uninterrupted
@@ -29,6 +31,11 @@ _HEADLINES = {
 
 def run(options: Namespace) -> int:
     check_destinations([("-o", options.output), ("--report", options.report)], [("the model", options.model)])
+    if options.output and suffix(options.output) in POLICY_SUFFIXES:
+        raise InputError(
+            f"cannot write {options.output}: a controller draws its actions at random, which that format cannot hold; "
+            "save it as FILE.controller, or draw it as FILE.dot"
+        )
     if options.report:
         require_matplotlib()
     model = formats.read_model(
