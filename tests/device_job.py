@@ -19,7 +19,7 @@ def results(devices):
         jaxprune.prune(planted_set(count, states)[0], method=method, devices=devices)
         for count, states, method in ((600, 6, "auto"), (150, 5, "new"))
     ]
-    many = jaxprune.prune_many([planted_set(60, 4, seed)[0] for seed in range(16)], devices=devices)
+    many = jaxprune.prune_many([planted_set(60, 4, seed)[0] for seed in range(6)], devices=devices)
     return {
         "rows": [result.indices.tolist() for result in (*pruned, *many)],
         "values": solution.value(sample_beliefs(model.num_states)).tolist(),

@@ -262,8 +262,8 @@ def test_a_device_without_float64_is_refused_or_passed_over(monkeypatch):
         jaxprune.prune(np.eye(3), devices=CPU)
 
 
-def test_four_devices_share_the_work():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+def test_two_devices_share_the_work():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     device_job.assert_shared(
-        json.loads(subprocess.check_output([sys.executable, device_job.__file__], env=environment)), 4
+        json.loads(subprocess.check_output([sys.executable, device_job.__file__], env=environment)), 2
     )

@@ -115,6 +115,7 @@ def _warn_of_unused(request: Request) -> None:
         "epsilon": request.epsilon > 0,
         "terminal values": request.terminal_values is not None,
         "plain value iteration": not request.accelerate,
+        "the Witness algorithm": request.algorithm == "witness",
     }
     if unused := [name for name, is_given in given.items() if is_given]:
         warnings.warn(

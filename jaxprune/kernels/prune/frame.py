@@ -78,7 +78,8 @@ def fit(ops: Ops, store: Array, factors: Array, states: Array, narrow: Array, re
     leader, multiple = xp.where(alone, state, leader), xp.where(flat, 0.0, xp.where(alone, 1.0, multiple))
     remains = (leader == state) & ~flat
     noise = (xp.where(alone, 0.0, errors).max(1) + ROUNDING * (largest + widest)) / span
-    scales = Scales(1 + remains.sum(1), span, floor, noise, xp.where(flat, ranges, 0.0).max(1) / span)
+    # Within 1 any candidate covers all others. A higher floor would let PADDING cover them too.
+    scales = Scales(1 + remains.sum(1), span, xp.minimum(floor, 1.0), noise, xp.where(flat, ranges, 0.0).max(1) / span)
     uneven = _uneven(ops, state) * real
     highs, interior = xp.stack([surveys[0][0], surveys[1][0]], axis=1), uneven / uneven.sum(1, keepdims=True)
     stands_for = ops.pick(xp.cumsum(remains, axis=1), leader)

@@ -58,7 +58,7 @@ def blank(ops: Ops, *, shape: Shape) -> Prune:
     )
     hints = Hints(ints(shape.hints, shape.hint_terms + 1), floats(shape.hints, shape.hint_terms + 1), ints())
     no, logged, terms = xp.zeros((), bool), 2 * (shape.lanes + shape.chunk), max(shape.rivals, shape.pool)
-    sweep = Sweep(xp.zeros((), xp.int64), no, no, no, ints(shape.queue), ints(), ints(), ints(), ints(), ints())
+    sweep = Sweep(xp.zeros((), xp.int64), no, no, no, ints(shape.queue), ints(), ints(), ints(3), ints(), ints())
     log = Log(ints(logged), ints(logged, terms), floats(logged, terms), floats(logged), ints())
     aside, counters = Aside(ints(shape.queue), ints()), (xp.zeros(COUNTERS, xp.int64), xp.zeros(2, xp.int64))
     figures = floats(), floats(), floats(), xp.zeros((sets, shape.pairs), bool)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from jaxprune.kernels.ops import Array, Ops
-from jaxprune.kernels.prune.state import COVER, FREE, SPARED, Aside, Prune, counted
+from jaxprune.kernels.prune.state import COVER, FREE, SPARED, Aside, Prune, Sweep, counted
 
 _REACH = 4
 
@@ -33,6 +33,12 @@ def needless(ops: Ops, prune: Prune, labels: Array) -> tuple[Array, Array]:
     return is_kept, real & ~is_kept & sweep.reusing & ops.pick(prune.spared, labels * sweep.reusing)
 
 
+def own_labels(sweep: Sweep, turns: Array) -> Array:
+    """The labels [G, n] that are number `turns` [G, n] in this worker's share."""
+    run, worker, workers = (sweep.share[:, at, None] for at in range(3))
+    return turns + run * (worker + turns // run * (workers - 1))
+
+
 def next_labels(ops: Ops, prune: Prune, size: int, room: Array, reach: int = 1) -> tuple[Prune, Array]:
     """The next `size` labels [G, size] in each set with `room` [G], and then FREE.
 
@@ -41,7 +47,7 @@ def next_labels(ops: Ops, prune: Prune, size: int, room: Array, reach: int = 1) 
     xp, sweep, step = ops.xp, prune.sweep, ops.xp.arange(size * reach)
     end = xp.maximum(sweep.end, 1)
     listed = ops.pick(sweep.queue, xp.minimum(sweep.cursor[:, None] + step, sweep.queue.shape[1] - 1))
-    strided = sweep.least[:, None] + (sweep.position[:, None] + step * sweep.stride[:, None]) % end[:, None]
+    strided = own_labels(sweep, (sweep.position[:, None] + step * sweep.stride[:, None]) % end[:, None])
     labels, exists = xp.where(sweep.listed, listed, strided), step < ((sweep.end - sweep.cursor) * room)[:, None]
     is_kept, is_spared = needless(ops, prune, xp.where(exists, labels, FREE))
     is_open = exists & ~is_kept & ~is_spared

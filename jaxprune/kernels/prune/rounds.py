@@ -84,7 +84,7 @@ def _hints_round(ops: Ops, prune: Prune, _: None, shape: Shape) -> tuple[Prune, 
     xp, sweep, hints = ops.xp, prune.sweep, prune.hints
     size = shape.chunk if ops.compiled else min(shape.lanes, int((sweep.end - sweep.cursor).max()))
     places = sweep.cursor[:, None] + xp.arange(size)
-    live, places = places < sweep.end[:, None], xp.minimum(sweep.least[:, None] + places, shape.hints - 1)
+    live, places = places < sweep.end[:, None], xp.minimum(queues.own_labels(sweep, places), shape.hints - 1)
     states, weights = ops.pick(hints.states, places), ops.pick(hints.weights, places) * live[..., None]
     beliefs = proofs.checked_beliefs(ops, states, weights, shape.width)
     prune = prune._replace(sweep=sweep._replace(cursor=sweep.cursor + live.sum(1)))

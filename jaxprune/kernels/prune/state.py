@@ -14,7 +14,7 @@ from jaxprune.kernels.ops import Array, Ops
 FREE = -1  # the label of a lane without a test, and a row that excludes nothing
 NARROW = 32  # up to this width a master holds every state, and a dense product is the quickest pricing
 LEAST_REUSED = 8  # rows of a second factor, from which it pays to try each mixture on them all
-PADDING = -4.0  # below every candidate, since a frame's entries lie in [-1, 0]
+PADDING = -4.0  # covers no candidate: a frame's entries lie in [-1, 0], and epsilon with the floor is at most 2.5
 
 # What a checked witness leads to.
 COVER = 0  # the best candidate there is kept
@@ -81,7 +81,7 @@ class Sweep(NamedTuple):
     queue: Array  # [G, n]
     cursor: Array  # [G] labels taken so far
     end: Array  # [G] where the cursor stops
-    least: Array  # [G] the first label in strides; other workers take those before and after
+    share: Array  # [G, 3] workers take runs of labels in turn: the length of a run, this worker, and how many work
     stride: Array  # [G]
     position: Array  # [G] cursor * stride % end
 

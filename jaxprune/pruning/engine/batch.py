@@ -23,6 +23,7 @@ from jaxprune.pruning.tasks import Task
 
 _HINT_SETS = 4  # room in a compiled launch
 _MOST_WAITING = 1 << 18
+_RUNS_EACH = 8
 
 Labels = list[Ints]  # for each set
 
@@ -121,7 +122,10 @@ class Batch:
         """
         if labels is None:
             totals = self.kept if self.mode == state.RECHECK else self.sizes
-            yield from self._run(stage, self._own_part(totals), patience, None)
+            # The sums of one first row share their proofs, so they stay together if there are enough such rows.
+            first, second = self.tasks[0].first, self.tasks[0].second
+            run = len(second) if len(first) >= _RUNS_EACH * self.share[1] else 1
+            yield from self._run(stage, self._own_part(totals, run), patience, None)
         else:
             yield from self._run(stage, self._start(0 * self.sizes), patience, labels, trial)
 
@@ -237,14 +241,17 @@ class Batch:
             np.zeros((self.shape.sets, self.shape.queue), np.int64),
             list(map(_coprime_stride, totals.tolist())),
         )
+        alone = np.tile([1, 0, 1], (len(totals), 1))
         return Sweep._make(
-            (*map(np.array, flags), queue, 0 * totals, totals.copy(), 0 * totals, np.array(strides), 0 * totals)
+            (*map(np.array, flags), queue, 0 * totals, totals.copy(), alone, np.array(strides), 0 * totals)
         )
 
-    def _own_part(self, totals: Ints) -> Sweep:
-        part, parts = self.share
-        least = totals * part // parts
-        return self._start(totals * (part + 1) // parts - least)._replace(least=least)
+    def _own_part(self, totals: Ints, run: int = 1) -> Sweep:
+        """Workers take `run` labels each in turn, since the hard tests of a set often lie together."""
+        worker, workers = self.share
+        turns, rest = np.divmod(totals, run * workers)
+        own = turns * run + np.clip(rest - worker * run, 0, run)
+        return self._start(own)._replace(share=np.tile([run, worker, workers], (len(totals), 1)))
 
     def _run(self, stage: str, sweep: Sweep, patience: int, labels: Labels | None, trial: int = 0) -> Iterator[Labels]:
         tally, waiting, fed, rounds_run, settled = self.context.tally, [self.nothing()], 0, 0, 0

@@ -30,6 +30,7 @@ ALGORITHMS = ("incremental", "witness")
 
 _FEW_ROWS, _FEW_CELLS = 4, 1 << 18  # a last cross-sum within either is written out
 _PROJECTED_CELLS, _PROJECTED_SETS = 1 << 22, 1024  # held at once
+_GROWTH = 0.5  # of an exact cross-sum's cost, which each later one of that action is taken to add
 
 PartKey = tuple[int, tuple[int, ...]]  # an action, and the observations that the part covers
 Hints = dict[tuple[int, ...], Held]  # by pruning step, its witnesses in the last backup
@@ -190,11 +191,13 @@ class Backup:
         merges = [merge for action in range(len(self.dynamics.branches)) if (merge := self._next_merge(action))]
         factors = [(self.state.parts[left], self.state.parts[right]) for left, right in merges]
         states, parts_left = self.dynamics.model.num_states, Counter(action for action, _ in self.state.parts)
-        if self.context.method == "auto" and states > 2:  # each later step costs at least as much as this one
-            seconds = (sum_seconds(len(first.vectors), len(second.vectors), states) for first, second in factors)
-            self.context.backend(
-                sum(own * (parts_left[left[0]] - 1) for own, (left, _) in zip(seconds, merges, strict=True))
+        if self.context.method == "auto" and states > 2:
+            seconds = [sum_seconds(len(first.vectors), len(second.vectors), states) for first, second in factors]
+            steps, growth = (
+                np.array([parts_left[left[0]] - 1 for left, _ in merges]),
+                _GROWTH * (not self.state.epsilon),
             )
+            self.context.backend(float(seconds @ (steps * (1 + growth * (steps - 1) / 2))))
         keys = [(left[0], -len(left[1] + right[1])) for left, right in merges]
         tasks = [
             self._task(
