@@ -89,6 +89,11 @@ def one_column():
     return np.array([[1.0], [3.0], [-2.0], [3.0]]), 1
 
 
+def equal_but_for_rounding():
+    """The rounding floor is then far wider than the set."""
+    return 0.06 + np.spacing(0.06) * np.array([[2.0, 0, 1], [0, 2, 1], [1, 1, 2], [2, 1, 0]]), 1
+
+
 def all_zero():
     return np.zeros((4, 3)), 1
 

@@ -129,6 +129,8 @@ def test_short_vectors_answer_as_the_full_ones_do():
 def test_options_that_a_search_cannot_use_are_named():
     with pytest.warns(JaxpruneWarning, match="no use for epsilon"):
         jaxprune.solve(solved(False).model, scope="start", epsilon=0.1, tolerance=1.0)
+    with pytest.warns(JaxpruneWarning, match="no use for the Witness algorithm"):
+        jaxprune.solve(solved(False).model, scope="start", algorithm="witness", tolerance=1.0)
     with pytest.raises(InputError, match="scope must be one of all, start"):
         jaxprune.solve(solved(False).model, scope="initial")
 

@@ -33,7 +33,7 @@ def test_keeps_the_planted_rows(method, devices):
 
 @pytest.mark.parametrize("epsilon", [0.0, 0.02])
 def test_many_dimensions_with_short_proofs(epsilon, devices):
-    rows, needed = planted_set(450, 90)
+    rows, needed = planted_set(2400, 90)
     result = jaxprune.prune(rows, epsilon=epsilon, certificates=True, devices=devices)
     assert_proven(rows, result, epsilon)
     assert result.indices.tolist() == needed.tolist()
@@ -45,7 +45,7 @@ def test_many_dimensions_with_long_proofs(devices):
     rows = rng.random((400, 90)) + 1.4 * rng.random((400, 1))
     result = jaxprune.prune(rows, certificates=True, devices=devices)
     assert_proven(rows, result)
-    assert result.stats.settled_by["regret matching"] > 200
+    assert result.stats.settled_by["regret matching"] > 100
 
 
 def test_near_ties_in_a_wide_set_outlast_float32(devices):

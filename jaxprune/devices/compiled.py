@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import jax
@@ -24,27 +25,42 @@ _ONE_THREAD: dict[str, str | bool] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}  # a third less, and the code is as fast
+_RUNNING_SETTINGS = (
+    "jax_debug_nans",
+    "jax_debug_infs",
+    "jax_transfer_guard_host_to_device",
+    "jax_transfer_guard_device_to_device",
+    "jax_transfer_guard_device_to_host",
+)
 _MOST_LOADED = 256
 _POLL_SECONDS = 0.05
+_SCALARS = (int, float, np.generic)
+_shape_and_type = attrgetter("shape", "dtype")
 _loaded: dict[Any, Future[Any]] = {}
 _loading, _counting = threading.Lock(), threading.Lock()
 
 
 @contextmanager
-def own_settings() -> Iterator[None]:
-    """JAX as the kernels expect it, in this thread only. A full device raises `MemoryError`."""
+def own_settings(traces: bool = True) -> Iterator[None]:
+    """JAX as the kernels expect it, in this thread only. A full device raises `MemoryError`.
+
+    Changing a setting takes about as long as a launch, so work that `traces` nothing changes as few as it can.
+    """
     try:
-        with (
-            jax.enable_x64(True),
-            jax.default_matmul_precision("highest"),  # or a GPU rounds the factors of a float32 product to 10 bits
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-            jax.transfer_guard("allow"),
-            jax.debug_nans(False),
-            jax.debug_infs(False),
-            jax.disable_jit(False),
-        ):
-            yield
+        with jax.enable_x64(True):
+            if not traces and not any(getattr(jax.config, name) for name in _RUNNING_SETTINGS):
+                yield
+                return
+            with (
+                jax.default_matmul_precision("highest"),  # or a GPU rounds the factors of a float32 product to 10 bits
+                jax.numpy_rank_promotion("allow"),
+                jax.numpy_dtype_promotion("standard"),
+                jax.transfer_guard("allow"),
+                jax.debug_nans(False),
+                jax.debug_infs(False),
+                jax.disable_jit(False),
+            ):
+                yield
     except (RuntimeError, ValueError) as error:  # a first call raises the one, and a warm call the other
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
@@ -65,19 +81,19 @@ class CompiledBackend(Backend):
             return jax.device_put(arrays, self.device)
 
     def get(self, arrays: Any) -> Any:
-        with own_settings():
+        with own_settings(traces=False):
             fetched = jax.tree.map(np.asarray, arrays) if self.platform == "cpu" else jax.device_get(arrays)
         self._count(synchronisations=1, bytes_to_host=sum(leaf.nbytes for leaf in jax.tree.leaves(fetched)))
         return fetched
 
     def run(self, kernel: Kernel, *arrays: Any, donate: bool = False, poll: Poll | None = None, **static: Any) -> Any:
         leaves, structure = jax.tree.flatten(arrays)
-        leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        leaves = [np.asarray(leaf) if isinstance(leaf, _SCALARS) else leaf for leaf in leaves]
+        shapes = tuple(map(_shape_and_type, leaves))
         key = kernel, structure, shapes, donate, tuple(sorted(static.items())), self.device
         self._count(launches=1, bytes_to_device=_host_bytes(leaves))
         executable = _executable(key, poll)
-        with own_settings():
+        with own_settings(traces=False):
             return executable(*jax.tree.unflatten(structure, leaves))
 
     def free_bytes(self) -> int | None:

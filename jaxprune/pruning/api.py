@@ -15,6 +15,7 @@ from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.stats import Stats
 from jaxprune.pruning.tasks import Pruned, Task
 
+_FEW_ROWS = 1024
 _MANY_SUMS = 10_000
 _TOO_MANY_SUMS = 2_000_000  # from here the factors get a share of epsilon too
 
@@ -119,6 +120,8 @@ def _first_equal(rows: Floats, indices: Ints) -> Ints:
     """For each of `indices`, the first row that equals it."""
     # Only rows that share a kept row's middle entry need hashing. Adding zero turns -0.0 into 0.0.
     probe = rows[:, rows.shape[1] // 2]
+    if len(probe) <= _FEW_ROWS and len(set(probe.tolist())) == len(probe):
+        return indices
     alike = np.flatnonzero(np.isin(probe, probe[indices]))
     if len(alike) == len(set(indices.tolist())):
         return indices

@@ -27,10 +27,9 @@ def groups(tasks: Sequence[Task], backend: Backend, width: int) -> Iterator[list
         small = small if len(small) >= (_FEW_SETS if backend.platform == "cpu" else 2) else []
         together = set(small)
         yield from ([which] for which in order if which not in together)
-        while small:
-            step = _sets(len(small), backend, width)
-            yield small[:step]
-            small = small[step:]
+        if small:  # in equal groups, which then have one shape
+            count = -(-len(small) // _sets(len(small), backend, width))
+            yield from (small[len(small) * at // count : len(small) * (at + 1) // count] for at in range(count))
         return
     group: list[int] = []
     cells = 0
@@ -151,7 +150,7 @@ def _sets(count: int, backend: Backend, width: int) -> int:
     if backend.platform != "cpu":
         affordable = (backend.room or _USUAL_BYTES) // 4 // (128 * _SMALL_ROWS * (width + 32))
         return min(capacity(count, 4, 8), max(4, capacity(affordable, 1) // 2))
-    return 32 if width <= NARROW else 8
+    return 8 if width > NARROW else 32 if count <= 32 else 64
 
 
 def _room(rows: int, least: int, width: int) -> int:
