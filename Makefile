@@ -13,7 +13,7 @@ demo: $(READY)
 	$(BIN)/jaxprune simulate examples/vineyard.POMDP out/vineyard.alpha
 
 test: $(READY)
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(PYTEST_ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

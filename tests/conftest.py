@@ -1,11 +1,17 @@
-"""The session's kernel cache, and options for the checks that need files or programs from outside the project."""
+"""The tests' kernel cache, and options for the checks that need files or programs from outside the project."""
 
+import itertools
 import os
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from jaxprune import limits
+from jaxprune.devices.backend import HOST
+from jaxprune.devices.placement import Placement
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
@@ -19,7 +25,10 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """Workers and subprocesses inherit the variable, so each kernel compiles once, and not into the user's cache."""
+    """Workers and subprocesses inherit the variables, so each kernel compiles once, and not into the user's cache."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Most of the tests' time is compiling, which this halves. An empty XLA_FLAGS tests optimised code throughout.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     if "JAXPRUNE_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="jaxprune-kernels-")
         os.environ["JAXPRUNE_CACHE_DIR"] = folder.name
@@ -41,6 +50,14 @@ def shared(request):
 @pytest.fixture(scope="session")
 def pomdp_solve(request):
     return _path_option(request, "--pomdp-solve")
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """A clock that gains a fiftieth of a second at each look, and work that stays on NumPy."""
+    ticks = itertools.count()
+    monkeypatch.setattr(limits, "time", SimpleNamespace(monotonic=lambda: next(ticks) / 50))
+    monkeypatch.setattr(Placement, "backend", lambda *_: HOST)
 
 
 @pytest.fixture(params=["numpy", "compiled"])

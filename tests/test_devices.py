@@ -268,3 +268,9 @@ def test_two_devices_share_the_work():
     device_job.assert_shared(
         json.loads(subprocess.check_output([sys.executable, device_job.__file__], env=environment)), 2
     )
+
+
+def test_optimised_kernels_give_the_results_of_numpy():
+    script = "import device_job, jax, json; print(json.dumps(device_job.results(jax.devices('cpu')[:1])))"
+    environment = os.environ | {"XLA_FLAGS": "", "PYTHONPATH": os.path.dirname(device_job.__file__)}
+    device_job.assert_shared(json.loads(subprocess.check_output([sys.executable, "-c", script], env=environment)), 1)

@@ -1,11 +1,9 @@
 """Stopping early, and what a call leaves behind in its process."""
 
-import itertools
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor, wait
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -15,20 +13,10 @@ from support import planted_set, random_model, sample_beliefs, tree_value, true_
 import jaxprune
 from jaxprune import limits, models
 from jaxprune.devices import compiled
-from jaxprune.devices.backend import HOST
-from jaxprune.devices.placement import Placement
 from jaxprune.errors import Stopped
 from jaxprune.pruning.context import Context
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
-
-
-@pytest.fixture
-def ticking(monkeypatch):
-    """A clock that gains a fiftieth of a second at each look, and work that stays on NumPy."""
-    ticks = itertools.count()
-    monkeypatch.setattr(limits, "time", SimpleNamespace(monotonic=lambda: next(ticks) / 50))
-    monkeypatch.setattr(Placement, "backend", lambda *_: HOST)
 
 
 def interrupt_after(iteration):
