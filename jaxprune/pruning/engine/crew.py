@@ -19,7 +19,7 @@ from jaxprune.pruning.engine.sharing import Meeting, Seat
 from jaxprune.pruning.tasks import Pruned, Task
 
 _SPLIT_SECONDS = 0.5  # on NumPy. A shorter batch does not repay the exchanges
-_LONG_SECONDS = 8.0  # and a longer one is always split, since its estimate may be far out
+_LONG_SECONDS = 8.0  # and a longer one is split sooner, since its estimate may be far out
 _LEAST_SHARE = 8  # candidates for each of the devices that the caller named
 _POLL_SECONDS = 0.05
 
@@ -40,7 +40,7 @@ def cover_together(
         if workers == 1 or certificates or (context.method != "auto" and not (is_named or team)):
             return False
         least = groups[number][0].size >= _LEAST_SHARE * workers if is_named else seconds[number] > _SPLIT_SECONDS
-        return least and seconds[number] > min(1.2 * fair, _LONG_SECONDS)
+        return least and seconds[number] > fair * (0.7 if seconds[number] > _LONG_SECONDS else 1.2)
 
     def job(number: int, seat: Seat | None = None) -> Job:
         return lambda own: cover(groups[number], epsilon, own, certificates, seat)

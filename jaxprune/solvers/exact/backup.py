@@ -29,7 +29,7 @@ from jaxprune.solvers.exact.offload import Projector, project_on_host
 ALGORITHMS = ("incremental", "witness")
 
 _FEW_ROWS, _FEW_CELLS = 4, 1 << 18  # a last cross-sum within either is written out
-_PROJECTED_CELLS, _PROJECTED_SETS = 1 << 22, 1024  # held at once
+_PROJECTED_CELLS, _PROJECTED_SETS = 1 << 21, 1024  # held at once
 _GROWTH = 0.5  # of an exact cross-sum's cost, which each later one of that action is taken to add
 
 PartKey = tuple[int, tuple[int, ...]]  # an action, and the observations that the part covers
