@@ -7,6 +7,7 @@ import sys
 import termios
 import threading
 import time
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,46 @@ def test_signal_keeps_the_last_complete_iteration(number, exploding):
     assert result["status"] == "interrupted" and "Traceback" not in outcome.err
     values = (beliefs @ read_alpha("p.alpha")[1].T).max(1)
     assert np.allclose(values, tree_value(exploding, beliefs, result["iterations"]))
+
+
+def test_a_signal_that_lands_in_a_finalizer_is_not_lost():
+    program = """
+import signal, time
+from jaxprune.cli import process
+
+class Litter:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+def command():
+    Litter()
+    while True:
+        time.sleep(0.01)
+
+with process.owned():
+    raise SystemExit(process.exit_status_of(command))
+"""
+    outcome = spawn([sys.executable, "-c", program])
+    assert (outcome.status, outcome.err.count("\n")) == (130, 1) and "interrupted" in outcome.err
+
+
+def test_a_signal_while_a_checkpoint_opens_a_member_ends_the_solve_cleanly(monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+    open_member, pending = zipfile.ZipFile.open, [signal.SIGINT]
+
+    def open_then_signal(*arguments, **options):
+        member = open_member(*arguments, **options)
+        if pending:
+            signal.raise_signal(pending.pop())
+        return member
+
+    monkeypatch.setattr(zipfile.ZipFile, "open", open_then_signal)
+    model = random_model(0, states=3, actions=2, observations=2)
+    assert jaxprune.solve(model, horizon=4, checkpoint="c").status == "interrupted"
+    beliefs = sample_beliefs(3, 5)
+    resumed = jaxprune.solve(model, horizon=4, checkpoint="c")
+    assert np.allclose((beliefs @ resumed.vectors.T).max(1), tree_value(model, beliefs, 4))
 
 
 def test_signal_waits_for_files_that_belong_together(request):

@@ -144,9 +144,9 @@ def test_checkpoint_resumes_to_a_longer_horizon():
     assert {"p.alpha1", "p.alpha4"} <= set(names())
 
 
-def test_time_limit_writes_what_there_is_and_gives_advice():
+def test_time_limit_writes_what_there_is_and_gives_advice(ticking):
     jaxprune.write_model(random_model(1, states=8, actions=4, observations=6), "m.POMDP")
-    outcome = run("solve", "m.POMDP", "--horizon", 50, "--time-limit", 0.3, "-o", "p", "--json")
+    outcome = run("solve", "m.POMDP", "--horizon", 50, "--time-limit", 2, "-o", "p", "--json")
     result = outcome.json(status=3)
     assert (result["status"], result["vectors"]) == ("time_limit", len(read_alpha("p.alpha")[1]))
     assert result["advice"] in outcome.err

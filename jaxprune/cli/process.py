@@ -1,9 +1,11 @@
 """What a command may do to its process and a library may not: signals, the environment, the exit status."""
 
+import _thread
 import gc
 import os
 import signal
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,6 +21,7 @@ _STOPS = {"time_limit": LIMIT_REACHED, "memory_limit": LIMIT_REACHED, "interrupt
 
 # `timeout`, `make` and Slurm can deliver one request twice. The echo must not cut short the saving of results.
 _ECHO_SECONDS = 1.0
+_RETRY_SECONDS = 0.01
 
 
 def exit_status(status: str) -> int:
@@ -63,6 +66,7 @@ def owned() -> Iterator[None]:
     interrupt = _Interrupt()
     for number in SIGNALS:
         signal.signal(number, interrupt)
+    sys.unraisablehook = interrupt.repeat_if_swallowed
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("JAX_ENABLE_PREEMPTION_SERVICE", "false")  # it would swallow SIGTERM in a cluster
     # The folder is for our cache of kernels. JAX would put a second copy of each there, and never mend a broken one.
@@ -84,6 +88,16 @@ class _Interrupt:
         if time.monotonic() - self._last > _ECHO_SECONDS:
             self._last = time.monotonic()
             raise KeyboardInterrupt
+
+    def repeat_if_swallowed(self, unraisable: "sys.UnraisableHookArgs") -> None:
+        """Python drops an exception that is raised in a finalizer or a callback of the garbage collector."""
+        if unraisable.exc_type is not KeyboardInterrupt:
+            sys.__unraisablehook__(unraisable)
+            return
+        retry = threading.Timer(_RETRY_SECONDS, _thread.interrupt_main)  # raised at once, it would be dropped here too
+        retry.daemon = True
+        retry.start()
+        self._last = -float("inf")
 
 
 def use_one_blas_thread() -> None:

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxprune.atomic import FilePath, as_path, atomic_write
 from jaxprune.errors import InputError
+from jaxprune.signals import uninterrupted
 
 _HEADER = "header.json"
 _SEAL = b"jaxprune sha256 "
@@ -30,7 +31,8 @@ def write_archive(
     text = json.dumps({"kind": kind, "version": version, "header": header}, default=lambda value: value.tolist())
     with atomic_write(path, binary=True) as file:
         stream = _HashingWriter(file)
-        with zipfile.ZipFile(stream, "w") as archive:
+        # Interrupted as it opens a member, zipfile fails to close and raises an error of its own in place of Ctrl-C.
+        with uninterrupted(), zipfile.ZipFile(stream, "w") as archive:
             archive.comment = _SEAL + _BLANK
             archive.writestr(zipfile.ZipInfo(_HEADER), text)
             for name, array in arrays.items():

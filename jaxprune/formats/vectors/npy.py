@@ -11,6 +11,7 @@ from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.model.names import quote
+from jaxprune.signals import uninterrupted
 
 ARRAY_MAGIC = npy.MAGIC_PREFIX
 ARCHIVE_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
@@ -89,7 +90,7 @@ def archive_bytes(arrays: dict[str, Floats]) -> bytes:
     import zipfile
 
     stream = io.BytesIO()
-    with zipfile.ZipFile(stream, "w") as archive:
+    with uninterrupted(), zipfile.ZipFile(stream, "w") as archive:
         for name, array in arrays.items():
             archive.writestr(zipfile.ZipInfo(f"{name}.npy"), array_bytes(array))
     return stream.getvalue()
