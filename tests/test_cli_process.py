@@ -72,8 +72,10 @@ def test_signal_keeps_the_last_complete_iteration(number, exploding):
     assert np.allclose(values, tree_value(exploding, beliefs, result["iterations"]))
 
 
-def test_a_signal_that_lands_in_a_finalizer_is_not_lost():
-    program = """
+@pytest.mark.parametrize("step", ["Litter()", "import slow"])
+def test_a_signal_in_a_finalizer_or_an_import_takes_effect_after_it(step):
+    Path("slow.py").write_text("import signal\nsignal.raise_signal(signal.SIGTERM)\nprint('imported')\n")
+    program = f"""
 import signal, time
 from jaxprune.cli import process
 
@@ -82,7 +84,7 @@ class Litter:
         signal.raise_signal(signal.SIGTERM)
 
 def command():
-    Litter()
+    {step}
     while True:
         time.sleep(0.01)
 
@@ -91,6 +93,7 @@ with process.owned():
 """
     outcome = spawn([sys.executable, "-c", program])
     assert (outcome.status, outcome.err.count("\n")) == (130, 1) and "interrupted" in outcome.err
+    assert ("imported" in outcome.out) == (step == "import slow")
 
 
 def test_a_signal_while_a_checkpoint_opens_a_member_ends_the_solve_cleanly(monkeypatch, request):

@@ -21,7 +21,7 @@ _STOPS = {"time_limit": LIMIT_REACHED, "memory_limit": LIMIT_REACHED, "interrupt
 
 # `timeout`, `make` and Slurm can deliver one request twice. The echo must not cut short the saving of results.
 _ECHO_SECONDS = 1.0
-_RETRY_SECONDS = 0.01
+_RETRY_SECONDS = 0.05
 
 
 def exit_status(status: str) -> int:
@@ -85,19 +85,33 @@ class _Interrupt:
         self._last = -float("inf")
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        if time.monotonic() - self._last > _ECHO_SECONDS:
-            self._last = time.monotonic()
-            raise KeyboardInterrupt
+        if time.monotonic() - self._last <= _ECHO_SECONDS:
+            return
+        if _is_importing(frame):  # a package that is left half imported fails when the results are put together
+            _interrupt_soon()
+            return
+        self._last = time.monotonic()
+        raise KeyboardInterrupt
 
     def repeat_if_swallowed(self, unraisable: "sys.UnraisableHookArgs") -> None:
         """Python drops an exception that is raised in a finalizer or a callback of the garbage collector."""
-        if unraisable.exc_type is not KeyboardInterrupt:
+        if unraisable.exc_type is KeyboardInterrupt:
+            _interrupt_soon()  # raised at once, it would be dropped here too
+            self._last = -float("inf")
+        else:
             sys.__unraisablehook__(unraisable)
-            return
-        retry = threading.Timer(_RETRY_SECONDS, _thread.interrupt_main)  # raised at once, it would be dropped here too
-        retry.daemon = True
-        retry.start()
-        self._last = -float("inf")
+
+
+def _is_importing(frame: FrameType | None) -> bool:
+    while frame and not frame.f_code.co_filename.startswith("<frozen importlib"):
+        frame = frame.f_back
+    return frame is not None
+
+
+def _interrupt_soon() -> None:
+    retry = threading.Timer(_RETRY_SECONDS, _thread.interrupt_main)
+    retry.daemon = True
+    retry.start()
 
 
 def use_one_blas_thread() -> None:

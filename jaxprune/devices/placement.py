@@ -12,6 +12,7 @@ import numpy as np
 from jaxprune.devices import cluster
 from jaxprune.devices.backend import HOST, Backend, usable_cores
 from jaxprune.errors import InputError, JaxpruneWarning
+from jaxprune.signals import uninterrupted
 
 _START_SECONDS = 2.5  # of NumPy work ahead. Importing JAX and loading the kernels takes one, and compiling many more
 _PATIENCE_SECONDS = 6.0  # of NumPy work in all, after which more is likely to come
@@ -51,7 +52,8 @@ class Placement:
     @cached_property
     def backends(self) -> list[Backend]:
         """One for each of this process's devices."""
-        from jaxprune.devices.compiled import CompiledBackend
+        with uninterrupted():  # a JAX that is left half imported stays broken
+            from jaxprune.devices.compiled import CompiledBackend
 
         return [CompiledBackend(device, self._counts) for device in find_devices(self._wanted)[0]]
 
@@ -82,7 +84,8 @@ class Placement:
 
 def find_devices(wanted: Any) -> tuple[list[Any], bool]:
     """The JAX devices of this process that `wanted` names, and whether it names those of other processes too."""
-    import jax
+    with uninterrupted():
+        import jax
 
     if wanted is None:
         return _best_devices(), False
