@@ -14,8 +14,8 @@ from jaxprune.devices.backend import HOST, Backend, usable_cores
 from jaxprune.errors import InputError, JaxpruneWarning
 from jaxprune.signals import uninterrupted
 
-_START_SECONDS = 2.5  # of NumPy work ahead. Importing JAX and loading the kernels takes one, and compiling many more
-_PATIENCE_SECONDS = 6.0  # of NumPy work in all, after which more is likely to come
+_START_SECONDS = 2.5  # of NumPy work ahead. Importing JAX and loading the kernels takes as long, and compiling far more
+_PATIENCE_SECONDS = 10.0  # of NumPy work in all, after which more is likely to come
 _MOST_THREADS = 4
 _GPU_HINT = 'install the extra cuda12 or cuda13, as in pip install ".[cuda12]", and leave JAX_PLATFORMS unset'
 _DRIVERS = ("/proc/driver/nvidia/version", "/dev/nvidia0", "/usr/lib/wsl/lib/libcuda.so.1", "/dev/kfd")

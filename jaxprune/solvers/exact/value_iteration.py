@@ -75,7 +75,8 @@ class ValueIteration:
         """Start the compiled kernels early, if the backups left would be long ones at this rate of growth."""
         if self.request.horizon is not None and self.unfinished and self.context.method == "auto":
             left, growth = self.request.horizon - len(self.run.history) - 1, vectors / len(self.unfinished.source)
-            self.context.backend(sum(seconds * min(growth, 5) ** step for step in range(1, 1 + min(left, 3))) / 2)
+            ahead = sum(seconds * min(growth, 5) ** step for step in range(1, 1 + min(left, 3)))
+            self.context.backend(ahead / 8)  # growth slows, and a needless start costs more than a late one
 
     def release(self) -> None:
         """Give up the backup under way, and its memory."""
