@@ -24,7 +24,6 @@ _ONE_THREAD: dict[str, str | bool] = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}  # a third less, and the code is as fast
 _RUNNING_SETTINGS = (
     "jax_debug_nans",
     "jax_debug_infs",
@@ -139,9 +138,8 @@ def _load(key: tuple[Any, ...], future: Future[Any]) -> None:
         jitted = jax.jit(function, donate_argnums=(0,) if donate else (), out_shardings=place)
         lowered = jitted.lower(*arguments)
         if device.platform == "cpu" and kernel.__module__.startswith(_ONE_THREAD_KERNELS):
-            for options in (_ONE_THREAD | _QUICK_TO_COMPILE, _ONE_THREAD):
-                with suppress(jax.errors.JaxRuntimeError):  # another XLA may not know these options
-                    return lowered.compile(compiler_options=options)
+            with suppress(jax.errors.JaxRuntimeError):  # another XLA may not know these options
+                return lowered.compile(compiler_options=_ONE_THREAD)
         return lowered.compile()
 
     try:
