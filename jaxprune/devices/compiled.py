@@ -17,7 +17,8 @@ from jaxprune.devices.backend import Backend, Kernel, Poll
 from jaxprune.kernels.jax_ops import JAX
 
 # A round is hundreds of short loops. Handing those between XLA's threads costs more than they take, so on a CPU each
-# launch keeps to one thread, and `pruning.engine.crew` runs several.
+# launch keeps to one thread, and `pruning.engine.crew` runs several. Turning `xla_cpu_use_fusion_emitters` off would
+# compile sooner, but leaves the scan of `top_rows` five to ten times slower.
 _ONE_THREAD_KERNELS = ("jaxprune.kernels.prune", "jaxprune.kernels.store", "jaxprune.kernels.search")
 _ONE_THREAD: dict[str, str | bool] = {
     "xla_cpu_multi_thread_eigen": False,
