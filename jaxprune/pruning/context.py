@@ -15,6 +15,8 @@ from jaxprune.pruning.stats import Tally
 if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor
 
+    from jaxprune.kernels.prune.state import Shape
+
 METHODS = ("auto", "lark", "ws", "iws", "new")
 
 Item = TypeVar("Item")
@@ -35,6 +37,7 @@ class Context:
         self.runtime = Placement(devices, self.tally.counts, nearby)
         self.tally.place = self.runtime.describe
         self.on_advance: Callable[[int], None] = lambda candidates: None
+        self.common_shapes: set[Shape] = set()  # whose kernels every process has loaded
         self.scale: float | None = None  # of the values that compete; inf without penalties; None if unknown
         self._closed = threading.Event()
         self.worker = 0

@@ -26,6 +26,7 @@ _MOST_WAITING = 1 << 18
 _RUNS_EACH = 8
 
 Labels = list[Ints]  # for each set
+OnShape = Callable[[state.Shape], None]  # told before the kernels of that shape are loaded, and may raise to refuse
 
 
 class Proofs(NamedTuple):
@@ -49,7 +50,13 @@ class Batch:
     """`mode`, and whether accepted mixtures are added to `proofs`, may change between sweeps."""
 
     def __init__(
-        self, tasks: Sequence[Task], epsilon: float, context: Context, store: Store, is_high_dimensional: bool
+        self,
+        tasks: Sequence[Task],
+        epsilon: float,
+        context: Context,
+        store: Store,
+        is_high_dimensional: bool,
+        on_shape: OnShape | None = None,
     ) -> None:
         self.tasks, self.context, self.store, self.backend = tasks, context, store, store.backend
         self.mode = COVER
@@ -80,6 +87,8 @@ class Batch:
             is_high_dimensional,
             context.runtime.halvings,
         )
+        if on_shape:
+            on_shape(self.shape)
         self._first_shape = self.shape
         self.sizes, self.kept = _padded([task.size for task in tasks], sets, 0), np.zeros(sets, np.int64)
         # Any one candidate covers all others within 1, so a larger epsilon says no more.

@@ -8,24 +8,32 @@ from jaxprune.arrays import Floats
 from jaxprune.devices.backend import Backend
 from jaxprune.pruning.context import Context
 from jaxprune.pruning.engine import costs, stages
-from jaxprune.pruning.engine.batch import Batch, Proofs
+from jaxprune.pruning.engine.batch import Batch, OnShape, Proofs
 from jaxprune.pruning.engine.certificates import certificate_matrices
 from jaxprune.pruning.engine.minimal import Removals, minimise
 from jaxprune.pruning.engine.sharing import Seat, Sharing
 from jaxprune.pruning.tasks import Held, Pruned, Task
 
 
-def open_batch(tasks: Sequence[Task], epsilon: float, context: Context, backend: Backend) -> Batch:
+def open_batch(
+    tasks: Sequence[Task], epsilon: float, context: Context, backend: Backend, on_shape: OnShape | None = None
+) -> Batch:
     is_high_dimensional = len(tasks) == 1 and context.method == "auto" and costs.is_high_dimensional(tasks[0])
     with context.tally.timing("preparation"):
-        return Batch(tasks, epsilon, context, context.store(tasks[0].first.shape[1], backend), is_high_dimensional)
+        store = context.store(tasks[0].first.shape[1], backend)
+        return Batch(tasks, epsilon, context, store, is_high_dimensional, on_shape)
 
 
 def cover(
-    tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool, seat: Seat | None = None
+    tasks: Sequence[Task],
+    epsilon: float,
+    context: Context,
+    certificates: bool,
+    seat: Seat | None = None,
+    on_shape: OnShape | None = None,
 ) -> list[Pruned] | None:
     """An epsilon-covering of each task. Of several workers on it, only the first returns that."""
-    batch = open_batch(tasks, epsilon, context, context.backend(0.0))
+    batch = open_batch(tasks, epsilon, context, context.backend(0.0), on_shape)
     sharing = Sharing(batch, seat) if seat else None
     drops: list[Proofs] | None = [] if certificates else None
     batch.proofs = drops

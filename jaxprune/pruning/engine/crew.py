@@ -1,17 +1,20 @@
 """Shares batches between workers: the devices of all processes, or a few threads on a CPU.
 
 Independent batches are dealt out whole. A batch that would keep the others waiting is split: see `sharing`.
+So is a team's first batch of each shape, or else its processes would load that shape's kernels one after another.
 Who does what follows from the sizes alone, so the results do not depend on the threads' timing.
 """
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from jaxprune.errors import Stopped
+from jaxprune.kernels.prune.state import Shape
 from jaxprune.pruning.context import Context
 from jaxprune.pruning.engine.costs import typical_seconds
 from jaxprune.pruning.engine.covering import cover
@@ -24,43 +27,65 @@ _LEAST_SHARE = 8  # candidates for each of the devices that the caller named
 _POLL_SECONDS = 0.05
 
 Job = Callable[[Context], list[Pruned] | None]
+Finished = Iterator[tuple[int, list[Pruned]]]  # each group's number and its coverings
 
 
-def cover_together(
-    groups: list[list[Task]], epsilon: float, context: Context, certificates: bool
-) -> Iterator[tuple[int, list[Pruned]]]:
-    """Each group's number and its coverings."""
+class _NewShapeError(Exception):
+    """Only the worker that holds a batch learns its shape, so it hands the batch back."""
+
+
+def cover_together(groups: list[list[Task]], epsilon: float, context: Context, certificates: bool) -> Finished:
     placement, team = context.runtime, context.runtime.team
     local, rank = len(placement.workers), team.rank if team else 0
     workers, seconds = local * (team.size if team else 1), [sum(map(typical_seconds, tasks)) for tasks in groups]
     is_named = placement.is_named and placement.describe()[1] > 1
     fair = sum(seconds) / workers
+    can_split = workers > 1 and not certificates and (context.method == "auto" or is_named or team is not None)
 
     def is_split(number: int) -> bool:
-        if workers == 1 or certificates or (context.method != "auto" and not (is_named or team)):
-            return False
         least = groups[number][0].size >= _LEAST_SHARE * workers if is_named else seconds[number] > _SPLIT_SECONDS
-        return least and seconds[number] > fair * (0.7 if seconds[number] > _LONG_SECONDS else 1.2)
+        return can_split and least and seconds[number] > fair * (0.7 if seconds[number] > _LONG_SECONDS else 1.2)
+
+    def put_off_if_new(shape: Shape) -> None:
+        if team and can_split and shape not in context.common_shapes:
+            raise _NewShapeError
 
     def job(number: int, seat: Seat | None = None) -> Job:
-        return lambda own: cover(groups[number], epsilon, own, certificates, seat)
+        def run(own: Context) -> list[Pruned] | None:
+            on_shape = context.common_shapes.add if seat else put_off_if_new
+            with suppress(_NewShapeError):
+                return cover(groups[number], epsilon, own, certificates, seat, on_shape)
+            return None
 
-    loads, owners = np.zeros(workers), {}
-    for number in sorted(range(len(groups)), key=lambda number: -seconds[number]):
-        if not is_split(number):
-            owners[number] = int(loads.argmin())
-            loads[owners[number]] += seconds[number]
-    dealt = [[(number, job(number)) for number in owners if owners[number] == rank * local + at] for at in range(local)]
-    yield from _shared(_run(dealt, context), groups, owners, context)
-    for number in sorted(set(range(len(groups))) - set(owners)):
+        return run
+
+    def deal(numbers: list[int]) -> Finished:
+        loads = np.zeros(workers)
+        dealt: list[list[tuple[int, Job]]] = [[] for _ in range(workers)]
+        for number in numbers:
+            dealt[loads.argmin()].append((number, job(number)))
+            loads[loads.argmin()] += seconds[number]
+        return _shared(_run(dealt[rank * local : (rank + 1) * local], context), groups, numbers, context)
+
+    def split(number: int) -> Finished:
         meeting = Meeting(local, team)
         jobs = [[(number, job(number, Seat(meeting, rank * local + at, workers)))] for at in range(local)]
-        yield from _shared(_run(jobs, context, meeting), groups, {number: 0}, context)
+        return _shared(_run(jobs, context, meeting), groups, [number], context)
+
+    whole = sorted((number for number in range(len(groups)) if not is_split(number)), key=lambda at: -seconds[at])
+    while whole:
+        left = dict.fromkeys(whole)
+        for number, results in deal(whole):
+            del left[number]
+            yield number, results
+        whole = list(left)
+        if whole:
+            yield from split(whole.pop(0))
+    for number in filter(is_split, range(len(groups))):
+        yield from split(number)
 
 
-def _run(
-    jobs: list[list[tuple[int, Job]]], context: Context, meeting: Meeting | None = None
-) -> Iterator[tuple[int, list[Pruned]]]:
+def _run(jobs: list[list[tuple[int, Job]]], context: Context, meeting: Meeting | None = None) -> Finished:
     """Each worker's jobs on a thread of its own, while the calling thread reports progress and watches the limits."""
     if not any(jobs[1:]):
         yield from ((number, results) for number, job in jobs[0] if (results := job(context)) is not None)
@@ -108,23 +133,21 @@ def _run(
         context.tally.absorb([own.tally for own in contexts], context.limits.seconds - began)
 
 
-def _shared(
-    finished: Iterator[tuple[int, list[Pruned]]], groups: Sequence[list[Task]], owners: dict[int, int], context: Context
-) -> Iterator[tuple[int, list[Pruned]]]:
-    """The results of this process, and then those of the others."""
-    team, local = context.runtime.team, len(context.runtime.workers)
-    if team is None or not owners:
+def _shared(finished: Finished, groups: Sequence[list[Task]], numbers: list[int], context: Context) -> Finished:
+    """What any process has finished of the groups with those `numbers`."""
+    if (team := context.runtime.team) is None:
         yield from finished
         return
-    own = dict(finished)
-    arrays = [array for number in sorted(own) for pruned in own[number] for array in _packed(pruned)]
+    results = dict(finished)
+    arrays = [array for own in results.values() for pruned in own for array in _packed(pruned)]
     with context.tally.timing("exchanges"):
-        sizes = [[task.size for task in groups[number]] for number in sorted(owners)]
-        gathered = team.gather([context.tally.exported(), *arrays], [np.concatenate(sizes)])
+        sizes = np.array([task.size for number in numbers for task in groups[number]])
+        gathered = team.gather([context.tally.exported(), np.array(list(results), np.int64), *arrays], [sizes])
     context.tally.imported([arrays[0] for arrays in gathered], team.rank)
-    streams = [iter(arrays[1:]) for arrays in gathered]
-    for number in sorted(owners):
-        yield number, own.get(number) or [_unpacked(streams[owners[number] // local]) for _ in groups[number]]
+    for _, done, *arrays in gathered[: team.rank] + gathered[team.rank + 1 :]:
+        stream = iter(arrays)
+        results |= {number: [_unpacked(stream) for _ in groups[number]] for number in done.tolist()}
+    yield from ((number, results[number]) for number in sorted(results))
 
 
 def _packed(pruned: Pruned) -> list[np.ndarray]:
