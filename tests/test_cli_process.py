@@ -9,6 +9,7 @@ import threading
 import time
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
 from jaxprune import wording
+from jaxprune.cli import process as cli_process
 from jaxprune.cli.progress import ProgressLine
 from jaxprune.signals import uninterrupted
 
@@ -124,6 +126,25 @@ def test_signal_waits_for_files_that_belong_together(request):
         signal.raise_signal(signal.SIGINT)
         written.append("p.pg")
     assert written == ["p.pg"]
+
+
+@pytest.mark.parametrize(("arrival", "stops"), [(0.1, False), (2.0, True)])
+def test_a_held_signal_is_an_echo_by_when_it_arrived(request, monkeypatch, arrival, stops):
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(cli_process, "time", clock)
+    inherited = signal.signal(signal.SIGINT, cli_process._Interrupt())
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+    with pytest.raises(KeyboardInterrupt):
+        signal.raise_signal(signal.SIGINT)
+    stopped = False
+    try:
+        with uninterrupted(), uninterrupted():
+            clock.now = arrival
+            signal.raise_signal(signal.SIGINT)
+            clock.now = 5.0
+    except KeyboardInterrupt:
+        stopped = True
+    assert stopped == stops
 
 
 @pytest.mark.parametrize("command", [[*JAXPRUNE, "solve", VINEYARD], [COMPATIBLE, "-horizon", 3, "-pomdp", VINEYARD]])

@@ -85,13 +85,16 @@ class _Interrupt:
         self._last = -float("inf")
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        if time.monotonic() - self._last <= _ECHO_SECONDS:
+        if self.is_echo():
             return
         if _is_importing(frame):  # a package that is left half imported fails when the results are put together
             _interrupt_soon()
             return
         self._last = time.monotonic()
         raise KeyboardInterrupt
+
+    def is_echo(self) -> bool:
+        return time.monotonic() - self._last <= _ECHO_SECONDS
 
     def repeat_if_swallowed(self, unraisable: "sys.UnraisableHookArgs") -> None:
         """Python drops an exception that is raised in a finalizer or a callback of the garbage collector."""
