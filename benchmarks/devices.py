@@ -54,7 +54,8 @@ def two_processes(options: Namespace) -> None:
         return
     solves = "One solve s", "Shared solve s", "Speed-up"
     header("Model", "One process s", "Two processes s", "Speed-up", *solves, "Tests of each", "Within the bounds")
-    with model_files(options, {"hallway2": (0.012, 7)}, {"maze 10 10": (0.005, 11)}) as cases:
+    public = {"hallway2": (0.012, 7), "RockSample_4_4": (1.5, 7)}
+    with model_files(options, public, {"maze 10 10": (0.005, 11)}) as cases:
         for name, file, (epsilon, horizon) in cases:
             command = [*JAXPRUNE, "solve", file, "--epsilon", epsilon, "--horizon", horizon, "--json"]
             alone, together = (_second_run_on(options, command, cores[:size]) for size in (1, 2))

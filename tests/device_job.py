@@ -20,12 +20,12 @@ def results(devices):
         for count, states, method in ((600, 6, "auto"), (150, 5, "new"))
     ]
     many = jaxprune.prune_many([planted_set(60, 4, seed)[0] for seed in range(6)], devices=devices)
-    tiny = jaxprune.prune(planted_set(14, 4)[0], devices=devices)
+    tiny = jaxprune.prune(planted_set(14, 4)[0], epsilon=2.0, devices=devices)
     return {
         "rows": [result.indices.tolist() for result in (*pruned, *many, tiny)],
         "values": solution.value(sample_beliefs(model.num_states)).tolist(),
         "shares": [result.stats.tests_per_device for result in (solution, *pruned, many[0])],
-        "tiny shares": tiny.stats.tests_per_device,
+        "tiny launched": tiny.stats.launches > 0,
     }
 
 

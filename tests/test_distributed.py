@@ -62,7 +62,7 @@ def test_two_processes_give_the_result_of_one(address):
     first, second = (json.loads(out[out.index('{"rows"') :].splitlines()[0]) for out, _ in outputs)
     assert first == second
     device_job.assert_shared(first, 2)
-    assert min(first["tiny shares"]) > 0  # a shape's first batch is split however small, so that both load its kernels
+    assert second["tiny launched"]  # both load the kernels of a new shape, however small its first batch
 
 
 def test_a_lost_process_ends_the_run_with_a_usable_checkpoint(address):

@@ -1,7 +1,7 @@
 """Shares batches between workers: the devices of all processes, or a few threads on a CPU.
 
 Independent batches are dealt out whole. A batch that would keep the others waiting is split: see `sharing`.
-So is a team's first batch of each shape, or else its processes would load that shape's kernels one after another.
+All of a team work on its first batch of each shape, or else they would load that shape's kernels one after another.
 Who does what follows from the sizes alone, so the results do not depend on the threads' timing.
 """
 
@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,26 +51,32 @@ def cover_together(groups: list[list[Task]], epsilon: float, context: Context, c
         if team and can_split and shape not in context.common_shapes:
             raise _NewShapeError
 
-    def job(number: int, seat: Seat | None = None) -> Job:
-        def run(own: Context) -> list[Pruned] | None:
-            on_shape = context.common_shapes.add if seat else put_off_if_new
-            with suppress(_NewShapeError):
-                return cover(groups[number], epsilon, own, certificates, seat, on_shape)
-            return None
+    def alone(number: int, own: Context) -> list[Pruned] | None:
+        with suppress(_NewShapeError):
+            return cover(groups[number], epsilon, own, certificates, on_shape=put_off_if_new)
+        return None
 
-        return run
+    def with_others(number: int, seat: Seat, own: Context) -> list[Pruned] | None:
+        run = partial(cover, groups[number], epsilon, certificates=certificates, on_shape=context.common_shapes.add)
+        if is_split(number) or seconds[number] > _SPLIT_SECONDS:
+            return run(own, seat=seat)
+        if seat.worker == 0:  # parts of a small batch would each keep vectors of their own
+            return run(own)
+        run(own.for_worker(own.worker, lambda _: own.on_advance(0)))  # only to load the kernels, so it is not counted
+        return None
 
     def deal(numbers: list[int]) -> Finished:
         loads = np.zeros(workers)
         dealt: list[list[tuple[int, Job]]] = [[] for _ in range(workers)]
         for number in numbers:
-            dealt[loads.argmin()].append((number, job(number)))
+            dealt[loads.argmin()].append((number, partial(alone, number)))
             loads[loads.argmin()] += seconds[number]
         return _shared(_run(dealt[rank * local : (rank + 1) * local], context), groups, numbers, context)
 
-    def split(number: int) -> Finished:
+    def give_to_all(number: int) -> Finished:
         meeting = Meeting(local, team)
-        jobs = [[(number, job(number, Seat(meeting, rank * local + at, workers)))] for at in range(local)]
+        seats = [Seat(meeting, rank * local + at, workers) for at in range(local)]
+        jobs: list[list[tuple[int, Job]]] = [[(number, partial(with_others, number, seat))] for seat in seats]
         return _shared(_run(jobs, context, meeting), groups, [number], context)
 
     whole = sorted((number for number in range(len(groups)) if not is_split(number)), key=lambda at: -seconds[at])
@@ -80,9 +87,9 @@ def cover_together(groups: list[list[Task]], epsilon: float, context: Context, c
             yield number, results
         whole = list(left)
         if whole:
-            yield from split(whole.pop(0))
+            yield from give_to_all(whole.pop(0))
     for number in filter(is_split, range(len(groups))):
-        yield from split(number)
+        yield from give_to_all(number)
 
 
 def _run(jobs: list[list[tuple[int, Job]]], context: Context, meeting: Meeting | None = None) -> Finished:
