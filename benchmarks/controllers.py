@@ -13,7 +13,7 @@ from benchmarks.harness import JAXPRUNE, header, model_files, row, run, timed
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.controller import controller_values
 from jaxprune.policy.graph import Graph
-from jaxprune.pruning.context import METHODS, Context
+from jaxprune.runtime.context import METHODS, Context
 from jaxprune.solvers.bpi.editing import plain
 from jaxprune.solvers.bpi.improvement import propose
 from jaxprune.solvers.bpi.problem import Problem

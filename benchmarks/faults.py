@@ -13,7 +13,7 @@ import jaxprune
 from benchmarks.devices import record_compilations
 from benchmarks.harness import JAXPRUNE, chosen, header, model_files, row, run
 from jaxprune.formats.saved.archive import read_archive
-from jaxprune.limits import resident_bytes
+from jaxprune.runtime.limits import resident_bytes
 from jaxprune.solvers.checkpoint import VERSION
 from jaxprune.solvers.exact.residual import bellman_residual
 

@@ -20,7 +20,7 @@ _PUBLIC = {
     "solvers.verification": ["Verification", "verify"],
     "pruning.api": ["cross_sum", "dominance", "prune", "prune_many"],
     "pruning.results": ["CrossSumResult", "DominanceResult", "PruneResult"],
-    "pruning.stats": ["Stats"],
+    "runtime.stats": ["Stats"],
 }
 _SUBMODULES = ["models", "report"]
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}

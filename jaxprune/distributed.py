@@ -1,5 +1,5 @@
 """Several processes on one problem, over `jax.distributed`."""
 
-from jaxprune.devices.cluster import Cluster, cluster
+from jaxprune.runtime.cluster import Cluster, cluster
 
 __all__ = ["Cluster", "cluster"]

@@ -9,9 +9,8 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxprune import limits
-from jaxprune.devices.backend import HOST
-from jaxprune.devices.placement import Placement
+from jaxprune.runtime import limits
+from jaxprune.runtime.placement import Placement
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
@@ -57,7 +56,7 @@ def ticking(monkeypatch):
     """A clock that gains a fiftieth of a second at each look, and work that stays on NumPy."""
     ticks = itertools.count()
     monkeypatch.setattr(limits, "time", SimpleNamespace(monotonic=lambda: next(ticks) / 50))
-    monkeypatch.setattr(Placement, "backend", lambda *_: HOST)
+    monkeypatch.setattr(Placement, "announce", lambda *_: None)
 
 
 @pytest.fixture(params=["numpy", "compiled"])

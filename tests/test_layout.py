@@ -11,8 +11,8 @@ import jaxprune
 
 ROOT = Path(jaxprune.__file__).parent
 # A folder imports only from those before it, and from the helpers at the top level.
-ORDER = ["kernels", "devices", "pruning", "model", "policy", "formats", "report", "solvers", "cli"]
-PUBLIC_FILES = {"distributed": "devices", "models": "formats", "__main__": "cli"}  # and the folder that each goes with
+ORDER = ["kernels", "runtime", "pruning", "model", "policy", "formats", "report", "solvers", "cli"]
+PUBLIC_FILES = {"distributed": "runtime", "models": "formats", "__main__": "cli"}  # and the folder that each goes with
 
 RELEASED = {
     "jaxprune": """Agent CrossSumResult DominanceResult InputError Iteration JaxpruneError JaxpruneWarning POMDP Policy

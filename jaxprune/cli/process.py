@@ -128,7 +128,7 @@ def use_one_blas_thread() -> None:
 
 def ended(status: int) -> int:
     """`status`, for `main` to return. If a stop has left a kernel compiling, the process ends here without waiting."""
-    if "jaxprune.devices.compiled" in sys.modules and sys.modules["jaxprune.devices.compiled"].is_compiling():
+    if "jaxprune.runtime.compiled" in sys.modules and sys.modules["jaxprune.runtime.compiled"].is_compiling():
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError, AttributeError, ValueError):
                 stream.flush()

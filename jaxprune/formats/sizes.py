@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from jaxprune.errors import InputError, Stopped
-from jaxprune.limits import Limits, resident_bytes
+from jaxprune.runtime.limits import Limits, resident_bytes
 
 MODEL_BYTES = 2**28  # of a model file, after gzip
 DATA_BYTES = 2**34  # of a policy or vector file

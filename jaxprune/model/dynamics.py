@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.limits import Limits
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import backup_size
 from jaxprune.model.sparse import SparseMatrix
+from jaxprune.runtime.limits import Limits
 
 _DENSE_CELLS = 1 << 17  # up to here a dense block is quicker than importing SciPy
 _ALL_DENSE_CELLS = 1 << 24  # in the operators of all the branches together

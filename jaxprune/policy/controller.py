@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.errors import InputError
-from jaxprune.limits import Limits
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
@@ -14,6 +13,7 @@ from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.chain import MOST_CELLS, Chain, start_pairs
 from jaxprune.policy.graph import Graph
 from jaxprune.policy.vectors import Policy, best_at_start, best_vectors, check_links
+from jaxprune.runtime.limits import Limits
 
 # Closing also runs after Ctrl-C, so its work is capped. The caps are counts, not seconds, to keep it deterministic.
 _MATCHING_CELLS = 2e8

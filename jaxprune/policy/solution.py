@@ -13,7 +13,7 @@ from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.controller import start_value_range
 from jaxprune.policy.records import Bounds, Iteration
 from jaxprune.policy.vectors import Policy, as_beliefs, best_at_start, look_ahead
-from jaxprune.pruning.stats import Stats
+from jaxprune.runtime.stats import Stats
 
 _EVALUATED_ENTRIES = 20_000  # vectors times states, of a graph from the search
 

@@ -14,7 +14,7 @@ from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.graph import Graph
 from jaxprune.policy.traffic import typical_beliefs
 from jaxprune.policy.vectors import Policy, best_at_start
-from jaxprune.pruning.stats import Stats
+from jaxprune.runtime.stats import Stats
 
 
 class Improvement(NamedTuple):

@@ -9,11 +9,11 @@ from jaxprune.arrays import Floats, Ints, as_floats, as_nonnegative
 from jaxprune.errors import InputError
 from jaxprune.pruning.columns import in_order_of
 from jaxprune.pruning.comparison import decide_dominance
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.results import CrossSumResult, DominanceResult, PruneResult
 from jaxprune.pruning.scheduler import prune_tasks
-from jaxprune.pruning.stats import Stats
 from jaxprune.pruning.tasks import Pruned, Task
+from jaxprune.runtime.context import Context
+from jaxprune.runtime.stats import Stats
 
 _FEW_ROWS = 1024
 _MANY_SUMS = 10_000

@@ -6,11 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.devices.backend import Backend
-from jaxprune.devices.store import padded_width
 from jaxprune.kernels.prune.admission import EXCESS_SLACK
 from jaxprune.kernels.prune.state import BOUND, DECIDE
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.engine import shapes, stages
 from jaxprune.pruning.engine.batch import Batch, Labels
 from jaxprune.pruning.engine.covering import open_batch
@@ -19,6 +16,9 @@ from jaxprune.pruning.penalties.scale import competing_scale
 from jaxprune.pruning.shortcuts.few_states import safe_scale
 from jaxprune.pruning.shortcuts.two_states import can_sort, excess_by_sorting, witnesses_by_sorting
 from jaxprune.pruning.tasks import Task
+from jaxprune.runtime.backend import Backend
+from jaxprune.runtime.context import Context
+from jaxprune.runtime.store import padded_width
 
 _HINT_TERMS = 1 << 29
 
@@ -64,7 +64,8 @@ def find_witnesses(tests: Sequence[tuple[Floats, Floats]], epsilon: float, conte
         else:
             by_width.setdefault(padded_width(vectors.shape[1]), []).append(which)
     for width, numbers in by_width.items():
-        backend = context.backend(sum(_seconds(*tests[which], context) for which in numbers))
+        context.announce(sum(_seconds(*tests[which], context) for which in numbers))
+        backend = context.backend
         sizes = [Task.plain(np.broadcast_to(0.0, (sum(map(len, tests[which])), 1))) for which in numbers]
         for group in shapes.groups(sizes, backend, width):
             members = [numbers[at] for at in group]
@@ -116,7 +117,8 @@ def _against(
     """A batch that keeps all the rivals of each pair, and the labels of its vectors."""
     context.limits.reserve(2 * sum(rows.nbytes for pair in tests for rows in pair))
     tasks = [Task.plain(np.concatenate([rivals, vectors])) for vectors, rivals in tests]
-    batch = open_batch(tasks, epsilon, context, backend or context.backend(_seconds(*tests[0], context)))
+    context.announce(0.0 if backend else _seconds(*tests[0], context))
+    batch = open_batch(tasks, epsilon, context, backend or context.backend)
     spare = batch.nothing()[len(tests) :]
     batch.keep([np.arange(len(rivals)) for _, rivals in tests] + spare)
     return batch, [np.arange(len(rivals), len(rivals) + len(vectors)) for vectors, rivals in tests] + spare

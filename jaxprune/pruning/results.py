@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.pruning.stats import Stats
+from jaxprune.runtime.stats import Stats
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxprune.devices.store import padded_width
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.penalties.scale import competing_scale
 from jaxprune.pruning.shortcuts.few_states import Reduced, reduced
 from jaxprune.pruning.shortcuts.two_states import can_sort, prune_by_sorting
 from jaxprune.pruning.tasks import Pruned, Task
+from jaxprune.runtime.context import Context
+from jaxprune.runtime.store import padded_width
 
 Numbered = Iterator[tuple[int, Pruned]]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxprune.arrays import Ints
 
-Held = Any  # `Floats` on the host, or `devices.store.Rows` on a device; `np.asarray` fetches either
+Held = Any  # `Floats` on the host, or `runtime.store.Rows` on a device; `np.asarray` fetches either
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from jaxprune.errors import stop_status
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.controller import close_controller
 from jaxprune.policy.vectors import Policy
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.run import Request
 from jaxprune.solvers.exact.value_iteration import ValueIteration
 from jaxprune.solvers.monitor import Monitor, Standing

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxprune.limits import Limits
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.records import Bounds, Progress
 from jaxprune.policy.solution import as_reported
+from jaxprune.runtime.limits import Limits
 
 _REPORT_SECONDS = 0.1
 _MOST_RECORDS = 512

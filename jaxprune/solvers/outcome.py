@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxprune.policy.records import Bounds
-from jaxprune.pruning.stats import Stats
+from jaxprune.runtime.stats import Stats
 from jaxprune.solvers.advice import DOOMED_START, advise
 from jaxprune.solvers.course import Course
 from jaxprune.solvers.solution import Solution

@@ -6,7 +6,7 @@ less of the way to the tolerance they have come, the more of the time goes to th
 
 import math
 
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.run import Request, Run
 
 # Exact backups run alone this long: the first figure if they have gained nothing, the second if they are all but done.

@@ -6,11 +6,11 @@ from typing import Any
 
 from jaxprune.atomic import FilePath
 from jaxprune.errors import InputError
-from jaxprune.limits import Limits
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.records import Progress
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
+from jaxprune.runtime.limits import Limits
 from jaxprune.solvers.course import Course
 from jaxprune.solvers.monitor import Monitor
 from jaxprune.solvers.outcome import solution_of

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxprune.arrays import Floats, as_nonnegative
 from jaxprune.errors import InputError
-from jaxprune.limits import Limits
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.scale import pruning_scale, reward_scale
@@ -17,8 +16,9 @@ from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.solution import Solution, as_reported
 from jaxprune.policy.vectors import Policy, best_at_start, checked_policy, checked_vectors
 from jaxprune.pruning.comparison import excess_over
-from jaxprune.pruning.context import Context
-from jaxprune.pruning.stats import Stats
+from jaxprune.runtime.context import Context
+from jaxprune.runtime.limits import Limits
+from jaxprune.runtime.stats import Stats
 from jaxprune.solvers.exact.backup import backup
 from jaxprune.solvers.exact.start import covers_what_is_feasible
 

@@ -11,10 +11,10 @@ from jaxprune.cli.cluster import joined
 from jaxprune.cli.destinations import check_destinations
 from jaxprune.formats.vectors.files import VectorSets, check_format, read_vector_sets, write_sets
 from jaxprune.pruning.api import prune, prune_many
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.results import PruneResult
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
+from jaxprune.runtime.context import Context
 from jaxprune.wording import bound, count, duration
 
 _ROWS_SHOWN = 12

@@ -21,13 +21,13 @@ from jaxprune.cli.pomdp_solve.stopping import change_at, epoch_error, is_converg
 from jaxprune.cli.pomdp_solve.undiscounted import Watch, check_may_converge
 from jaxprune.errors import stop_status
 from jaxprune.formats import read_model, read_vectors, sizes
-from jaxprune.limits import Limits
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import pruning_scale
 from jaxprune.policy.controller import close_controller
 from jaxprune.policy.vectors import Policy
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
+from jaxprune.runtime.limits import Limits
 from jaxprune.signals import uninterrupted
 
 _EXACT_UP_TO = 1e-9  # pomdp-solve's default -epsilon, which its users mean as exact

@@ -13,7 +13,7 @@ from jaxprune.formats.numbers import check_number_count, parse_row
 from jaxprune.formats.text import content_lines, plain_text
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 
 _SAME_DIGITS = 9  # decimals in which two beliefs must differ
 _BLOCK = 1 << 20  # entries of the beliefs that are updated at once

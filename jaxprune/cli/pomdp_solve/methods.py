@@ -11,7 +11,7 @@ from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.vectors import Policy, best_vectors
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 
 _SAME_ENTRY = 1e-11  # of the largest reward
 _LIGHT_PRODUCTS = (

@@ -17,7 +17,7 @@ from jaxprune.model.stored import from_arrays, to_arrays
 from jaxprune.policy.graph import Graph
 from jaxprune.policy.stochastic import Controller, Improvement
 from jaxprune.policy.vectors import checked_vectors
-from jaxprune.pruning.stats import Stats
+from jaxprune.runtime.stats import Stats
 
 Loaded = TypeVar("Loaded", bound=Controller)
 

@@ -15,7 +15,7 @@ from jaxprune.model.stored import from_arrays, to_arrays
 from jaxprune.policy.records import Bounds, Iteration
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.vectors import checked_policy, checked_vectors
-from jaxprune.pruning.stats import Stats
+from jaxprune.runtime.stats import Stats
 
 Loaded = TypeVar("Loaded", bound=Solution)
 

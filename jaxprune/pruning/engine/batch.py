@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
-from jaxprune.devices.backend import Kernel
-from jaxprune.devices.store import Rows, Store
 from jaxprune.kernels.ops import NUMPY
 from jaxprune.kernels.prune import admission, frame, loading, rounds, state
 from jaxprune.kernels.prune.state import COVER, FREE, Prune, Sweep
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.engine import costs, shapes
 from jaxprune.pruning.tasks import Task
+from jaxprune.runtime.backend import Kernel
+from jaxprune.runtime.context import Context
+from jaxprune.runtime.store import Rows, Store
 
 _HINT_SETS = 4  # room in a compiled launch
 _MOST_WAITING = 1 << 18
@@ -372,7 +372,8 @@ class Batch:
     def _consider_compiling(self, stage: str, counters: rounds.Counters, progress: int, left: int) -> None:
         spent = costs.host_seconds(stage, self.shape, self.kept, int(counters.rounds))
         ahead = spent * left / max(1, progress) if self.context.method == "auto" else 0.0
-        if self.context.backend(ahead, spent).compiled and ahead > costs.RESTART_SECONDS and self.mode == COVER:
+        self.context.announce(ahead, spent)
+        if self.context.backend.compiled and ahead > costs.RESTART_SECONDS and self.mode == COVER:
             raise OutgrownError
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxprune.arrays import Ints
-from jaxprune.devices.backend import Backend
 from jaxprune.pruning.tasks import Task
+from jaxprune.runtime.backend import Backend
 
 if TYPE_CHECKING:
     from jaxprune.kernels.prune.state import Shape

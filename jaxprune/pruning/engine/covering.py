@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxprune.arrays import Floats
-from jaxprune.devices.backend import Backend
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.engine import costs, stages
 from jaxprune.pruning.engine.batch import Batch, OnShape, Proofs
 from jaxprune.pruning.engine.certificates import certificate_matrices
 from jaxprune.pruning.engine.minimal import Removals, minimise
 from jaxprune.pruning.engine.sharing import Seat, Sharing
 from jaxprune.pruning.tasks import Held, Pruned, Task
+from jaxprune.runtime.backend import Backend
+from jaxprune.runtime.context import Context
 
 
 def open_batch(
@@ -33,7 +33,7 @@ def cover(
     on_shape: OnShape | None = None,
 ) -> list[Pruned] | None:
     """An epsilon-covering of each task. Of several workers on it, only the first returns that."""
-    batch = open_batch(tasks, epsilon, context, context.backend(0.0), on_shape)
+    batch = open_batch(tasks, epsilon, context, context.backend, on_shape)
     sharing = Sharing(batch, seat) if seat else None
     drops: list[Proofs] | None = [] if certificates else None
     batch.proofs = drops

@@ -16,11 +16,11 @@ import numpy as np
 
 from jaxprune.errors import Stopped
 from jaxprune.kernels.prune.state import Shape
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.engine.costs import typical_seconds
 from jaxprune.pruning.engine.covering import cover
 from jaxprune.pruning.engine.sharing import Meeting, Seat
 from jaxprune.pruning.tasks import Pruned, Task
+from jaxprune.runtime.context import Context
 
 _SPLIT_SECONDS = 0.5  # on NumPy. A shorter batch does not repay the exchanges
 _LONG_SECONDS = 8.0  # and a longer one is split sooner, since its estimate may be far out

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.engine import costs, shapes
 from jaxprune.pruning.engine.batch import OutgrownError
 from jaxprune.pruning.engine.covering import cover
 from jaxprune.pruning.engine.crew import cover_together
 from jaxprune.pruning.tasks import Pruned, Task
+from jaxprune.runtime.context import Context
 
 _MOST_HALVINGS = 3
 
@@ -20,7 +20,8 @@ def on_engine(
     while left:
         numbers, members = list(left), list(left.values())
         seconds = sum(map(costs.least_host_seconds, members)) if context.method == "auto" else 0.0
-        store = context.store(members[0].first.shape[1], context.backend(seconds))
+        context.announce(seconds)
+        store = context.store(members[0].first.shape[1], context.backend)
         groups = list(shapes.groups(members, store.backend, store.width))
         run = cover_together if store.backend.compiled else _cover_on_host
         try:

@@ -5,9 +5,9 @@ NumPy takes any size. Compiled sizes come in coarse steps, and loops stop at the
 
 from collections.abc import Iterator, Sequence
 
-from jaxprune.devices.backend import Backend, capacity
 from jaxprune.kernels.prune.state import LEAST_REUSED, NARROW, Shape
 from jaxprune.pruning.tasks import Task
+from jaxprune.runtime.backend import Backend, capacity
 
 _SMALL_ROWS, _SMALL_SECOND = 512, 64  # a compiled task within these can share its launches
 _FEW_SETS = 8  # on a CPU, fewer do not repay compiling a shape for groups

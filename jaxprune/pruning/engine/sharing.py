@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats
-from jaxprune.devices.cluster import Team
 from jaxprune.errors import Stopped
 from jaxprune.kernels.prune import loading
 from jaxprune.pruning.engine.batch import Batch, grid_of
+from jaxprune.runtime.cluster import Team
 
 Message = list[np.ndarray]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 
 ROUNDING = 16 * float(np.finfo(np.float64).eps)  # of a checked shortfall, in units
 _DEEP = 1e7  # units: a rival this far below the candidate can take no weight worth having

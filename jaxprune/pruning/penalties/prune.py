@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.penalties.cover import Cover
 from jaxprune.pruning.penalties.selection import Selection
 from jaxprune.pruning.penalties.values import Gauge, reach_of, sizes_of
 from jaxprune.pruning.tasks import Pruned, Task
+from jaxprune.runtime.context import Context
 
 Engine = Callable[[Sequence[Task], float, Context, bool], Iterable[tuple[int, Pruned]]]
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxprune.arrays import Floats
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 
 _GAP = 100.0  # between the largest magnitude that competes and the least penalty
 _SPREAD = 1e4  # the most by which competing magnitudes exceed the small ones, even without a gap

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.penalties.cover import ROUNDING, Cover, Coverer
 from jaxprune.pruning.penalties.values import FLOOR, Gauge, values_at
+from jaxprune.runtime.context import Context
 
 _BLOCK_CELLS = 1 << 20
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.devices.backend import capacity
 from jaxprune.kernels.prune import oracles
 from jaxprune.kernels.prune.state import FREE
 from jaxprune.pruning.engine.batch import Batch
+from jaxprune.runtime.backend import capacity
 
 
 @dataclass(eq=False)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.tasks import Pruned, Task
+from jaxprune.runtime.context import Context
 
 _FEW_STATES = 8
 _MANY_ROWS = 4096

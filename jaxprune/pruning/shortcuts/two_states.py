@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.kernels.prune.tolerances import FLOOR, NEEDLESS, OFFSET_FLOOR, ROUNDING, WINS_ABOVE
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.tasks import Pruned, Task
+from jaxprune.runtime.context import Context
 
 
 class Envelope(NamedTuple):

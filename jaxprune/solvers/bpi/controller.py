@@ -6,13 +6,13 @@ from typing import Any
 from jaxprune.arrays import as_count
 from jaxprune.atomic import FilePath
 from jaxprune.errors import InputError, stop_status
-from jaxprune.limits import Limits
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.policy import stochastic
 from jaxprune.policy.running.agent import Agent
 from jaxprune.policy.stochastic import Improvement
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
+from jaxprune.runtime.limits import Limits
 from jaxprune.solvers.bpi.iteration import PolicyIteration
 from jaxprune.solvers.bpi.problem import Problem
 

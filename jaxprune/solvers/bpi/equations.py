@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.devices.backend import HOST, Backend, capacity
 from jaxprune.kernels.bpi import evaluation
 from jaxprune.kernels.bpi.evaluation import BLOCK, Cells, DenseMoves, Step
 from jaxprune.policy.graph import Graph
 from jaxprune.policy.linear import Factor
+from jaxprune.runtime.backend import HOST, Backend, capacity
 from jaxprune.solvers.bpi.problem import CALLS_AHEAD, Problem
 
 _DIRECT_PAIRS = 300
@@ -106,7 +106,10 @@ class Equations:
     @cached_property
     def _backend(self) -> Backend:
         seconds = _SECONDS_PER_CELL * self._cells * (self._pairs > _DIRECT_PAIRS)
-        return self._problem.context.backend(CALLS_AHEAD * seconds, 2 * seconds) if self._polls else HOST
+        if not self._polls:
+            return HOST
+        self._problem.context.announce(CALLS_AHEAD * seconds, 2 * seconds)
+        return self._problem.context.backend
 
     @cached_property
     def _matrix(self) -> Floats:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, spread
-from jaxprune.devices.backend import Backend, capacity
 from jaxprune.kernels.bpi.pricing import SparseMoves, Tables, best_successors
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.scale import penalised, reward_scale
@@ -18,8 +17,9 @@ from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.chain import rows_by_action
 from jaxprune.policy.graph import Graph
 from jaxprune.policy.vectors import start_beliefs
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.penalties.values import values_at
+from jaxprune.runtime.backend import Backend, capacity
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.bpi.editing import plain
 
 _PENALTY = 1e3  # times the value of the largest reward for ever: the most that a guess charges for a forbidden action
@@ -135,7 +135,8 @@ class Problem:
         """At beliefs [L, S] of any weight, with successors among the finite vectors [N, S]."""
         model, context, (_, observations, width) = self.model, self.context, self.tables.states.shape
         products = model.num_actions * observations * (width + 8) * (len(vectors) + 8) * len(beliefs)
-        backend = context.backend(CALLS_AHEAD * _SECONDS_PER_PRODUCT * products, _SECONDS_PER_PRODUCT * products)
+        context.announce(CALLS_AHEAD * _SECONDS_PER_PRODUCT * products, _SECONDS_PER_PRODUCT * products)
+        backend = context.backend
         nodes = capacity(len(vectors), 64) if backend.compiled else len(vectors)
         block = 1 << int(np.log2(np.clip(_PRICING_CELLS // (observations * (width + nodes)), 1, _BELIEFS)))
         context.limits.reserve(24 * observations * width * (nodes + block) + 8 * len(beliefs) * self._kinds.size)

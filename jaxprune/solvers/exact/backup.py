@@ -14,16 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.devices.store import Rows, Store
 from jaxprune.kernels import store as kernels
 from jaxprune.model.dynamics import Branch, Dynamics
 from jaxprune.policy.vectors import Policy
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.engine.costs import sum_seconds
 from jaxprune.pruning.scheduler import as_pruned
 from jaxprune.pruning.shortcuts.few_states import safe_scale
 from jaxprune.pruning.shortcuts.two_states import can_sort
 from jaxprune.pruning.tasks import Held, Pruned, Task
+from jaxprune.runtime.context import Context
+from jaxprune.runtime.store import Rows, Store
 from jaxprune.solvers.exact.offload import Projector, project_on_host
 
 ALGORITHMS = ("incremental", "witness")
@@ -122,7 +122,7 @@ class Backup:
         context = self.context
         if not (self._may_stay and context.runtime.has_started) or can_sort(self.state.source, context):
             return None
-        return context.store(self.dynamics.model.num_states, context.backend(0.0))
+        return context.store(self.dynamics.model.num_states, context.backend)
 
     def _project(self, branches: list[tuple[int, Branch]]) -> None:
         """Eq. 9, pruned."""
@@ -197,7 +197,7 @@ class Backup:
                 np.array([parts_left[left[0]] - 1 for left, _ in merges]),
                 _GROWTH * (not self.state.epsilon),
             )
-            self.context.backend(float(seconds @ (steps * (1 + growth * (steps - 1) / 2))))
+            self.context.announce(float(seconds @ (steps * (1 + growth * (steps - 1) / 2))))
         keys = [(left[0], -len(left[1] + right[1])) for left, right in merges]
         tasks = [
             self._task(

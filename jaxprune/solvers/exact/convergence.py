@@ -10,8 +10,8 @@ from jaxprune.model.scale import RELATIVE_TOLERANCE, backup_size, penalised, rew
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.pruning.comparison import excess_over
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.penalties.comparison import penalised_excess
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.backup import Backed, Unfinished
 from jaxprune.solvers.exact.pointbased import improve
 from jaxprune.solvers.exact.run import Request, Run, finest_epsilon

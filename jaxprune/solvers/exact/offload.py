@@ -6,12 +6,12 @@ Axis letters: K vectors, B beliefs, S states, I states before a step, J states a
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.devices.backend import capacity
-from jaxprune.devices.store import Rows, Store, padded_width
 from jaxprune.kernels import store as kernels
 from jaxprune.model.dynamics import Branch, Dynamics
 from jaxprune.policy.vectors import best_vectors
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.backend import capacity
+from jaxprune.runtime.context import Context
+from jaxprune.runtime.store import Rows, Store, padded_width
 
 _SECONDS_PER_TERM = 5e-11  # of a float64 product on NumPy
 _BELIEFS = 256
@@ -92,7 +92,8 @@ def project_on_host(branch: Branch, vectors: Floats) -> Floats:
 def best_at(vectors: Floats, beliefs: Floats, context: Context) -> tuple[Ints, Floats]:
     """Eq. 3: the best of `vectors` [K, J] at each belief [B, J], and its value."""
     seconds = _SECONDS_PER_TERM * len(beliefs) * len(vectors) * (vectors.shape[1] + 10)
-    backend = context.backend(seconds, seconds)
+    context.announce(seconds, seconds)
+    backend = context.backend
     if not backend.compiled or (seconds < 1e-3 and not context.runtime.is_named) or vectors.min() == -np.inf:
         return best_vectors(vectors, beliefs)
     width = padded_width(vectors.shape[1])

@@ -14,10 +14,10 @@ from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.chain import rows_by_action
 from jaxprune.policy.linear import Factor, solve_chain
 from jaxprune.policy.vectors import Policy, best_vectors
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.penalties.values import values_at
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.offload import best_at
 
 _DIRECT_STATES = 1200  # up to here a dense linear solve is quicker than sweeps

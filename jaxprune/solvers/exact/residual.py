@@ -2,7 +2,7 @@
 
 from jaxprune.arrays import Floats
 from jaxprune.pruning.comparison import Excess, excess_over
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 
 
 def largest_excess(upper: Floats, lower: Floats) -> Excess:

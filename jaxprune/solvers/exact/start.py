@@ -9,7 +9,7 @@ from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.vectors import Policy
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.backup import backup
 from jaxprune.solvers.exact.pointbased import blind_policy
 

@@ -9,7 +9,7 @@ from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.scale import pruning_scale, reward_scale
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy, best_at_start
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.backup import Backup, Hints, Unfinished
 from jaxprune.solvers.exact.run import Request, Run
 
@@ -76,7 +76,7 @@ class ValueIteration:
         if self.request.horizon is not None and self.unfinished and self.context.method == "auto":
             left, growth = self.request.horizon - len(self.run.history) - 1, vectors / len(self.unfinished.source)
             ahead = sum(seconds * min(growth, 5) ** step for step in range(1, 1 + min(left, 3)))
-            self.context.backend(ahead / 8)  # growth slows, and a needless start costs more than a late one
+            self.context.announce(ahead / 8)  # growth slows, and a needless start costs more than a late one
 
     def release(self) -> None:
         """Give up the backup under way, and its memory."""

@@ -13,7 +13,7 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.backup import Hints, backup
 from jaxprune.solvers.faces.incremental import FaceBackup
 from jaxprune.solvers.faces.links import FaceLinks, linked_faces

@@ -12,9 +12,9 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints
 from jaxprune.model.dynamics import Branch, Dynamics
 from jaxprune.policy.vectors import Policy
-from jaxprune.pruning.context import Context
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Pruned, Task
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.backup import Hints
 from jaxprune.solvers.exact.witness import witness_sums
 from jaxprune.solvers.faces.links import FaceLinks

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.faces import FacePolicy
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.backup import Unfinished
 from jaxprune.solvers.exact.run import Request, Run
 from jaxprune.solvers.exact.value_iteration import ValueIteration

@@ -9,7 +9,7 @@ from jaxprune.arrays import Ints
 from jaxprune.model.dynamics import Branch, Dynamics, Factored
 from jaxprune.model.faces import reachable_faces
 from jaxprune.model.pomdp import POMDP
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 
 _DENSE_CELLS = 1 << 12
 

@@ -9,7 +9,7 @@ from jaxprune.arrays import Floats
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy, best_at_start
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 from jaxprune.signals import uninterrupted
 from jaxprune.solvers.search import certificate
 from jaxprune.solvers.search import stored as storage

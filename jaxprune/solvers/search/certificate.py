@@ -14,7 +14,7 @@ from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.faces import FacePolicy
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.batches.launcher import Launcher
 from jaxprune.solvers.search.batches.settle import ABOVE, BELOW, overshoot
 from jaxprune.solvers.search.lower.controller import crude_policy, floor_of, links_of

@@ -6,7 +6,7 @@ from jaxprune.arrays import Floats
 from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.vectors import Policy
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.batches.launcher import Launcher
 from jaxprune.solvers.search.batches.layout import Layout
 from jaxprune.solvers.search.lower.vectors import Lower

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxprune.errors import InputError
 from jaxprune.model.dynamics import Dynamics
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.batches.launcher import Launcher
 from jaxprune.solvers.search.batches.layout import Layout
 from jaxprune.solvers.search.lower.vectors import Lower

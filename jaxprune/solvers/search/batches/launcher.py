@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, spread
-from jaxprune.devices.backend import HOST, Kernel, capacity
 from jaxprune.kernels.search import bounds, moves
 from jaxprune.model.scale import penalised
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.backend import HOST, Kernel, capacity
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.batches.layout import Layout
 from jaxprune.solvers.search.batches.tables import Mirror, Roster
 
@@ -69,7 +69,8 @@ class Launcher:
         """Before work of `seconds`, and never while outcomes are in use. A search stays on the device once there."""
         if not self.backend.compiled:
             spent, self._heavy = self._heavy, 0.0
-            backend = self.context.backend(_SAVED * (seconds + self.work), _SAVED * spent)
+            self.context.announce(_SAVED * (seconds + self.work), _SAVED * spent)
+            backend = self.context.backend
             if backend.compiled:
                 self.reserve(2 * self.layout.moves.sights.nbytes)
                 self.moves, self.backend = backend.put(self.layout.moves), backend

@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask, spread
 from jaxprune.kernels.search.moves import FORBIDDEN, Moves, Operators, Spans
-from jaxprune.limits import Limits
 from jaxprune.model.faces import distinct, merged_faces
 from jaxprune.model.pomdp import POMDP
+from jaxprune.runtime.limits import Limits
 
 _PADDING = 8  # the most padded states for each real one, in a large model
 _GATHER_COST = 4  # of a layer of a sparse matrix, in dense rows

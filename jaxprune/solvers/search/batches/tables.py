@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.devices.backend import Backend
 from jaxprune.errors import Stopped
 from jaxprune.kernels.search.blocks import write_rows
+from jaxprune.runtime.backend import Backend
 
 _SMALL_BYTES = 16 << 20  # up to here a table grows fourfold, since each size costs compilations
 _COPIES = 4  # the table itself, those on the device, and the one in a result

@@ -8,7 +8,7 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.kernels.search.moves import FORBIDDEN
 from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.scale import reward_scale
-from jaxprune.pruning.context import Context
+from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.batches.settle import ABOVE, overshoot, settle
 
 _MOST_CELLS = 1 << 22  # transitions times observations times actions: beyond it, states are revealed at once (QMDP)

@@ -1,1 +1,0 @@
-"""Where a kernel runs: NumPy or JAX, capacities, memory and the cluster."""
