@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import jaxprune
 from benchmarks.harness import JAXPRUNE, header, model_files, row, run, timed
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.policy.controller import controller_values
 from jaxprune.policy.graph import Graph
 from jaxprune.runtime.context import METHODS, Context

@@ -11,7 +11,7 @@ import jaxprune
 
 ROOT = Path(jaxprune.__file__).parent
 # A folder imports only from those before it, and from the helpers at the top level.
-ORDER = ["kernels", "runtime", "pruning", "model", "policy", "formats", "report", "solvers", "cli"]
+ORDER = ["kernels", "runtime", "pruning", "model", "bellman", "policy", "formats", "report", "solvers", "cli"]
 PUBLIC_FILES = {"distributed": "runtime", "models": "formats", "__main__": "cli"}  # and the folder that each goes with
 
 RELEASED = {

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import InputError
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
 from jaxprune.model.sparse import SparseMatrix

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, as_floats, as_reals, refuse_entries
+from jaxprune.bellman.dynamics import best_vectors as best_vectors
 from jaxprune.errors import InputError
 from jaxprune.model.labels import by_name
 from jaxprune.model.pomdp import POMDP, is_single
@@ -43,21 +44,6 @@ class Policy:
         for rows, states, weights in _dense_blocks(beliefs):
             numbers[rows], values[rows] = best_vectors(self.columns(states), weights)
         return numbers, values
-
-
-def best_vectors(vectors: Floats, beliefs: Floats) -> tuple[Ints, Floats]:
-    """The number [n] and the value [n] of the best of vectors [K, S] at each of beliefs [n, S]."""
-    numbers, values = np.empty(len(beliefs), np.int64), np.empty(len(beliefs))
-    step = max(1, _BLOCK_CELLS // len(vectors))
-    for start in range(0, len(beliefs), step):
-        block = slice(start, start + step)
-        with np.errstate(invalid="ignore"):
-            scores = beliefs[block] @ vectors.T
-        if np.isnan(scores.max()):  # an entry of -inf met a weight of zero
-            scores = values_at(beliefs[block], vectors)
-        numbers[block] = scores.argmax(1)
-        values[block] = scores[np.arange(len(scores)), numbers[block]]
-    return numbers, values
 
 
 def _dense_blocks(beliefs: SparseMatrix) -> Iterator[tuple[slice, Ints, Floats]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.scale import penalised, reward_scale
 from jaxprune.policy.vectors import best_at_start
 from jaxprune.solvers.exact.run import Request, Run, finest_epsilon

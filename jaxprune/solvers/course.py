@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import stop_status
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.controller import close_controller
 from jaxprune.policy.vectors import Policy
 from jaxprune.runtime.context import Context

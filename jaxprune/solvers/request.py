@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, as_count, as_nonnegative
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import InputError, JaxpruneWarning
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.labels import is_numbered
 from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP, check_model

@@ -5,8 +5,8 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from jaxprune.atomic import FilePath
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import InputError
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.records import Progress
 from jaxprune.runtime.context import Context

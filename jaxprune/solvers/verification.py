@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, as_nonnegative
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import InputError
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.scale import pruning_scale, reward_scale
 from jaxprune.model.stored import digest

@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxprune
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.anytime import Search
 

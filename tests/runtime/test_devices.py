@@ -15,8 +15,8 @@ from support import fake_gpu, planted_set, random_model, sample_beliefs, tree_va
 
 import jaxprune
 from jaxprune import InputError, JaxpruneWarning
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.kernels.prune import rounds
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.pruning.engine import costs, shapes
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime import compiled, placement

@@ -12,10 +12,10 @@ from support import random_model
 
 import jaxprune
 from jaxprune import InputError, bounded_policy_iteration
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.cli.main import run
 from jaxprune.errors import Stopped
 from jaxprune.formats.saved.archive import read_archive, write_archive
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.pruning.master import Program
 from jaxprune.runtime.context import Context
 from jaxprune.solvers.bpi import equations, iteration

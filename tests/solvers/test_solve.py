@@ -8,7 +8,7 @@ from support import full_lp_margin, random_model, sample_beliefs, tree_value, tr
 
 import jaxprune
 from jaxprune import POMDP, InputError, models
-from jaxprune.model import dynamics
+from jaxprune.bellman import dynamics
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.solvers.exact import pointbased

@@ -6,7 +6,7 @@ from forbidding import beliefs_on_faces, expected, forbidding_model, sparse_rows
 from support import random_model
 
 import jaxprune
-from jaxprune.model import dynamics
+from jaxprune.bellman import dynamics
 from jaxprune.models import rock_sample
 from jaxprune.solvers.faces import backups
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxprune import __version__
 from jaxprune.arrays import Floats, Ints
 from jaxprune.atomic import all_or_nothing
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.cli import console, policy_files, process
 from jaxprune.cli.pomdp_solve.methods import exact_stages, grid_stages, value_of_worst_case
 from jaxprune.cli.pomdp_solve.outputs import Outputs
@@ -21,7 +22,6 @@ from jaxprune.cli.pomdp_solve.stopping import change_at, epoch_error, is_converg
 from jaxprune.cli.pomdp_solve.undiscounted import Watch, check_may_converge
 from jaxprune.errors import stop_status
 from jaxprune.formats import read_model, read_vectors, sizes
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import pruning_scale
 from jaxprune.policy.controller import close_controller

@@ -7,11 +7,11 @@ from itertools import islice
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.formats import sizes
 from jaxprune.formats.files import at_line, read_bytes, reading
 from jaxprune.formats.numbers import check_number_count, parse_row
 from jaxprune.formats.text import content_lines, plain_text
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.runtime.context import Context
 

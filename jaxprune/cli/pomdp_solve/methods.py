@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.vectors import Policy, best_vectors

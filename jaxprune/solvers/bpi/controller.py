@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxprune.arrays import as_count
 from jaxprune.atomic import FilePath
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import InputError, stop_status
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.policy import stochastic
 from jaxprune.policy.running.agent import Agent

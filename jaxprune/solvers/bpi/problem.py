@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, spread
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.kernels.bpi.pricing import SparseMoves, Tables, best_successors
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.scale import penalised, reward_scale
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.chain import rows_by_action

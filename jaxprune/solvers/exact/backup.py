@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.dynamics import Branch, Dynamics
+from jaxprune.bellman.projection import Projector, project_on_host
 from jaxprune.kernels import store as kernels
-from jaxprune.model.dynamics import Branch, Dynamics
 from jaxprune.policy.vectors import Policy
 from jaxprune.pruning.engine.costs import sum_seconds
 from jaxprune.pruning.scheduler import as_pruned
@@ -24,7 +25,6 @@ from jaxprune.pruning.shortcuts.two_states import can_sort
 from jaxprune.pruning.tasks import Held, Pruned, Task
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.store import Rows, Store
-from jaxprune.solvers.exact.offload import Projector, project_on_host
 
 ALGORITHMS = ("incremental", "witness")
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxprune.arrays import Floats
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.scale import RELATIVE_TOLERANCE, backup_size, penalised, reward_scale
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy, best_at_start

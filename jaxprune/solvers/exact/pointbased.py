@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.bellman.projection import best_at
 from jaxprune.policy.chain import rows_by_action
 from jaxprune.policy.linear import Factor, solve_chain
 from jaxprune.policy.vectors import Policy, best_vectors
@@ -18,7 +19,6 @@ from jaxprune.pruning.penalties.values import values_at
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.exact.offload import best_at
 
 _DIRECT_STATES = 1200  # up to here a dense linear solve is quicker than sweeps
 _MOST_SWEEPS = 60

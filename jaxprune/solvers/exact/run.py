@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jaxprune.arrays import Floats
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy

@@ -6,7 +6,7 @@ Axis letters: S states, A actions, K vectors.
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.vectors import Policy
 from jaxprune.runtime.context import Context

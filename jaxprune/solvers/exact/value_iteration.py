@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.scale import pruning_scale, reward_scale
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy, best_at_start

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.projection import best_at
 from jaxprune.pruning.comparison import Verdicts, find_witnesses
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.exact.offload import best_at
 
 _AGENDA_CELLS, _AGENDA_ROWS = 1 << 21, 8192  # tested at once
 _NUDGE = 1e-7  # towards the interior, where the best sum is best alone

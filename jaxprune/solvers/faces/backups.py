@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy
 from jaxprune.runtime.context import Context

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.model.dynamics import Branch, Dynamics
+from jaxprune.bellman.dynamics import Branch, Dynamics
 from jaxprune.policy.vectors import Policy
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Pruned, Task

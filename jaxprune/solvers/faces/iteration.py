@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.backup import Unfinished

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxprune.arrays import Ints
-from jaxprune.model.dynamics import Branch, Dynamics, Factored
+from jaxprune.bellman.dynamics import Branch, Dynamics, Factored
 from jaxprune.model.faces import reachable_faces
 from jaxprune.model.pomdp import POMDP
 from jaxprune.runtime.context import Context

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.runtime.context import Context

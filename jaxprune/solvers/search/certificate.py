@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import InputError
 from jaxprune.kernels.ops import NUMPY
 from jaxprune.kernels.search.bounds import largest_multiples
 from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.runtime.context import Context

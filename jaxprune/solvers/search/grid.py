@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxprune.arrays import Floats
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.vectors import Policy
 from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.batches.launcher import Launcher

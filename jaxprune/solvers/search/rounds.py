@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.model.dynamics import Dynamics
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.solvers.search.batches.tables import Full
 from jaxprune.solvers.search.lower.dives import Visit, back_up_along, dive
 from jaxprune.solvers.search.lower.vectors import Lower

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import InputError
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.batches.launcher import Launcher
 from jaxprune.solvers.search.batches.layout import Layout

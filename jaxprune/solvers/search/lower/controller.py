@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.kernels.search.moves import DOOMED
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy
 from jaxprune.solvers.search.batches.layout import Layout

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.kernels.search.bounds import FAINT
 from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.faces import distinct
 from jaxprune.model.scale import reward_scale
 from jaxprune.signals import uninterrupted

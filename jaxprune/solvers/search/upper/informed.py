@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.kernels.search.moves import FORBIDDEN
-from jaxprune.model.dynamics import Dynamics
 from jaxprune.model.scale import reward_scale
 from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.batches.settle import ABOVE, overshoot, settle

@@ -10,10 +10,12 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import backup_size
 from jaxprune.model.sparse import SparseMatrix
+from jaxprune.pruning.penalties.values import values_at
 from jaxprune.runtime.limits import Limits
 
 _DENSE_CELLS = 1 << 17  # up to here a dense block is quicker than importing SciPy
 _ALL_DENSE_CELLS = 1 << 24  # in the operators of all the branches together
+_BLOCK_CELLS = 1 << 21  # of one block of beliefs times vectors
 _UNIT_ROUNDING = float(np.finfo(np.float64).eps)
 
 
@@ -135,6 +137,21 @@ class Dynamics:
                     following[:, states] += vectors[rows[:, None], states] * sightings.values[first:end]
             values[nodes] += model.discount * _weighted(following, model.transitions[action].operator.T)
         return values
+
+
+def best_vectors(vectors: Floats, beliefs: Floats) -> tuple[Ints, Floats]:
+    """The number [n] and the value [n] of the best of vectors [K, S] at each of beliefs [n, S]."""
+    numbers, values = np.empty(len(beliefs), np.int64), np.empty(len(beliefs))
+    step = max(1, _BLOCK_CELLS // len(vectors))
+    for start in range(0, len(beliefs), step):
+        block = slice(start, start + step)
+        with np.errstate(invalid="ignore"):
+            scores = beliefs[block] @ vectors.T
+        if np.isnan(scores.max()):  # an entry of -inf met a weight of zero
+            scores = values_at(beliefs[block], vectors)
+        numbers[block] = scores.argmax(1)
+        values[block] = scores[np.arange(len(scores)), numbers[block]]
+    return numbers, values
 
 
 def _weighted(values: Floats, weights: Any) -> Floats:

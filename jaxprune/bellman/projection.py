@@ -6,9 +6,8 @@ Axis letters: K vectors, B beliefs, S states, I states before a step, J states a
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.dynamics import Branch, Dynamics, best_vectors
 from jaxprune.kernels import store as kernels
-from jaxprune.model.dynamics import Branch, Dynamics
-from jaxprune.policy.vectors import best_vectors
 from jaxprune.runtime.backend import capacity
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.store import Rows, Store, padded_width

@@ -9,9 +9,10 @@ import pytest
 from scipy import sparse
 
 from jaxprune import POMDP, InputError
+from jaxprune.bellman import dynamics
+from jaxprune.bellman.dynamics import Dynamics, Factored
 from jaxprune.errors import Stopped
-from jaxprune.model import dynamics, stored
-from jaxprune.model.dynamics import Dynamics, Factored
+from jaxprune.model import stored
 from jaxprune.runtime.limits import Limits
 
 

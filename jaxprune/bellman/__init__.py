@@ -1,0 +1,1 @@
+"""Each of the POMDP's equations, once. Solvers add only strategy."""
