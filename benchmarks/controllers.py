@@ -11,10 +11,9 @@ from scipy.optimize import linprog
 import jaxprune
 from benchmarks.harness import JAXPRUNE, header, model_files, row, run, timed
 from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.bellman.graph import Graph
 from jaxprune.policy.controller import controller_values
-from jaxprune.policy.graph import Graph
 from jaxprune.runtime.context import METHODS, Context
-from jaxprune.solvers.bpi.editing import plain
 from jaxprune.solvers.bpi.improvement import propose
 from jaxprune.solvers.bpi.problem import Problem
 
@@ -62,7 +61,7 @@ def _random_controller(model: jaxprune.POMDP, seed: int) -> tuple[Graph, np.ndar
     actions = rng.integers(model.num_actions, size=_LP_NODES)
     successors = rng.integers(_LP_NODES, size=(_LP_NODES, model.num_observations))
     vectors = controller_values(model, jaxprune.Policy(model.gains[actions], actions, successors))
-    return plain(actions, successors, model.num_actions), vectors
+    return Graph.of(actions, successors, model.num_actions), vectors
 
 
 def _full_lp_gain(model: jaxprune.POMDP, vectors: np.ndarray, node: int) -> float:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprune.atomic import FilePath, atomic_write
+from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.sparse import SparseMatrix
-from jaxprune.policy.graph import Graph
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.stochastic import Controller
 from jaxprune.policy.traffic import Traffic, endless_traffic, staged_traffic
@@ -65,7 +65,7 @@ def _layers(policy: Any, model: POMDP | None) -> tuple[list[_Layer], Policy, boo
     for stage, following in zip(stages, stages if is_closed else stages[1:], strict=False):
         check_links(stage, len(following.actions))
     if model is None:
-        return [_Layer(Graph.of(stage), None) for stage in stages], stages[0], is_closed
+        return [_Layer(stage.graph, None) for stage in stages], stages[0], is_closed
     models = getattr(policy, "stage_models", ())[::-1] or [model] * len(stages)
     traffic = [endless_traffic(model, stages[0])] if is_closed else staged_traffic(models, stages)
     return [_Layer(each.graph, each) for each in traffic], stages[0], is_closed

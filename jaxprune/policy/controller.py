@@ -5,17 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.bellman.chain import Chain, equations_everywhere
 from jaxprune.bellman.dynamics import Dynamics
-from jaxprune.errors import InputError
+from jaxprune.bellman.graph import Graph
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
-from jaxprune.model.sparse import SparseMatrix
-from jaxprune.policy.chain import MOST_CELLS, Chain, start_pairs
-from jaxprune.policy.graph import Graph
-from jaxprune.policy.vectors import Policy, best_at_start, best_vectors, check_links
+from jaxprune.policy.vectors import Policy, best_at_start, best_vectors, check_links, start_pairs
 from jaxprune.runtime.limits import Limits
 
-# Closing also runs after Ctrl-C, so its work is capped. The caps are counts, not seconds, to keep it deterministic.
+# All this also runs after Ctrl-C, so its work is capped. The caps are counts, not seconds, to keep it deterministic.
+MOST_CELLS, MOST_PRODUCTS = 5e6, 4e8  # of a chain that is evaluated
 _MATCHING_CELLS = 2e8
 _STEERING_PRODUCTS = 2e9
 _STEERING_ROUNDS = 100
@@ -109,35 +108,38 @@ def _branches(model: POMDP, policy: Policy, nodes: Ints, mass: Floats) -> Iterat
             yield nodes[rows], observation, seen.columns[cells], moved[:, seen.columns[cells]] * seen.values[cells]
 
 
+def start_chain(model: POMDP, graph: Graph, nodes: Ints, most: float = MOST_CELLS) -> tuple[Chain, Floats]:
+    """The chain from the node [X] of each of `model.starts`, and the probability [P] of starting in each pair."""
+    start = start_pairs(model, nodes, graph.size)
+    chain = Chain(model, graph, start.rows * model.num_states + start.columns, most)
+    return chain, np.bincount(chain.first, start.values, len(chain.pairs)).astype(float)
+
+
 def start_value_range(model: POMDP, policy: Policy) -> tuple[float, float]:
     """Bounds, in reward sign, on the value of running a closed controller from the start.
 
     They are equal unless the controller is too large to evaluate within a fixed amount of work.
     """
-    graph = _closed_graph(model, policy)
-    chain = Chain(model, graph, start_pairs(model, best_at_start(model, policy)[0], graph.size), MOST_CELLS)
-    if np.isneginf(chain.gains).any():
-        return -np.inf, -np.inf
-    visits, unexplained = chain.visits(model.discount)
-    value = float(visits @ chain.gains)
-    if not unexplained.any():
-        return value, value
-    # What the visits leave out is mass that has yet to earn anything between the worst and the best value.
-    least, most = Dynamics(model, Limits()).value_range()
-    surplus, deficit = float(unexplained.clip(min=0).sum()), float(unexplained.clip(max=0).sum())
-    low = max(least, value + surplus * least + deficit * most) if chain.is_whole or model.allowed.all() else -np.inf
-    return low, min(most, value + surplus * most + deficit * least)
+    check_links(policy, len(policy.actions))
+    chain, start = start_chain(model, policy.graph, best_at_start(model, policy)[0], MOST_CELLS)
+    (least, most), gains = value_range(model), np.tile(chain.rewards(model.gains), (2, 1))
+    gains[:, chain.unexplored] = [least], [most]
+    lower, upper = chain.equations(work=MOST_PRODUCTS).bounds(gains[: 2 if len(chain.unexplored) else 1])
+    low, high = (float(start[chain.first] @ side[chain.first]) for side in (lower[0], upper[-1]))
+    return max(low, least), min(high, most)
+
+
+def value_range(model: POMDP) -> tuple[float, float]:
+    """Bounds, in reward sign, on what any policy earns for ever. It may take a forbidden action."""
+    if model.discount < 1 and (dynamics := Dynamics(model, Limits())).contraction < 1:
+        least, most = dynamics.value_range()
+    else:
+        least, most = -np.inf if model.gains.min() < 0 else 0.0, np.inf if model.gains.max() > 0 else 0.0
+    return least if model.allowed.all() else -np.inf, most
 
 
 def controller_values(model: POMDP, policy: Policy) -> Floats:
     """The exact value [K, S], in reward sign, of running a closed controller from each node and state."""
-    graph = _closed_graph(model, policy)
-    everywhere = SparseMatrix.from_dense(np.ones((graph.size, model.num_states)))
-    return Chain(model, graph, everywhere).values(model.discount).reshape(everywhere.shape)
-
-
-def _closed_graph(model: POMDP, policy: Policy) -> Graph:
-    check_links(policy, len(policy.actions))
-    if model.discount >= 1:
-        raise InputError("a controller that runs for ever has no finite value at discount 1")
-    return Graph.of(policy)
+    gains = model.gains[policy.actions]
+    check_links(policy, len(gains))
+    return equations_everywhere(model, policy.graph).values(gains.ravel()).reshape(gains.shape)

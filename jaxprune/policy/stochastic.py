@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats
+from jaxprune.bellman.graph import Graph
 from jaxprune.model.pomdp import POMDP
-from jaxprune.policy.graph import Graph
 from jaxprune.policy.traffic import typical_beliefs
 from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.runtime.stats import Stats

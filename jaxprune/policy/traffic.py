@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats
+from jaxprune.bellman.chain import Cells, move, observe
+from jaxprune.bellman.graph import Graph
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
-from jaxprune.policy.chain import MOST_CELLS, Cells, Chain, move, observe, start_pairs
-from jaxprune.policy.graph import Graph
-from jaxprune.policy.vectors import Policy, best_at_start, check_links
+from jaxprune.policy.controller import MOST_CELLS, MOST_PRODUCTS, start_chain
+from jaxprune.policy.vectors import Policy, best_at_start, check_links, start_pairs
 
 _TRACE = 1e-100  # the least mass of anything that can happen, so that rare links are not lost to underflow
 _SLOWEST_DISCOUNT = 1 - 1e-6
@@ -42,15 +43,15 @@ def endless_traffic(model: POMDP, policy: Policy, graph: Graph | None = None) ->
     """For a closed controller that begins in the best of the vectors. `graph` takes the place of its successors."""
     if graph is None:
         check_links(policy, len(policy.actions))
-        graph = Graph.of(policy)
-    chain = Chain(model, graph, start_pairs(model, best_at_start(model, policy)[0], graph.size), MOST_CELLS)
+        graph = policy.graph
+    chain, start = start_chain(model, graph, best_at_start(model, policy)[0], MOST_CELLS)
     discount = min(model.discount, _SLOWEST_DISCOUNT)
-    shares = np.maximum((1 - discount) * chain.visits(discount)[0], _TRACE)
+    shares = np.maximum((1 - discount) * chain.equations(discount, MOST_PRODUCTS).visits(start), _TRACE)
     visits = SparseMatrix((graph.size, model.num_states), chain.nodes, chain.states, shares)
-    numbered, arrived = chain.links, chain.moving.T @ shares
+    numbered, arrived = chain.links, np.bincount(chain.moves.targets, chain.moves.chances * shares[chain.moves.sources])
     cells = numbered._replace(sources=chain.arrivals[numbered.sources], targets=chain.pairs[numbered.targets])
     passing = arrived[numbered.sources] * cells.chances
-    return Traffic(graph, visits, _links(model, graph, cells, passing, graph.size), chain.is_whole)
+    return Traffic(graph, visits, _links(model, graph, cells, passing, graph.size), not len(chain.unexplored))
 
 
 def staged_traffic(models: Sequence[POMDP], stages: Sequence[Policy]) -> Iterator[Traffic]:
@@ -59,7 +60,7 @@ def staged_traffic(models: Sequence[POMDP], stages: Sequence[Policy]) -> Iterato
     visits = start_pairs(models[0], best_at_start(models[0], stages[0])[0], len(stages[0].actions))
     visits = SparseMatrix(visits.shape, visits.rows, visits.columns, visits.values / len(stages))
     for step, (model, stage) in enumerate(zip(models, stages, strict=True)):
-        graph, pairs = Graph.of(stage), visits.rows * states + visits.columns
+        graph, pairs = stage.graph, visits.rows * states + visits.columns
         if step + 1 == len(stages):
             yield Traffic(graph, visits, SparseMatrix.from_dense(np.zeros((graph.size, 1))), is_whole)
             return

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints, as_floats, as_reals, refuse_entries
 from jaxprune.bellman.dynamics import best_vectors as best_vectors
+from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError
 from jaxprune.model.labels import by_name
 from jaxprune.model.pomdp import POMDP, is_single
@@ -25,6 +26,10 @@ class Policy:
     vectors: Floats  # [K, S]
     actions: Ints  # [K]
     successors: Ints | None = None  # [K, Z] the node that follows each observation
+
+    @property
+    def graph(self) -> Graph:
+        return Graph.of(self.actions, self.successors)
 
     def rows(self, numbers: Ints) -> Floats:
         """The vectors [n, S] of the nodes `numbers` [n]."""
@@ -88,6 +93,13 @@ def start_beliefs(model: POMDP) -> SparseMatrix:
     rows = np.arange(len(starts)).repeat([len(start.states) for start in starts])
     states, weights = (np.concatenate([getattr(start, part) for start in starts]) for part in ("states", "weights"))
     return SparseMatrix.from_cells((len(starts), model.num_states), rows, states, weights)
+
+
+def start_pairs(model: POMDP, nodes: Ints, size: int) -> SparseMatrix:
+    """The probability [N, S] of each node and state at the start, from the node [X] of each of `model.starts`."""
+    beliefs = start_beliefs(model)
+    states = beliefs.columns
+    return SparseMatrix.from_cells((size, model.num_states), nodes[beliefs.rows], states, model.start[states])
 
 
 def as_beliefs(model: POMDP, belief: Any) -> tuple[Floats, bool]:

@@ -7,9 +7,9 @@ import numpy as np
 
 import jaxprune
 from jaxprune import Iteration, Policy, Solution, Stats
+from jaxprune.bellman.graph import Graph
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.faces import FacePolicy
-from jaxprune.policy.graph import Graph
 from jaxprune.policy.stochastic import Improvement
 
 

@@ -5,7 +5,7 @@ from support import random_model
 
 import jaxprune
 from jaxprune import InputError, Policy
-from jaxprune.policy import chain, controller
+from jaxprune.policy import controller
 from jaxprune.policy.controller import close_controller, controller_values
 from jaxprune.policy.traffic import typical_beliefs
 
@@ -53,8 +53,6 @@ def test_links_that_cannot_be_taken_lead_nowhere():
 def test_what_has_no_value_is_refused():
     model = random_model(0)
     policy = random_controller(model, 3)
-    with pytest.raises(InputError, match="discount 1"):
-        controller_values(model.with_discount(1), policy)
     with pytest.raises(InputError, match="nodes are 0 to 2"):
         controller_values(model, Policy(policy.vectors, policy.actions, policy.successors + 3))
 
@@ -139,7 +137,7 @@ def test_public_models_close_without_losing_value(shared, name):
 @pytest.mark.parametrize(("cells", "products"), [(900, 1e9), (6000, 1e9), (1e7, 1e5)])
 def test_with_too_little_work_the_value_is_enclosed(cells, products, monkeypatch):
     monkeypatch.setattr(controller, "MOST_CELLS", cells)
-    monkeypatch.setattr(chain, "_MOST_PRODUCTS", products)
+    monkeypatch.setattr(controller, "MOST_PRODUCTS", products)
     model = random_model(3, 9, observations=3)
     policy = random_controller(model, 150)
     low, high = controller.start_value_range(model, policy)

@@ -13,13 +13,13 @@ from support import random_model
 import jaxprune
 from jaxprune import InputError, bounded_policy_iteration
 from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.bellman.graph import Graph
 from jaxprune.cli.main import run
 from jaxprune.errors import Stopped
 from jaxprune.formats.saved.archive import read_archive, write_archive
 from jaxprune.pruning.master import Program
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.bpi import equations, iteration
-from jaxprune.solvers.bpi.equations import Equations
+from jaxprune.solvers.bpi import iteration
 from jaxprune.solvers.bpi.improvement import propose
 from jaxprune.solvers.bpi.problem import Problem
 from jaxprune.solvers.bpi.program import NodeProgram
@@ -96,24 +96,11 @@ def test_no_node_is_changed_on_the_word_of_the_lp(fault, monkeypatch):
         monkeypatch.setattr(Program, "solve", lambda *_: None)
     else:
         worst = int((start.vectors.sum(1)).argmin())
-        form = iteration.plain(model.gains.sum(1).argmin(keepdims=True), np.full((1, 2), worst), 3)
+        form = Graph.of(model.gains.sum(1).argmin(keepdims=True), np.full((1, 2), worst), 3)
         monkeypatch.setattr(NodeProgram, "as_node", lambda _: form)
     with Context() as context:
         changes, _ = propose(problem_of(model, context), start.graph, start.vectors, start.vectors, np.arange(4), 1e-9)
     assert changes == [] and context.tally.stats().undecided == (4 if fault == "fails" else 0)
-
-
-@pytest.mark.parametrize("model", [random_model(2, states=5, observations=3), ring(120, 0.999)], ids=["dense", "cycle"])
-def test_the_kernels_solve_for_values_and_visits(model, devices, monkeypatch):
-    monkeypatch.setattr(equations, "_DIRECT_PAIRS", 0)
-    controller = stochastic_controller(model, 6)
-    blank = np.zeros(controller.vectors.shape)
-    with Context(devices=devices) as context:
-        system = Equations(problem_of(model, context), controller.graph)
-        values, visits = system.exact_values(blank), system.visits(np.array([2]), blank, 1e-10)
-    np.testing.assert_allclose(values, controller.vectors, rtol=1e-9, atol=1e-9)
-    earned = (visits * (controller.action_probabilities @ model.gains)).sum()
-    assert earned == pytest.approx(values[2] @ model.start, rel=1e-4)
 
 
 @pytest.mark.parametrize(("seed", "nodes", "cost"), [(0, 1, False), (1, 3, True), (2, 8, False)])

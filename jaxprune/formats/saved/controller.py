@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxprune.arrays import as_floats
 from jaxprune.atomic import FilePath
+from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError
 from jaxprune.formats.saved.archive import read_archive, write_archive
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.model.stored import from_arrays, to_arrays
-from jaxprune.policy.graph import Graph
 from jaxprune.policy.stochastic import Controller, Improvement
 from jaxprune.policy.vectors import checked_vectors
 from jaxprune.runtime.stats import Stats

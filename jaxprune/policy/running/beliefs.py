@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxprune.arrays import Ints
+from jaxprune.bellman.chain import dense_rows, rows_by_action
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
-from jaxprune.policy.chain import dense_rows, rows_by_action
 from jaxprune.policy.vectors import Policy, start_beliefs
 
 _BATCH_CELLS = 1 << 20  # of the beliefs of the episodes that run together

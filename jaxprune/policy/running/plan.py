@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError, JaxpruneWarning
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.scale import penalised
 from jaxprune.model.stored import digest
 from jaxprune.policy.controller import start_value_range
-from jaxprune.policy.graph import Graph
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.stochastic import Controller
 from jaxprune.policy.vectors import Policy, best_at_start, check_links, checked_policy

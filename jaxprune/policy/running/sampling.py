@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.graph import Graph
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
-from jaxprune.policy.graph import Graph
 
 
 class Sampler:

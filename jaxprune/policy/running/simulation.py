@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, as_count
+from jaxprune.bellman.chain import absorbing_states
 from jaxprune.errors import InputError
-from jaxprune.policy.chain import absorbing_states
 from jaxprune.policy.running.beliefs import DenseBeliefs, SparseBeliefs, choose_beliefs
 from jaxprune.policy.running.plan import Models, Plan, Runnable, make_plan
 from jaxprune.policy.running.sampling import Sampler

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.chain import dense_rows
+from jaxprune.bellman.graph import Graph
 from jaxprune.model.sparse import SparseMatrix
-from jaxprune.policy.chain import dense_rows
-from jaxprune.policy.graph import Graph
-from jaxprune.solvers.bpi.editing import joined, plain, replaced, restricted, selected
-from jaxprune.solvers.bpi.equations import Equations
+from jaxprune.solvers.bpi.editing import joined, replaced, restricted, selected
 from jaxprune.solvers.bpi.problem import Problem
 
 _PRECISION = 1e-6
@@ -39,14 +38,18 @@ class Draft:
     """`values` [N, S] and `visits` [N, S] are first guesses. The run begins in the best node of `values`."""
 
     def __init__(self, problem: Problem, graph: Graph, values: Floats, visits: Floats | None = None) -> None:
-        self.problem, self.graph, self._equations = problem, graph, Equations(problem, graph)
-        self.values = self._equations.soft_values(values, _PRECISION)
+        self.problem, self.graph, self._equations = problem, graph, problem.equations(graph)
+        self.values = problem.values(self._equations, graph.rewards(problem.soft_gains), values, _PRECISION)
         self.starts, self.value = problem.at_start(self.values)
         self._guessed_visits = np.zeros(values.shape) if visits is None else visits
 
     @cached_property
     def visits(self) -> Floats:
-        visits = self._equations.visits(self.starts, self._guessed_visits, _PRECISION)
+        problem, start = self.problem, np.zeros(self.values.shape)
+        np.add.at(start, self.starts, problem.start_chances[:, None] * problem.starts)
+        with problem.context.tally.timing("evaluation"):
+            enough = _PRECISION * float(np.linalg.norm(start))
+            visits = self._equations.visits(start.ravel(), self._guessed_visits.ravel(), enough).reshape(start.shape)
         return np.where(visits > _NOISE * visits.max(), visits, 0.0)
 
     @cached_property
@@ -80,7 +83,7 @@ class Draft:
             gains = values - (beliefs * now).sum(1)
             chosen = np.flatnonzero(gains > _SLIGHT * problem.value_scale / len(used))
             for _ in range(_TRIALS if len(chosen) else 0):
-                plans = plain(actions[chosen], successors[chosen], problem.model.num_actions)
+                plans = Graph.of(actions[chosen], successors[chosen], problem.model.num_actions)
                 trial = Draft(problem, replaced(draft.graph, used[chosen], plans), draft.values, visits)
                 if trial.value > draft.value or len(chosen) == 1:
                     break

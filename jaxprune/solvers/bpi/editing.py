@@ -3,14 +3,8 @@
 import numpy as np
 
 from jaxprune.arrays import Ints
+from jaxprune.bellman.graph import Graph
 from jaxprune.model.sparse import SparseMatrix
-from jaxprune.policy.graph import Graph
-
-
-def plain(actions: Ints, successors: Ints, num_actions: int) -> Graph:
-    """Nodes that take actions [n] and go on to successors [n, Z]."""
-    choices = SparseMatrix((len(actions), num_actions), np.arange(len(actions)), actions.copy(), np.ones(len(actions)))
-    return Graph(choices, successors[:, :, None], np.ones((*successors.shape, 1)))
 
 
 def joined(*graphs: Graph) -> Graph:

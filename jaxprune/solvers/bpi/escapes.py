@@ -6,7 +6,7 @@ Axis letters: S states, N nodes.
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.policy.chain import dense_rows
+from jaxprune.bellman.chain import dense_rows
 from jaxprune.solvers.bpi.draft import Draft
 from jaxprune.solvers.bpi.problem import Problem
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.policy.chain import absorbing_states
-from jaxprune.policy.graph import Graph
+from jaxprune.bellman.chain import absorbing_states
+from jaxprune.bellman.graph import Graph
 from jaxprune.solvers.bpi.problem import Plans, Problem
 from jaxprune.solvers.bpi.program import NodeProgram
 

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats
-from jaxprune.policy.graph import Graph
+from jaxprune.bellman.graph import Graph
 from jaxprune.policy.stochastic import Improvement
 from jaxprune.solvers.bpi.draft import Draft
-from jaxprune.solvers.bpi.editing import joined, plain, replaced
-from jaxprune.solvers.bpi.equations import Equations
+from jaxprune.solvers.bpi.editing import joined, replaced
 from jaxprune.solvers.bpi.escapes import escape
 from jaxprune.solvers.bpi.improvement import propose
 from jaxprune.solvers.bpi.problem import Problem
@@ -97,7 +96,7 @@ class PolicyIteration:
             blind.append(self._evaluate(self._repeating(action), None, polls))
             self._keep_if_better(blind[-1])
         actions = np.arange(model.num_actions)
-        graph = plain(actions, actions[:, None].repeat(model.num_observations, 1), model.num_actions)
+        graph = Graph.of(actions, actions[:, None].repeat(model.num_observations, 1), model.num_actions)
         draft = Draft(problem, graph, np.concatenate([each.soft_vectors for each in blind])).shrunk(self._most)
         self._offer(draft)  # visible starts may each have an action of their own
         return draft
@@ -138,14 +137,15 @@ class PolicyIteration:
         return Improvement(limits.seconds, self.best.graph.size, model.sign * self.best.worth[0] + 0.0)
 
     def _evaluate(self, graph: Graph, guess: Floats | None, polls: bool = True) -> Evaluated:
-        problem, equations = self._problem, Equations(self._problem, graph, polls)
+        problem, equations = self._problem, self._problem.equations(graph, polls)
         guess = np.zeros((graph.size, problem.model.num_states)) if guess is None else guess
-        vectors = equations.exact_values(guess)
-        soft_vectors = equations.soft_values(guess, _PRECISION) if problem.is_softened else vectors
+        vectors = soft_vectors = problem.values(equations, graph.rewards(problem.model.gains), guess)
+        if problem.is_softened:
+            soft_vectors = problem.values(equations, graph.rewards(problem.soft_gains), guess, _PRECISION)
         return Evaluated(
             graph, vectors, soft_vectors, (problem.at_start(vectors)[1], problem.at_start(soft_vectors)[1])
         )
 
     def _repeating(self, action: int) -> Graph:
         model = self._problem.model
-        return plain(np.array([action]), np.zeros((1, model.num_observations), np.int64), model.num_actions)
+        return Graph.of(np.array([action]), np.zeros((1, model.num_observations), np.int64), model.num_actions)

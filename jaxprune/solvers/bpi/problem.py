@@ -10,22 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, spread
+from jaxprune.bellman.chain import equations_everywhere, rows_by_action
 from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.bellman.equations import Equations
+from jaxprune.bellman.graph import Graph
 from jaxprune.kernels.bpi.pricing import SparseMoves, Tables, best_successors
 from jaxprune.model.scale import penalised, reward_scale
 from jaxprune.model.sparse import SparseMatrix
-from jaxprune.policy.chain import rows_by_action
-from jaxprune.policy.graph import Graph
 from jaxprune.policy.vectors import start_beliefs
 from jaxprune.pruning.penalties.values import values_at
 from jaxprune.runtime.backend import Backend, capacity
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.bpi.editing import plain
 
 _PENALTY = 1e3  # times the value of the largest reward for ever: the most that a guess charges for a forbidden action
 _OFFSET = 100  # times the range of the rewards
 _ROUNDING = 1e-12  # of a value
 _DENSE_SHARE = 0.02  # of the cells of the transitions, above which dense products are quicker
+_DENSE_PAIRS = 300  # up to here a dense inverse is quicker than iterating from a good guess
 _BELIEFS = 64  # that are priced together
 _REMEMBERED_CELLS = 1 << 20
 _PRICING_CELLS = 1 << 22
@@ -58,7 +59,6 @@ class Problem:
         self.rounding = _ROUNDING * largest / (1 - dynamics.contraction)
         self.soft_gains = np.maximum(model.gains - offset, -_PENALTY * self.value_scale)
         self.is_softened = bool((self.soft_gains != model.gains).any())
-        self.defeats_krylov = False  # learnt from the first solve that it fails
         self.starts = start_beliefs(model).toarray()  # [X, S]
         self.start_chances = np.array([start.probability for start in model.starts])
         cells = sum(len(moves.values) for moves in model.transitions)
@@ -83,6 +83,22 @@ class Problem:
         """The best node [X] for each start, and their value together."""
         values = values_at(self.starts, vectors)
         return values.argmax(1), float(self.start_chances @ values.max(1))
+
+    def equations(self, graph: Graph, polls: bool = True) -> Equations:
+        """Of all the nodes in all states. `polls=False` lets no limit stop them."""
+        model, context, actions = self.model, self.context, graph.choices.columns.tolist()
+        if polls:
+            cells = sum(16 * len(model.likelihoods[a].values) + len(model.transitions[a].values) for a in actions)
+            context.limits.reserve(10 * cells + 400 * graph.size * model.num_states)
+        with context.tally.timing("evaluation"):
+            poll = context.advance if polls else lambda: None
+            return equations_everywhere(model, graph, poll, dense_pairs=_DENSE_PAIRS)
+
+    def values(self, equations: Equations, rewards: Floats, guess: Floats, precision: float = 0.0) -> Floats:
+        """[N, S] for rewards [N, S], to a relative `precision`."""
+        enough = precision and precision * float(np.linalg.norm(rewards))
+        with self.context.tally.timing("evaluation"):
+            return equations.values(rewards.ravel(), guess.ravel(), enough).reshape(rewards.shape)
 
     def arrivals(self, action: int, targets: Ints, chances: Floats) -> SparseMatrix:
         """The probability [N, S'] of each next node in each next state, for one choice's links [Z, L]."""
@@ -168,7 +184,7 @@ class Problem:
             }.values()
         )
         actions, successors = actions[distinct], successors[distinct]
-        plans = plain(actions, successors, self.model.num_actions)
+        plans = Graph.of(actions, successors, self.model.num_actions)
         if self.is_softened:
             return plans, self.step_back(plans, vectors, self.soft_gains)
         return plans, self.dynamics.follow(actions, successors, vectors)

@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask, spread
+from jaxprune.bellman.chain import dense_rows
+from jaxprune.bellman.graph import Graph
 from jaxprune.model.sparse import SparseMatrix
-from jaxprune.policy.chain import dense_rows
-from jaxprune.policy.graph import Graph
 from jaxprune.pruning.master import Program
 from jaxprune.solvers.bpi.problem import Problem
 

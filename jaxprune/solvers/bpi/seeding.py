@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxprune.policy.chain import dense_rows
+from jaxprune.bellman.chain import dense_rows
+from jaxprune.bellman.graph import Graph
 from jaxprune.policy.traffic import endless_traffic
 from jaxprune.policy.vectors import Policy
 from jaxprune.solvers.bpi.draft import Draft
-from jaxprune.solvers.bpi.editing import plain
 from jaxprune.solvers.bpi.problem import Problem
 
 _MOST_NODES = 256
@@ -29,7 +29,7 @@ def seeded(problem: Problem, policy: Policy, most: int, rng: np.random.Generator
     numbers[nodes] = np.arange(count)
     successors = numbers[policy.successors[nodes]]
     substitutes = problem.best_plans(vectors, visits).successors[np.arange(count), actions]
-    graph = plain(actions, np.where(successors < 0, substitutes, successors), model.num_actions)
+    graph = Graph.of(actions, np.where(successors < 0, substitutes, successors), model.num_actions)
     draft = Draft(problem, graph, np.zeros(vectors.shape), visits).retuned(3, rng)
     while draft.graph.size > most:
         draft = draft.shrunk(max(most, int(_KEPT_SHARE * draft.graph.size))).retuned(2, rng)

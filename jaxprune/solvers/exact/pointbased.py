@@ -4,23 +4,21 @@ Every vector made here is the value of a real policy or lies below one, so the s
 Axis letters: S states, Z observations, K vectors, B beliefs.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.chain import equations_everywhere
 from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.bellman.graph import Graph
 from jaxprune.bellman.projection import best_at
-from jaxprune.policy.chain import rows_by_action
-from jaxprune.policy.linear import Factor, solve_chain
 from jaxprune.policy.vectors import Policy, best_vectors
 from jaxprune.pruning.penalties.values import values_at
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime.context import Context
 
-_DIRECT_STATES = 1200  # up to here a dense linear solve is quicker than sweeps
 _MOST_SWEEPS = 60
 _MOST_EVALUATIONS = 200
 _EVALUATED = 0.03  # of a sweep's gain: where following its links again stops paying
@@ -40,43 +38,11 @@ def blind_policy(dynamics: Dynamics, context: Context) -> Policy:
     """One node for each action, which repeats it for ever. Its vectors are those values, or lie below them."""
     model, actions = dynamics.model, np.arange(dynamics.model.num_actions)
     loops = np.repeat(actions[:, None], model.num_observations, axis=1)
-    return Policy(np.array([_blind_values(dynamics, action, context) for action in actions.tolist()]), actions, loops)
-
-
-def _blind_values(dynamics: Dynamics, action: int, context: Context) -> Floats:
-    model, moves = dynamics.model, dynamics.model.transitions[action]
-    weights = model.discount * model.likelihoods[action].row_sums()
-
-    def future(values: Floats) -> Floats:
-        context.advance()
-        return moves.expect((weights * values)[None])[0]
-
-    doomed = _closure(~model.allowed[action], lambda doomed: future(doomed.astype(float)) > 0)
-    gains = np.where(doomed, 0.0, dynamics.gains[action])
-    if model.num_states <= _DIRECT_STATES:
-        # Its transpose needs no pivoting, which would leak the rounding of a penalty to states that never meet it.
-        values = gains @ np.linalg.inv((np.eye(model.num_states) - moves.toarray() * weights * ~doomed[:, None]).T)
-    else:
-        values = gains
-        for _ in range(min(2000, int(8 / (1 - dynamics.contraction)))):
-            values = gains + future(values)
-    return _surely_earned(dynamics, values, gains + future(values), doomed, closed=True)
-
-
-def _closure(doomed: Mask, leads_to: Callable[[Mask], Mask]) -> Mask:
-    while doomed.any() and (fresh := leads_to(doomed) & ~doomed).any():
-        doomed = doomed | fresh
-    return doomed
-
-
-def _surely_earned(dynamics: Dynamics, guess: Floats, backed_up: Floats, doomed: Mask, closed: bool) -> Floats:
-    """However good a `guess` at a controller's values is, they are at least this: the worst change, for ever."""
-    values, least_contraction = np.full(guess.shape, -np.inf), dynamics.least_contraction if closed else 0.0
-    if not doomed.all():
-        guess, changes = guess[~doomed], backed_up[~doomed] - guess[~doomed]
-        change = float(np.where(np.abs(changes) > _ROUNDING * np.abs(guess), changes, 0.0).min())
-        values[~doomed] = guess + change / (1 - (dynamics.contraction if change < 0 else least_contraction))
-    return values
+    vectors = []
+    for action in actions.tolist():
+        equations = equations_everywhere(model, Graph.of(actions[[action]], loops[:1]), context.advance, _CHAIN_WORK)
+        vectors.append(equations.bounds(dynamics.gains[action])[0])
+    return Policy(np.array(vectors), actions, loops)
 
 
 def improve(
@@ -136,20 +102,9 @@ class _Pool:
         if (cells := int(sizes[links.actions].sum())) > _CHAIN_CELLS:
             return None
         self._context.limits.reserve(100 * cells)
-        source = self.follow(links, np.zeros(shape))
-        doomed = _closure(np.isinf(source), lambda doomed: np.isinf(self.follow(links, np.where(doomed, -np.inf, 0.0))))
-        nodes, states = np.divmod(np.arange(source.size), model.num_states)
-        actions, square = links.actions[nodes], (source.size, source.size)
-        pairs, arrived, chances = rows_by_action(model.transitions, actions, states)
-        moving = Factor(pairs, pairs - states[pairs] + arrived, chances * ~doomed.ravel()[pairs], square)
-        arrivals, observations, likelihoods = rows_by_action(model.likelihoods, actions, states)
-        following = links.successors[nodes[arrivals], observations]
-        owned = following < shape[0]  # what the other links lead to is in the source
-        targets = following * model.num_states + states[arrivals]
-        observing = Factor(arrivals[owned], targets[owned], likelihoods[owned], square)
-        source = np.where(doomed, 0.0, source).ravel()
-        guess = solve_chain(moving, observing, model.discount, source, _CHAIN_WORK)[0].reshape(shape)
-        return _surely_earned(self._dynamics, guess, self.follow(links, guess), doomed, closed=False)
+        equations = equations_everywhere(model, Graph.of(*links), self._context.advance, _CHAIN_WORK)
+        # What the links to vectors that no belief owns lead to counts as a reward.
+        return equations.bounds(self.follow(links, np.zeros(shape)).ravel())[0].reshape(shape)
 
 
 def best_links(dynamics: Dynamics, vectors: Floats, beliefs: Floats, context: Context) -> Links:
