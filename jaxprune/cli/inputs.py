@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from jaxprune import formats
 from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
+from jaxprune.formats.models.files import read_for
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.vectors import Policy
 
@@ -15,9 +16,12 @@ if TYPE_CHECKING:
 
 def read_model(options: Namespace, path: str | None = None) -> POMDP:
     limit = getattr(options, "memory_limit", None)
-    return formats.read_model(
-        path or options.model, normalize=options.normalize, discount=options.discount, memory_limit=limit
-    )
+    return read_for(path or options.model, options.normalize, options.discount, limit, **question(options))
+
+
+def question(options: Namespace) -> dict[str, str | None]:
+    """The options that say what to optimise."""
+    return {name: getattr(options, name) for name in ("prop", "constants", "goal", "avoid")}
 
 
 def read_terminal_values(path: str | None, model: POMDP) -> Floats | None:

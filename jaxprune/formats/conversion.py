@@ -5,14 +5,12 @@ from typing import Any
 from jaxprune.atomic import FilePath, as_path, check_writable
 from jaxprune.errors import InputError
 from jaxprune.formats.files import suffix, warn
-from jaxprune.formats.models.files import read_model, write_model
+from jaxprune.formats.models.files import MODEL_SUFFIXES, PRISM_SUFFIXES, read_for, write_model
 from jaxprune.formats.policies.files import DRAWING_SUFFIXES, POLICY_SUFFIXES, read_policy, write_policy
 from jaxprune.formats.policies.stages import read_stages
 from jaxprune.formats.saved.contents import read_saved, saved_kind
 from jaxprune.formats.vectors.files import VECTOR_SUFFIXES, read_vector_sets, write_sets
 from jaxprune.model.pomdp import POMDP
-
-MODEL_SUFFIXES = (".pomdp", ".pomdpx", ".mdp")
 
 
 def convert(
@@ -23,22 +21,28 @@ def convert(
     discount: float | None = None,
     model: POMDP | None = None,
     keep_labels: bool = False,
+    **question: Any,
 ) -> None:
     """Write the model, policy or vectors in `source` in the format that the suffix of `target` names.
 
-    `model` is the one that a policy or a table belongs to. A saved solution brings its own.
+    `model` is the one that a policy or a table belongs to. A saved solution brings its own. `prop` and
+    `constants` are as in `read_model`.
     """
     have, want = suffix(source), suffix(target)
     if want not in (written := (*MODEL_SUFFIXES, *POLICY_SUFFIXES, *DRAWING_SUFFIXES, *VECTOR_SUFFIXES)):
         formats = ", ".join(written).replace(".pomdp,", ".POMDP,")
         raise InputError(f"cannot write {target}: its suffix must name a format that is written, one of {formats}")
     kind = saved_kind(source)
-    if have in (*MODEL_SUFFIXES, ".dpomdp") and want not in MODEL_SUFFIXES and not kind:
-        raise InputError(f"cannot convert the model {source} to {want}: a model is written as .POMDP or .pomdpx")
+    if have in (*MODEL_SUFFIXES, *PRISM_SUFFIXES, ".dpomdp") and want not in MODEL_SUFFIXES and not kind:
+        raise InputError(f"cannot convert the model {source} to {want}: a model is written as .POMDP, .pomdpx or .drn")
     check_writable(target)
     is_table = have in VECTOR_SUFFIXES and not kind
     if want in MODEL_SUFFIXES:
-        found = _saved_model(source, discount) if kind else read_model(source, normalize=normalize, discount=discount)
+        found = (
+            _saved_model(source, discount, question)
+            if kind
+            else read_for(source, normalize, discount, None, **question)
+        )
         write_model(found, target)
     elif want in VECTOR_SUFFIXES or (want == ".alpha" and (is_table or (have == ".alpha" and model is None))):
         write_sets(read_vector_sets(source, model=model), target, keep_labels)
@@ -48,7 +52,9 @@ def convert(
         write_policy(read_saved(source) if kind else _policy(source, want, model), target, model=model)
 
 
-def _saved_model(source: FilePath, discount: float | None) -> POMDP:
+def _saved_model(source: FilePath, discount: float | None, question: dict[str, Any]) -> POMDP:
+    if given := [name for name, value in question.items() if value is not None]:
+        raise InputError(f"--{given[0]} applies to a model file; convert {source} to one first")
     saved = read_saved(source)
     if getattr(saved, "stage_models", ()):
         warn(source, "the model changes with time, and only that of the first step was written")

@@ -1,7 +1,7 @@
 """Limits on what a file may make us allocate. docs/formats.md lists them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -34,6 +34,11 @@ def within_memory(limit: Any) -> Iterator[None]:
         yield
     finally:
         _limits.reset(token)
+
+
+def within_available_memory() -> AbstractContextManager[None]:
+    """Without a limit, make what is free now the limit, for memory that another process is about to take."""
+    return within_memory(None if _limits.get() else Limits().memory_limit)
 
 
 def reserve(size: int, what: str) -> None:

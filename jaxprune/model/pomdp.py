@@ -14,6 +14,7 @@ from jaxprune.errors import InputError
 from jaxprune.model.arguments import Arguments
 from jaxprune.model.beliefs import Start, as_beliefs, as_visible, split_start, unrevealing
 from jaxprune.model.beliefs import is_single as is_single
+from jaxprune.model.goals import as_states, probability_of
 from jaxprune.model.labels import by_name
 from jaxprune.model.names import index_of, quote
 from jaxprune.model.probabilities import SUM_TOLERANCE as SUM_TOLERANCE
@@ -121,6 +122,20 @@ class POMDP:
         model = copy.copy(self)
         model.discount = as_discount(discount)
         return model
+
+    def reaching(self, goal: Any, avoid: Any = None) -> "POMDP":
+        """An undiscounted model whose value is the greatest probability of reaching `goal` before `avoid`.
+
+        Each is a state's name or index, a list of those, or a mask [S]. Those states are never left, and a step pays
+        its chance of entering the goal. A goal state in which a run can start gets a copy at the end, which pays 1.
+        """
+        goal = as_states(goal, self.state_names, "goal")
+        avoid = as_states([] if avoid is None else avoid, self.state_names, "avoid")
+        if not goal.any():
+            raise InputError("goal must name at least one state")
+        if (both := goal & avoid).any():
+            raise InputError(f"state {quote(self.state_names[both.argmax()])} is in both goal and avoid")
+        return probability_of(self, goal, avoid)
 
     def state_index(self, state: str | int) -> int:
         """The index of a state, given by name or by index."""

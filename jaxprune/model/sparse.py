@@ -7,6 +7,7 @@ NumPy while a matrix is small or well filled, and to SciPy otherwise.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -135,6 +136,13 @@ class SparseMatrix:
         firsts = self.starts[rows]
         owners, offsets = spread(self.starts[rows + 1] - firsts)
         return owners, firsts[owners] + offsets
+
+    def split(self, count: int) -> list["SparseMatrix"]:
+        """`count` matrices of equal height, from top to bottom."""
+        height = self.shape[0] // count
+        bounds = np.searchsorted(self.rows, np.arange(count + 1) * height).tolist()
+        rows, shape = self.rows % height, (height, self.shape[1])
+        return [SparseMatrix(shape, rows[a:b], self.columns[a:b], self.values[a:b]) for a, b in pairwise(bounds)]
 
     def keeping_rows(self, keep: Mask) -> "SparseMatrix":
         """The same shape, with the other rows empty."""

@@ -6,9 +6,8 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from jaxprune import formats
 from jaxprune.atomic import all_or_nothing
-from jaxprune.cli import console, process
+from jaxprune.cli import console, inputs, process
 from jaxprune.cli.destinations import check_destinations
 from jaxprune.errors import InputError
 from jaxprune.formats.dot import write_dot
@@ -38,9 +37,7 @@ def run(options: Namespace) -> int:
         )
     if options.report:
         require_matplotlib()
-    model = formats.read_model(
-        options.model, normalize=options.normalize, discount=options.discount, memory_limit=options.memory_limit
-    )
+    model = inputs.read_model(options)
     with _progress_line("cost" if model.cost else "value", console.on_terminal() and not options.quiet) as line:
         controller = bounded_policy_iteration(
             model,

@@ -1,6 +1,6 @@
 """Options that several commands have."""
 
-from argparse import ArgumentParser
+from argparse import Action, ArgumentParser, Namespace
 from typing import Any
 
 from jaxprune.cli.options.values import counting, fraction, nonnegative, path, whole
@@ -8,8 +8,18 @@ from jaxprune.cli.options.values import counting, fraction, nonnegative, path, w
 METHODS = ("auto", "lark", "ws", "iws", "new")
 
 
+class _Joined(Action):
+    """A list with commas, which may also be given in parts."""
+
+    def __call__(self, parser: ArgumentParser, options: Namespace, value: Any, flag: str | None = None) -> None:
+        earlier = getattr(options, self.dest)
+        setattr(options, self.dest, value if earlier is None else f"{earlier},{value}")
+
+
 def add_model(parser: ArgumentParser) -> None:
-    parser.add_argument("model", type=path, metavar="MODEL", help="a .POMDP or .pomdpx file, plain or gzipped")
+    parser.add_argument(
+        "model", type=path, metavar="MODEL", help="a .POMDP, .pomdpx, .drn or .prism file, plain or gzipped"
+    )
     add_model_options(parser)
 
 
@@ -22,6 +32,10 @@ def add_model_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading a model").add_argument
     add("--discount", type=fraction, metavar="G", help="use this discount instead of the file's")
     add("--normalize", action="store_true", help="rescale rows of probabilities that do not sum to 1")
+    add("--goal", action=_Joined, metavar="STATE,...", help="maximise the probability of reaching one of these states")
+    add("--avoid", action=_Joined, metavar="STATE,...", help="before any of these")
+    add("--prop", metavar="PROPERTY", help="""or optimise a property, such as 'Rmin=? [F "goal"]'""")
+    add("--constants", action=_Joined, metavar="N=4,...", help="the undefined constants of a PRISM program")
 
 
 def add_pruning(parser: ArgumentParser) -> None:

@@ -1,1 +1,1 @@
-"""Model files: `.POMDP` and POMDPX."""
+"""Model files: `.POMDP`, POMDPX, DRN and the PRISM language."""

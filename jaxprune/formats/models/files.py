@@ -1,5 +1,7 @@
 """Reading and writing models, in whichever format the file has."""
 
+import re
+from collections.abc import Mapping
 from typing import Any
 
 from jaxprune.atomic import FilePath
@@ -10,28 +12,36 @@ from jaxprune.formats.models.pomdp.reader import FULLY_OBSERVED, parse_pomdp
 from jaxprune.formats.text import is_xml, plain_text
 from jaxprune.model.pomdp import POMDP, as_discount
 
+MODEL_SUFFIXES = (".pomdp", ".pomdpx", ".mdp", ".drn")  # those that are written
+PRISM_SUFFIXES = (".prism", ".nm", ".pm")
+_DRN_BEGINNING = re.compile(r"(?:\s*+(?://|#).*+)*+\s*+@")
 _NOT_MODELS = (".alpha", ".pg", ".policy", ".npy", ".npz", ".csv", ".tsv")
 
 
 def read_model(
-    path: FilePath, *, normalize: bool = False, discount: float | None = None, memory_limit: Any = None
+    path: FilePath,
+    *,
+    normalize: bool = False,
+    discount: float | None = None,
+    memory_limit: Any = None,
+    prop: str | None = None,
+    constants: Mapping[str, Any] | str | None = None,
 ) -> POMDP:
-    """Read a `.POMDP`, MDP or POMDPX file, plain or gzipped. The content decides the format, not the name.
+    """Read a `.POMDP`, MDP, POMDPX, DRN or PRISM file, plain or gzipped. The content decides the format, not the name.
 
     `normalize` rescales every row of probabilities to sum to 1. `discount` replaces the file's. A file that
-    would take the process past `memory_limit`, in bytes or as text such as "1G", is refused.
+    would take the process past `memory_limit`, in bytes or as text such as "1G", is refused. With a property `prop`,
+    such as 'Pmax=? [F "goal"]', the model's value is that property's. `constants` are those of a PRISM program.
     """
+    return read_for(path, normalize, discount, memory_limit, prop=prop, constants=constants)
+
+
+def read_for(path: FilePath, normalize: bool, discount: float | None, memory_limit: Any, **question: Any) -> POMDP:
+    """`read_model` for any of the fields of a `Question`."""
     discount = None if discount is None else as_discount(discount)
     with sizes.within_memory(memory_limit), reading(path):
-        data = read_bytes(path, sizes.MODEL_BYTES)
-        sizes.reserve(len(data) * (3 if data.isascii() else 8), f"its {len(data) >> 20:,} MB of text")
         try:
-            if is_xml(data):
-                from jaxprune.formats.models.pomdpx.reader import parse_pomdpx
-
-                model, assumptions = parse_pomdpx(data, normalize, discount)
-            else:
-                model, assumptions = parse_pomdp(plain_text(data), normalize, discount)
+            model, assumptions = _parse(path, normalize, discount, question)
         except InputError as error:
             if suffix(path) in _NOT_MODELS:
                 raise InputError(f"{error} (a model is needed here, and a {suffix(path)} file is not one)") from None
@@ -39,19 +49,54 @@ def read_model(
     for assumption in assumptions:
         if assumption != FULLY_OBSERVED or suffix(path) != ".mdp":
             warn(path, assumption)
-    return model
+    return model if discount is None else model.with_discount(discount)
+
+
+def _parse(path: FilePath, normalize: bool, discount: float | None, fields: dict[str, Any]) -> tuple[POMDP, list[str]]:
+    data = read_bytes(path, sizes.MODEL_BYTES)
+    sizes.reserve(len(data) * (3 if data.isascii() else 8), f"its {len(data) >> 20:,} MB of text")
+    text = "" if is_xml(data) else plain_text(data)
+    is_prism = _is_prism(text, suffix(path))
+    is_storm = is_prism or _DRN_BEGINNING.match(text)
+    question = None
+    if is_storm or any(value is not None for value in fields.values()):
+        from jaxprune.formats.models.storm.objectives import Question
+
+        question = Question(**fields)
+        question.check(is_prism)
+        if is_storm:
+            return question.of_storm_file(text, is_prism, normalize, discount is not None)
+        discount = 1.0 if question.goal or question.prop else discount  # the file need not give one
+    if text:
+        model, assumptions = parse_pomdp(text, normalize, discount)
+    else:
+        from jaxprune.formats.models.pomdpx.reader import parse_pomdpx
+
+        model, assumptions = parse_pomdpx(data, normalize, discount)
+    return question.of_model(model) if question else model, assumptions
+
+
+def _is_prism(text: str, ending: str) -> bool:
+    if "endmodule" in text:
+        return bool(re.search(r"(?m)^[^#\n]*\bendmodule\s*(//.*)?$", text))
+    return ending in PRISM_SUFFIXES and bool(re.search(r"(?m)^\s*(module|const|formula|observables)\b", text))
 
 
 def write_model(model: POMDP, path: FilePath) -> None:
-    """Write a file that SARSOP accepts if the name ends in `.pomdpx` or `.xml`, and otherwise one for pomdp-solve.
+    """Write a file for SARSOP if the name ends in `.pomdpx` or `.xml`, for Storm if in `.drn`, or else for pomdp-solve.
 
     `.MDP` leaves out the observations of a fully observed model, and a further `.gz` compresses the file.
     """
     if not isinstance(model, POMDP):
         raise InputError(f"write_model takes a POMDP and then a path, but was given a {type(model).__name__} first")
-    if suffix(path) in _NOT_MODELS:
-        raise InputError(f"cannot write {path}: a model is written as .POMDP or .pomdpx, not as {suffix(path)}")
-    if suffix(path) in (".pomdpx", ".xml"):
+    if suffix(path) in (*_NOT_MODELS, *PRISM_SUFFIXES):
+        raise InputError(f"cannot write {path}: a model is written as .POMDP, .pomdpx or .drn, not as {suffix(path)}")
+    if suffix(path) == ".drn":
+        from jaxprune.formats.models.storm.writer import drn_blocks
+
+        with reading(path):
+            blocks, changes = drn_blocks(model)
+    elif suffix(path) in (".pomdpx", ".xml"):
         from jaxprune.formats.models.pomdpx.writer import pomdpx_blocks
 
         blocks, changes = pomdpx_blocks(model)

@@ -28,7 +28,7 @@ class Values(NamedTuple):
 
     @classmethod
     def of(cls, text: str, cost: bool) -> "Values":
-        note = re.search(rf"(?m)^(?:#|<!--) {_NOTE} (\S+)", text) if _NOTE in text else None
+        note = re.search(rf"(?m)^(?:#|<!--|//) {_NOTE} (\S+)", text) if _NOTE in text else None
         return cls(cost, parse_number(note[1]) if note else math.nan)
 
     def parse(self, words: Sequence[str]) -> Floats:
