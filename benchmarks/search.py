@@ -71,6 +71,19 @@ def largest_model(options: Namespace) -> None:
             row(file.name, bounds, ours.json["status"], ours.seconds, ours.megabytes)
 
 
+def eighteen_rounds(devices: object) -> tuple[float, float, jaxprune.Stats]:
+    """The bounds and the counts after 18 rounds of the search on `rock_sample(7, 8)`: a job for the GPU's rehearsal."""
+    from jaxprune.bellman.dynamics import Dynamics
+    from jaxprune.runtime.context import Context
+    from jaxprune.solvers.search.anytime import Search
+
+    with Context(devices=devices) as context:
+        search = Search(Dynamics(jaxprune.models.rock_sample(7, 8), context.limits), context)
+        for _ in range(18):
+            search.step(1e-3)
+        return search.lower, search.upper, context.tally.stats()
+
+
 @contextmanager
 def _files(options: Namespace, public: list[str], generated: list[str]) -> Iterator[list[Path]]:
     names = [name for name in (public if options.models else generated) if (options.only or "") in name]

@@ -14,7 +14,6 @@ from jaxprune.model.faces import faces_of, reachable_faces
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.solvers.search.certificate import recheck_all
-from jaxprune.solvers.search.grid import GridBackups
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
 TIGER = 19.371368  # its optimum
@@ -62,12 +61,15 @@ def test_known_optima_are_reached(name, optimum):
     assert_proven(search, optimum - 2e-5, optimum + 2e-5)
 
 
-def test_the_compiled_kernels_reach_the_optimum():
+@pytest.mark.parametrize(("platform", "seed"), [("cpu", 2), ("gpu", 11)])
+def test_the_compiled_kernels_close_the_gap(monkeypatch, platform, seed):
     import jax
 
-    search = finish(begin(jaxprune.read_model(CASES / "clock.POMDP"), jax.devices()[:1]), 0.05)
-    assert search.context.tally.counts["launches"] > 0
-    assert_proven(search, 3.785085, 3.785087)
+    model = random_model(seed, discount=0.3, penalty=-np.inf if seed == 2 else None)
+    search = begin(model, jax.devices()[:1])
+    monkeypatch.setattr(search.context.backend, "platform", platform)
+    assert finish(search, 1e-3).context.tally.counts["launches"] > 0
+    assert_proven(search, *tree_bounds(model, 5))
 
 
 def test_a_distant_prize_is_found_at_a_high_discount():
@@ -164,19 +166,6 @@ def test_tables_stop_growing_at_the_memory_limit():
     search.step(0.0)
     assert [table.capacity for table in tables] == sizes
     assert_proven(search, search.lower, search.upper)
-
-
-@settings(max_examples=15)
-@given(st.integers(0, 10**6))
-def test_grid_backups_are_the_best_at_their_beliefs(seed):
-    model, rng = random_model(seed), np.random.default_rng(seed)
-    vectors, beliefs = rng.normal(size=(7, 5)), rng.dirichlet(np.ones(5), 9)
-    search, steps = begin(model), branches(model)
-    policy = GridBackups(search.dynamics, search.context).backup(vectors, beliefs)
-    best = (beliefs @ model.gains.T + np.einsum("bs,azst,kt->bazk", beliefs, steps, vectors).max(3).sum(2)).max(1)
-    assert (policy.vectors * beliefs).sum(1) == pytest.approx(best)
-    ahead = np.einsum("bzst,bzt->bs", steps[policy.actions], vectors[policy.successors])
-    assert policy.vectors == pytest.approx(model.gains[policy.actions] + ahead)
 
 
 @settings(max_examples=40)

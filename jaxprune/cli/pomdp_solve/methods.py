@@ -1,12 +1,11 @@
 """What an epoch computes: an exact backup, or point-based backups on a grid. B counts the grid's beliefs."""
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.beliefs.backup import belief_backup
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
@@ -14,9 +13,6 @@ from jaxprune.policy.vectors import Policy, best_vectors
 from jaxprune.runtime.context import Context
 
 _SAME_ENTRY = 1e-11  # of the largest reward
-_LIGHT_PRODUCTS = (
-    2e9  # multiplications in an epoch that NumPy finishes before the kernels would have repaid their start
-)
 
 
 def exact_stages(
@@ -38,12 +34,11 @@ def grid_stages(dynamics: Dynamics, vectors: Floats, grid: Floats, rising: bool,
     Point-based backups can cycle for ever. With `rising`, `vectors` lie below the optimum, so a belief may keep its
     old vector where that is better, and the values converge.
     """
-    backups = _PointBased(dynamics, grid, context)
     earlier: Policy | None = None  # the last stage, with successors that number its own nodes
     unit = _SAME_ENTRY * reward_scale(dynamics.model)
     homes = np.zeros(len(vectors), np.int64)  # for each of `vectors`, a belief of the grid where it is the best
     while True:
-        candidates = _distinct(backups.of(vectors), earlier, unit)
+        candidates = _distinct(_backed_up(dynamics, vectors, grid, context), earlier, unit)
         best = best_vectors(candidates.vectors, grid)[0]
         kept, firsts = np.unique(best, return_index=True)
         assert candidates.successors is not None
@@ -61,29 +56,12 @@ def value_of_worst_case(model: POMDP) -> float | None:
     return min(reward, 0.0) / (1 - model.discount) if model.discount < 1 and reward > -np.inf else None
 
 
-class _PointBased:
-    """Eq. 2 at each belief of `grid` [B, S]. Heavy epochs go to the search's kernels."""
-
-    def __init__(self, dynamics: Dynamics, grid: Floats, context: Context) -> None:
-        self._dynamics, self._grid, self._context = dynamics, grid, context
-        self._products = len(grid) * sum(len(branch.targets) for branches in dynamics.branches for branch in branches)
-
-    def of(self, vectors: Floats) -> Policy:
-        from jaxprune.solvers.exact.pointbased import best_links
-
-        links = len(self._grid) * self._dynamics.model.num_observations
-        self._context.limits.reserve(6 * self._grid.nbytes + 32 * links)
-        if self._products * len(vectors) > _LIGHT_PRODUCTS:
-            return self._kernels.backup(vectors, self._grid)
-        plans = np.column_stack(best_links(self._dynamics, vectors, self._grid, self._context))
-        plans = plans[_firsts(plans)]
-        return Policy(self._dynamics.follow(plans[:, 0], plans[:, 1:], vectors), plans[:, 0], plans[:, 1:])
-
-    @cached_property
-    def _kernels(self) -> Any:
-        from jaxprune.solvers.search.grid import GridBackups
-
-        return GridBackups(self._dynamics, self._context)
+def _backed_up(dynamics: Dynamics, vectors: Floats, grid: Floats, context: Context) -> Policy:
+    """Eq. 2 at each belief of `grid` [B, S]."""
+    context.limits.reserve(6 * grid.nbytes + 32 * len(grid) * dynamics.model.num_observations)
+    plans = np.column_stack(belief_backup(dynamics.model, context).best(vectors, grid))
+    plans = plans[_firsts(plans)]
+    return Policy(dynamics.follow(plans[:, 0], plans[:, 1:], vectors), plans[:, 0], plans[:, 1:])
 
 
 def _firsts(rows: Floats | Ints) -> Ints:

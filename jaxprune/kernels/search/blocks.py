@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxprune.kernels.ops import Array, Ops
+from jaxprune.kernels.ops import Array, Ops, State
 
 Arrays = tuple[Array, ...]
 
@@ -15,7 +15,12 @@ def fill(ops: Ops, out: Arrays, lanes: Arrays, count: Array, size: int, answer: 
         parts = answer(*(ops.block(lane, block * size, size) for lane in lanes))
         return tuple(ops.put_block(whole, block * size, part) for whole, part in zip(out, parts, strict=True))
 
-    return ops.fori_loop(0, blocks_in(count, size), step, out)
+    return repeat(ops, blocks_in(count, size), len(lanes[0]) <= size, step, out)
+
+
+def repeat(ops: Ops, needed: Array, fixed: int, step: Callable[[Array, State], State], state: State) -> State:
+    """The `needed` turns of `step`, or a `fixed` number unless that is 0: a GPU then never waits for the host."""
+    return step(0, state) if fixed == 1 else ops.fori_loop(0, fixed or needed, step, state)
 
 
 def blocks_in(count: Array, size: int) -> Any:

@@ -1,7 +1,8 @@
 """Both bounds at many beliefs: the best vector below, and a combination of known beliefs above.
 
 Queries come in tiles. All those of a tile lie on one face, and meet that face's rows of a table, a page at a time.
-A tile is (rows of `moved` [Q], sights [Q], its first place in the roster, its number of places).
+Unless `pages` is 0, every tile turns that many.
+A tile is (rows of `moved` [Q], emissions [Q], its first place in the index, its number of places).
 Axis letters: T tiles, Q queries in a tile, P rows in a page, M terms, N known beliefs, E edges.
 """
 
@@ -9,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxprune.kernels.ops import Array, Ops
-from jaxprune.kernels.search.blocks import Arrays, blocks_in, fill, pick
+from jaxprune.kernels.search.blocks import Arrays, blocks_in, fill, pick, repeat
 
 FAINT = 1e-18  # a guess takes any weight above zero to be at least this, so that float32 keeps the support
 _TINY = 1e-300
@@ -24,25 +25,25 @@ class Edges(NamedTuple):
 
 
 def best_vectors(
-    ops: Ops, out: Arrays, tiles: Arrays, count: Array, moved: Array, sights: Array, roster: Array, guesses: Array,
-    *, block: int, page: int, penalties: bool,
+    ops: Ops, out: Arrays, tiles: Arrays, count: Array, moved: Array, emissions: Array, index: Array, guesses: Array,
+    *, block: int, page: int, pages: int, penalties: bool,
 ) -> Arrays:  # fmt: skip
     """The row [T, Q] of `guesses` that is best at each query, and its value there, in the precision of `guesses`."""
     xp = ops.xp
 
     def answer(rows: Array, seen: Array, firsts: Array, sizes: Array) -> Arrays:
-        queries = ops.take(moved, rows) * ops.take(sights, seen)
+        queries = ops.take(moved, rows) * ops.take(emissions, seen)
         # Under a penalty the faintest weight counts. Otherwise it must only not be denormal, which is slow.
         least = (queries > 0).astype(guesses.dtype) * FAINT if penalties else FAINT
         queries = xp.maximum(queries.astype(guesses.dtype), least)
-        return _scan(ops, roster, firsts, sizes, page, queries, lambda members: queries @ ops.take(guesses, members).mT)
+        return _scan(ops, index, firsts, sizes, page, pages, queries, lambda rows: queries @ ops.take(guesses, rows).mT)
 
     return fill(ops, out, tiles, count, block, answer)
 
 
 def combine(
-    ops: Ops, out: Arrays, tiles: Arrays, count: Array, moved: Array, sights: Array, roster: Array, powers: Array,
-    beliefs: Array, drops: Array, depth: Array, *, block: int, page: int,
+    ops: Ops, out: Arrays, tiles: Arrays, count: Array, moved: Array, emissions: Array, index: Array, powers: Array,
+    beliefs: Array, drops: Array, depth: Array, *, block: int, page: int, pages: int, fixed_depth: int,
 ) -> Arrays:  # fmt: skip
     """Rows [T, Q, M] of `beliefs` and their weights, whose sum fits under each query in every state.
 
@@ -53,17 +54,17 @@ def combine(
     xp = ops.xp
 
     def answer(rows: Array, seen: Array, firsts: Array, sizes: Array) -> Arrays:
-        queries = ops.take(moved, rows) * ops.take(sights, seen)
+        queries = ops.take(moved, rows) * ops.take(emissions, seen)
         scales = 1 / xp.maximum(queries.sum(2, keepdims=True), _TINY)
 
         def add_term(term: Array, state: Arrays) -> Arrays:
             left, terms, weights = state
             inverses = _sixteenth(1 / xp.maximum(left * scales, FAINT / 8))
 
-            def gains(members: Array) -> Array:
+            def scores(members: Array) -> Array:
                 return _sixteenth(ops.take(drops, members))[:, None] / (inverses @ ops.take(powers, members).mT)
 
-            best = _scan(ops, roster, firsts, sizes, page, inverses, gains)[0]
+            best = _scan(ops, index, firsts, sizes, page, pages, inverses, scores)[0]
             chosen = ops.take(beliefs, best)
             weight = largest_multiples(ops, chosen, left)
             return (
@@ -73,7 +74,7 @@ def combine(
             )
 
         shape = (*rows.shape, out[0].shape[2])
-        return ops.fori_loop(0, depth, add_term, (queries, xp.zeros(shape, roster.dtype), xp.zeros(shape)))[1:]
+        return repeat(ops, depth, fixed_depth, add_term, (queries, xp.zeros(shape, index.dtype), xp.zeros(shape)))[1:]
 
     return fill(ops, out, tiles, count, block, answer)
 
@@ -107,7 +108,7 @@ def sweep(
             owners, terms, weights = (ops.block(part, turn * block, block) for part in edges)
             return ops.add_at(sums, owners, edge_drops(ops, drops, terms, weights))
 
-        sums = ops.fori_loop(0, blocks_in(count, block), add, xp.zeros(bases.size))
+        sums = repeat(ops, blocks_in(count, block), len(edges.owners) <= block, add, xp.zeros(bases.size))
         actions = xp.minimum(bases - sums.reshape(bases.shape), caps)
         return state[1], xp.maximum(actions.max(1), least), actions
 
@@ -126,18 +127,19 @@ def _sixteenth(values: Array) -> Array:
 
 
 def _scan(
-    ops: Ops, roster: Array, firsts: Array, sizes: Array, page: int, queries: Array, score: Callable[[Array], Array]
-) -> Arrays:
-    """The member [T, Q] of each tile's part of the roster that scores highest, and its score."""
+    ops: Ops, index: Array, firsts: Array, sizes: Array, page: int, pages: int, queries: Array,
+    score: Callable[[Array], Array],
+) -> Arrays:  # fmt: skip
+    """The member [T, Q] of each tile's part of the index that scores highest, and its score."""
     xp, shape = ops.xp, queries.shape[:2]
 
     def turn_page(turn: Array, state: Arrays) -> Arrays:
-        members = ops.take(roster, firsts[:, None] + xp.minimum(turn * page + xp.arange(page), sizes[:, None] - 1))
+        members = ops.take(index, firsts[:, None] + xp.minimum(turn * page + xp.arange(page), sizes[:, None] - 1))
         scores = score(members).reshape(-1, page)
         places = ops.peak(scores)
         tops = pick(ops, scores, places).reshape(shape).astype(queries.dtype)
         better = (tops > state[1]) | (turn == 0)
         return xp.where(better, pick(ops, members, places.reshape(shape)), state[0]), xp.where(better, tops, state[1])
 
-    start = xp.zeros(shape, roster.dtype), xp.zeros(shape, queries.dtype)
-    return ops.fori_loop(0, blocks_in(sizes.max(), page), turn_page, start)
+    start = xp.zeros(shape, index.dtype), xp.zeros(shape, queries.dtype)
+    return repeat(ops, blocks_in(sizes.max(), page), pages, turn_page, start)

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.beliefs.backup import belief_backup
 from jaxprune.bellman.chain import equations_everywhere
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.graph import Graph
-from jaxprune.bellman.projection import best_at
 from jaxprune.policy.vectors import Policy, best_vectors
-from jaxprune.pruning.penalties.values import values_at
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime.context import Context
@@ -25,7 +24,6 @@ _EVALUATED = 0.03  # of a sweep's gain: where following its links again stops pa
 _FEW_UNKNOWNS = 256  # up to here solving for a controller's values is quicker than following it, at any discount
 _CHAIN_CELLS = 2_000_000  # of a controller that is solved for
 _CHAIN_WORK = 2e8
-_BELIEF_CELLS = 1 << 25  # beliefs times vectors in one block
 _ROUNDING = 16 * float(np.finfo(np.float64).eps)
 
 
@@ -55,10 +53,11 @@ def improve(
         if not (feasible := np.isfinite(values)).any():
             return vectors
         pool = _Pool(dynamics, vectors, own[feasible], beliefs[feasible], values[feasible], context)
+        backup = belief_backup(dynamics.model, context)
         is_slow = dynamics.contraction**_MOST_EVALUATIONS > _EVALUATED
         solves = is_slow or beliefs.size <= _FEW_UNKNOWNS
         for _ in range(_MOST_SWEEPS):
-            links = best_links(dynamics, pool.vectors, beliefs[feasible], context)
+            links = Links(*backup.best(pool.vectors, beliefs[feasible]))
             if (gain := pool.offer(pool.follow(links))) <= settled:
                 break
             if solves and (solved := pool.solve(links)) is not None and pool.offer(solved) > gain:
@@ -105,21 +104,3 @@ class _Pool:
         equations = equations_everywhere(model, Graph.of(*links), self._context.advance, _CHAIN_WORK)
         # What the links to vectors that no belief owns lead to counts as a reward.
         return equations.bounds(self.follow(links, np.zeros(shape)).ravel())[0].reshape(shape)
-
-
-def best_links(dynamics: Dynamics, vectors: Floats, beliefs: Floats, context: Context) -> Links:
-    """Eq. 2 at each of `beliefs` [B, S], when `vectors` [K, S] follow."""
-    best, step = np.full(len(beliefs), -np.inf), max(1, _BELIEF_CELLS // len(vectors))
-    links = Links(np.zeros(len(beliefs), np.int64), np.zeros((len(beliefs), dynamics.model.num_observations), np.int64))
-    for action, values in enumerate(values_at(beliefs, dynamics.gains).T):
-        successors = np.zeros_like(links.successors)
-        for branch in dynamics.branches[action]:
-            after, seen = branch.advance(beliefs), vectors[:, branch.targets]
-            for start in range(0, len(beliefs), step):
-                context.advance()
-                part = slice(start, start + step)
-                successors[part, branch.observation], worth = best_at(seen, after[part], context)
-                values[part] += worth
-        better = values > best
-        best[better], links.actions[better], links.successors[better] = values[better], action, successors[better]
-    return links

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats
+from jaxprune.bellman.beliefs.layout import Layout, search_faces
+from jaxprune.bellman.beliefs.space import BeliefSpace
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy, best_at_start
@@ -13,8 +15,6 @@ from jaxprune.runtime.context import Context
 from jaxprune.signals import uninterrupted
 from jaxprune.solvers.search import certificate
 from jaxprune.solvers.search import stored as storage
-from jaxprune.solvers.search.batches.launcher import Launcher
-from jaxprune.solvers.search.batches.layout import Layout, search_faces
 from jaxprune.solvers.search.lower.controller import add_policy, crude_policy, face_policy
 from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.rounds import Rounds
@@ -43,8 +43,8 @@ class Search:
         self._earlier_seconds, self.lower, self.upper = self.history[-1]
         if storage.has_begun(stored):
             upper = storage.restore_upper(dynamics, stored, Context())  # no limit may leave it half restored
-            lower = storage.restore_lower(upper.launcher, dynamics, stored)
-            upper.launcher.context = upper.informed.context = context
+            lower = storage.restore_lower(upper.space, dynamics, stored)
+            upper.space.context = upper.informed.context = context
             self._rounds = Rounds(upper, lower, dynamics)
 
     @property
@@ -108,9 +108,9 @@ class Search:
 
     def _begin(self) -> Rounds:
         dynamics, context = self.dynamics, self.context
-        launcher = Launcher(Layout(self.model, search_faces(self.model, context.limits), context.limits), context)
-        informed, lower = Informed(dynamics, context), Lower(launcher, dynamics)
-        upper = Upper(launcher, informed, informed.bound(), dynamics.contraction)
+        space = BeliefSpace(Layout(self.model, search_faces(self.model, context.limits), context.limits), context)
+        informed, lower = Informed(dynamics, context), Lower(space, dynamics)
+        upper = Upper(space, informed, informed.bound(), dynamics.contraction)
         lower.add_blind(_FIRST_PRECISION * informed.value_scale)
         lower.at_start()
         self._rounds = Rounds(upper, lower, dynamics)

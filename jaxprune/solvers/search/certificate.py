@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats
+from jaxprune.bellman.beliefs.space import BeliefSpace
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import InputError
 from jaxprune.kernels.ops import NUMPY
@@ -15,9 +16,8 @@ from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.search.batches.launcher import Launcher
-from jaxprune.solvers.search.batches.settle import ABOVE, BELOW, overshoot
 from jaxprune.solvers.search.lower.controller import crude_policy, floor_of, links_of
+from jaxprune.solvers.search.settle import ABOVE, BELOW, overshoot
 from jaxprune.solvers.search.stored import check_version, has_begun, require, restore_upper
 from jaxprune.solvers.search.upper.graph import Upper
 
@@ -69,7 +69,7 @@ def recheck_all(
             return *crude_bounds(dynamics), crude_ceiling(dynamics)
         upper = restore_upper(dynamics, certificate, context)
         high, ceiling = _recheck_upper(dynamics, upper)
-        low = _recheck_lower(dynamics, upper.launcher, policy)
+        low = _recheck_lower(dynamics, upper.space, policy)
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:
@@ -83,10 +83,10 @@ def _recheck_upper(dynamics: Dynamics, upper: Upper) -> tuple[float, Floats]:
     nodes, edges, layout = upper.nodes, upper.edges, upper.layout
     if not len(upper.roots):
         return upper.at_start(), upper.ceiling
-    for outcomes in upper.outcomes_of(used := np.flatnonzero(edges.weights.any(1))):
-        for first in range(0, len(outcomes.owners), step := max(1, (1 << 18) // layout.width)):
-            part = outcomes.only(slice(first, first + step))
-            own, room = used[part.owners], upper.launcher.beliefs(part) * part.chances[:, None]
+    for successors in upper.successors_of(used := np.flatnonzero(edges.weights.any(1))):
+        for first in range(0, len(successors.owners), step := max(1, (1 << 18) // layout.width)):
+            part = successors.only(slice(first, first + step))
+            own, room = used[part.owners], upper.space.beliefs(part) * part.chances[:, None]
             for terms in (slice(0, 1), slice(1, None)):
                 weights = edges.weights[own, terms] * (nodes.faces[edges.terms[own, terms]] == part.faces[:, None])
                 total = np.einsum("nm,nmw->nw", weights, nodes.beliefs[edges.terms[own, terms]])
@@ -98,9 +98,9 @@ def _recheck_upper(dynamics: Dynamics, upper: Upper) -> tuple[float, Floats]:
     return upper.at_start() + lift * float(layout.root_weights.sum()), upper.ceiling + lift
 
 
-def _recheck_lower(dynamics: Dynamics, launcher: Launcher, policy: FacePolicy) -> float:
+def _recheck_lower(dynamics: Dynamics, space: BeliefSpace, policy: FacePolicy) -> float:
     """Lower all vectors by the most that one exceeds the backup of its own links, repeated for ever."""
-    layout, model = launcher.layout, dynamics.model
+    layout, model = space.layout, dynamics.model
     faces = [*layout.faces, *[model.starts[0].states] * layout.apart]
     same = len(policy.faces) == len(faces) and all(map(np.array_equal, policy.faces, faces))
     require(same and policy.successors is not None, "the policy is not a controller on its faces")
@@ -115,8 +115,8 @@ def _recheck_lower(dynamics: Dynamics, launcher: Launcher, policy: FacePolicy) -
         vectors[policy.offsets[face] : policy.offsets[face + 1], : own.shape[1]] = np.maximum(own, FORBIDDEN)
     require(np.isfinite(vectors).all(), "some of the policy's values are not numbers")
     choices, links = links_of(layout, policy)
-    launcher.choose_backend(2 * launcher.follow_seconds(len(choices)))
-    after = launcher.evaluate(choices, links, vectors, 2)[0]
+    space.expect(2 * space.follow_seconds(len(choices)))
+    after = space.evaluate(choices, links, vectors, 2)[0]
     drop = overshoot(vectors, after, BELOW) / (1 - dynamics.contraction)
     best = [
         (vectors[policy.offsets[face] : policy.offsets[face + 1]] @ belief).max(initial=FORBIDDEN)

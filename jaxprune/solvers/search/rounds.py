@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.beliefs.tables import Full
 from jaxprune.bellman.dynamics import Dynamics
-from jaxprune.solvers.search.batches.tables import Full
 from jaxprune.solvers.search.lower.dives import Visit, back_up_along, dive
 from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.schedule import Schedule, Task
@@ -24,7 +24,7 @@ _RARE = 0.03  # of an equal share of the chance: outcomes that backups do not se
 
 class Rounds:
     def __init__(self, upper: Upper, lower: Lower, dynamics: Dynamics) -> None:
-        self.upper, self.lower, self.layout, self._launcher = upper, lower, upper.layout, upper.launcher
+        self.upper, self.lower, self.layout, self._space = upper, lower, upper.layout, upper.space
         self._frontier, self._rng = (
             Frontier(upper, lower, dynamics.contraction),
             np.random.default_rng(lower.table.count),
@@ -38,18 +38,18 @@ class Rounds:
         self.schedule = Schedule(tasks, [self._diving, self._diving, self._closing, self._growing])
         self._backups, self._inherited = 0, upper.nodes.count  # made by dives; known before these rounds
         self._depth = _FIRST_DEPTH
-        self._backup_seconds = 4 * self.layout.num_actions * self._launcher.follow_seconds(1)  # a first guess
+        self._backup_seconds = 4 * self.layout.num_actions * self._space.follow_seconds(1)  # a first guess
 
     def run(self, gap: float, tolerance: float) -> tuple[Task, float]:
         """The task that ran, and its work. Raises `Full` once no task has room left."""
         if (task := self.schedule.next_task()) is None:
             raise Full()
-        gap, before = min(gap, self._scale * self._steps), self._launcher.work
+        gap, before = min(gap, self._scale * self._steps), self._space.work
         seconds = _ROUND_SECONDS + _ROUND_SHARE * self.schedule.work
         if gap < _SINGLE_PRECISION * self._steps * max(abs(self.upper.at_start()), self._scale):
             self.lower.precision = np.float64
         self.lower.rare = (
-            0.0 if self._launcher.has_penalties else _RARE / self.layout.spans.sights * min(1, gap / self._scale)
+            0.0 if self._space.has_penalties else _RARE / self.layout.spans.emissions * min(1, gap / self._scale)
         )
         try:
             if task is self._diving:
@@ -60,7 +60,7 @@ class Rounds:
                 self._grow(gap, tolerance, seconds)
         except Full:
             task.is_full = True
-        return task, self._launcher.work - before
+        return task, self._space.work - before
 
     def _visits(self, lanes: int, depth: int, enough: float) -> list[Visit]:
         """Dive from the start, or in half of the lanes from beliefs that matter to the upper bound."""
@@ -78,7 +78,7 @@ class Rounds:
         affordable = seconds * (self._backups + 1) / (self._diving.work + self._backup_seconds)
         depth = int(min(depth, max(4, 4 * affordable), 4 * seconds / _STEP_SECONDS))
         lanes = min(max(4 * affordable / depth, 2), 24 * 1.2**turns, _MOST_LANES, _DIVE_CELLS / layout.width / depth)
-        self._launcher.reserve(16 * int(lanes) * depth * layout.width)
+        self._space.reserve(16 * int(lanes) * depth * layout.width)
         before = self.lower.at_start()
         visits = self._visits(int(lanes), depth, gap / 8)
         known = self._frontier.visits(int(lanes) * max(2, len(visits) // 4))
@@ -91,12 +91,12 @@ class Rounds:
         self._depth = int(depth * (1.4 if self.lower.at_start() > before + gap / 1000 else 3)) + 1
 
     def _grow(self, gap: float, tolerance: float, seconds: float) -> None:
-        upper, before = self.upper, self._launcher.work
+        upper, before = self.upper, self._space.work
         if not len(upper.roots):
             self._frontier.plant()
         affordable = seconds * (upper.nodes.count - self._inherited + 1) / (self._growing.work + self._backup_seconds)
         self._frontier.grow(int(max(1, min(24 + _GROWTH * upper.nodes.count, affordable))), tolerance / 2)
-        upper.spread_gains(gap / 50, (self._launcher.work - before) / 2 + 0.01)
+        upper.iterate(gap / 50, (self._space.work - before) / 2 + 0.01)
 
     def _draw(self, weights: Floats, count: int) -> Ints:
         return self._rng.choice(len(weights), count, p=weights / weights.sum())

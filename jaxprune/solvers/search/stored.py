@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxprune.bellman.beliefs.layout import Layout
+from jaxprune.bellman.beliefs.space import BeliefSpace
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import InputError
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.search.batches.launcher import Launcher
-from jaxprune.solvers.search.batches.layout import Layout
 from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.upper.graph import Upper
 from jaxprune.solvers.search.upper.informed import Informed
 
 VERSION = 1
 _NODES = "beliefs", "faces", "values", "actions", "lows"
-_EDGES = "owners", "terms", "weights", "segments", "sights", "chances", "ages", "followed"
+_EDGES = "owners", "terms", "weights", "segments", "emissions", "chances", "ages", "followed"
+_STORED_AS = {"emissions": "sights"}
 
 
 def check_version(arrays: Mapping[str, Any]) -> None:
@@ -32,7 +33,7 @@ def upper_arrays(upper: Upper) -> dict[str, Any]:
     faces = upper.layout.faces
     arrays = {"states": np.concatenate(faces), "sizes": np.array(list(map(len, faces))), "roots": upper.roots}
     arrays |= {f"node_{name}": getattr(upper.nodes, name).copy() for name in _NODES}
-    arrays |= {f"edge_{name}": getattr(upper.edges, name).copy() for name in _EDGES}
+    arrays |= {f"edge_{_STORED_AS.get(name, name)}": getattr(upper.edges, name).copy() for name in _EDGES}
     return arrays | {"informed": upper.action_values}
 
 
@@ -52,9 +53,10 @@ def restore_upper(dynamics: Dynamics, arrays: Mapping[str, Any], context: Contex
     require(all(np.isfinite(array).all() for array in numbers), "some of its numbers are not finite")
     require(arrays["informed"].shape == model.gains.shape, "it is for another model")
     informed = Informed(dynamics, context)
-    upper = Upper(Launcher(layout, context), informed, informed.proven(arrays["informed"]), dynamics.contraction)
+    upper = Upper(BeliefSpace(layout, context), informed, informed.proven(arrays["informed"]), dynamics.contraction)
     nodes, edges = (
-        {name: arrays[f"{kind}_{name}"] for name in names} for kind, names in [("node", _NODES), ("edge", _EDGES)]
+        {name: arrays[f"{kind}_{_STORED_AS.get(name, name)}"] for name in names}
+        for kind, names in [("node", _NODES), ("edge", _EDGES)]
     )
     count, actions, owners, moves = len(nodes["faces"]), layout.num_actions, edges["owners"], layout.moves
     indices = [nodes["faces"], nodes["beliefs"], owners, edges["terms"], edges["weights"], arrays["roots"]]
@@ -63,9 +65,9 @@ def restore_upper(dynamics: Dynamics, arrays: Mapping[str, Any], context: Contex
     require((np.abs(nodes["beliefs"].sum(1) - 1) < 1e-9).all(), "a belief does not sum to 1")
     require(not nodes["beliefs"][~layout.real[nodes["faces"]]].any(), "a belief leaves its face")
     choices, segments = nodes["faces"][owners // actions] * actions + owners % actions, edges["segments"]
-    offsets = edges["sights"] - moves.first_sight[segments]
+    offsets = edges["emissions"] - moves.first_emission[segments]
     fits = (moves.segment_starts[choices] <= segments) & (segments < moves.segment_starts[choices + 1])
-    fits &= (offsets >= 0) & (offsets < moves.num_sights[segments])
+    fits &= (offsets >= 0) & (offsets < moves.num_emissions[segments])
     keys = owners.astype(np.int64) * layout.num_links + moves.first_link[segments] + offsets
     require(fits.all() and (np.diff(keys) > 0).all(), "an edge is repeated, or is no outcome of its action")
     counts = np.bincount(owners, minlength=count * actions)
@@ -81,8 +83,8 @@ def restore_upper(dynamics: Dynamics, arrays: Mapping[str, Any], context: Contex
     return upper
 
 
-def restore_lower(launcher: Launcher, dynamics: Dynamics, arrays: Mapping[str, Any]) -> Lower:
-    lower, count = Lower(launcher, dynamics), len(arrays["vector_faces"])
+def restore_lower(space: BeliefSpace, dynamics: Dynamics, arrays: Mapping[str, Any]) -> Lower:
+    lower, count = Lower(space, dynamics), len(arrays["vector_faces"])
     lower.table.make_room(count)
     lower.table.append(count, **{name: arrays[f"vector_{name}"] for name in lower.table.whole})
     lower.roots = arrays["start_vectors"].astype(np.int64)

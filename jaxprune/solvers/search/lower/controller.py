@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.beliefs.layout import Layout
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.kernels.search.moves import DOOMED
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy
-from jaxprune.solvers.search.batches.layout import Layout
 from jaxprune.solvers.search.lower.vectors import Lower
 
 _SMALL_CELLS = 1 << 21  # beyond this, a policy has only the vectors that the start belief leads to
@@ -65,8 +65,10 @@ def add_policy(lower: Lower, policy: Policy, enough: float) -> None:
         return
     faces, nodes = np.divmod(np.arange(layout.num_faces * count), count)
     choices = faces * layout.num_actions + policy.actions[nodes]
-    sights = layout.link_sights[choices]
-    links = layout.sight_faces[sights] * count + successors[nodes[:, None], layout.sight_observations[sights]]
+    emissions = layout.link_emissions[choices]
+    links = (
+        layout.emission_faces[emissions] * count + successors[nodes[:, None], layout.emission_observations[emissions]]
+    )
     guess = layout.on_faces(policy.vectors).reshape(len(nodes), -1)
     lower.add_controller(choices, links, guess, layout.uniform[faces], enough, 0.5)
 
@@ -78,7 +80,7 @@ def links_of(layout: Layout, policy: FacePolicy) -> tuple[Ints, Any]:
     choices, links = faces * layout.num_actions + policy.actions, np.zeros((len(faces), layout.num_links), np.int32)
     rows, slots, observations = layout.possible(choices)
     following = policy.successors[rows, observations]
-    if (faces[following] != layout.sight_faces[layout.link_sights[choices[rows], slots]]).any():
+    if (faces[following] != layout.emission_faces[layout.link_emissions[choices[rows], slots]]).any():
         raise ValueError("a node is followed by one of another face than the belief's")
     links[rows, slots] = following
     return choices, links

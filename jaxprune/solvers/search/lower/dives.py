@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.bellman.beliefs.layout import different, worth
 from jaxprune.kernels.search.moves import DOOMED
-from jaxprune.solvers.search.batches.layout import different, worth
 from jaxprune.solvers.search.lower.vectors import Lower
 
 _TRUSTS = (1.0, 0.95, 0.8, 0.5, 0.0)  # how often a lane follows the lower bound's policy, and does not explore
@@ -47,27 +47,27 @@ def dive(
     return visits
 
 
-def back_up_along(lower: Lower, visits: list[Visit], least_gain: float) -> None:
+def back_up_along(lower: Lower, visits: list[Visit], least_rise: float) -> None:
     """From the last step to the first, so that a gain travels the whole way."""
     for beliefs, faces, worthwhile in reversed(visits):
         own = different(beliefs, faces)
         own = own[worthwhile[own].any(1)]
         if len(own):
-            lower.back_up(beliefs[own], faces[own], worthwhile[own], least_gain)
+            lower.back_up(beliefs[own], faces[own], worthwhile[own], least_rise)
 
 
 def _move(
     lower: Lower, beliefs: Floats, faces: Ints, actions: Ints, best: Ints, rng: np.random.Generator
 ) -> tuple[Floats, Ints, Ints]:
     """Draw an observation in each lane: the next beliefs, their faces and their best vectors."""
-    launcher, choices = lower.launcher, faces * lower.layout.num_actions + actions
+    space, choices = lower.space, faces * lower.layout.num_actions + actions
     after, faces, arrivals = beliefs.copy(), faces.copy(), np.full(len(faces), np.inf)
-    for outcomes in launcher.outcomes(beliefs, np.arange(len(faces)), choices):
+    for successors in space.successors(beliefs, np.arange(len(faces)), choices):
         # The first of exponential clocks to ring is a fair draw, also across batches.
-        clocks = rng.exponential(size=len(outcomes.chances)) / np.maximum(outcomes.chances, 1e-100)
-        np.minimum.at(arrivals, outcomes.owners, clocks)
-        drawn = outcomes.only(clocks == arrivals[outcomes.owners])
-        after[drawn.owners], faces[drawn.owners] = launcher.beliefs(drawn), drawn.faces
+        clocks = rng.exponential(size=len(successors.chances)) / np.maximum(successors.chances, 1e-100)
+        np.minimum.at(arrivals, successors.owners, clocks)
+        drawn = successors.only(clocks == arrivals[successors.owners])
+        after[drawn.owners], faces[drawn.owners] = space.beliefs(drawn), drawn.faces
         best[drawn.owners] = lower.best_after(drawn)[0]
     return after, faces, best
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, spread
-from jaxprune.solvers.search.batches.launcher import TERMS
+from jaxprune.bellman.beliefs.space import TERMS
 from jaxprune.solvers.search.lower.dives import Visit
 from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.upper.graph import Upper
@@ -85,8 +85,8 @@ class Frontier:
     def _follow(self, numbers: Ints) -> tuple[Floats, Ints]:
         """Make the successors [n, W] of those edges known, under the numbers [n] returned too."""
         upper = self.upper
-        beliefs = np.concatenate([upper.launcher.beliefs(outcomes) for outcomes in upper.outcomes_of(numbers)])
-        children = self._know(beliefs, self.layout.sight_faces[upper.edges.sights[numbers]])
+        beliefs = np.concatenate([upper.space.beliefs(successors) for successors in upper.successors_of(numbers)])
+        children = self._know(beliefs, self.layout.emission_faces[upper.edges.emissions[numbers]])
         upper.link(numbers, children, beliefs)
         return beliefs, children
 
@@ -98,7 +98,9 @@ class Frontier:
         covered = np.einsum("nm,nmw->nw", edges.weights[numbers, 1:], upper.nodes.beliefs[edges.terms[numbers, 1:]])
         left = flows[:, None] * np.maximum(beliefs * edges.chances[numbers, None] - covered, 0.0)
         self._into_corners *= 0.8
-        np.add.at(self._into_corners, layout.sight_faces[edges.sights[numbers]], 0.2 * rest * left / (left.sum() or 1))
+        np.add.at(
+            self._into_corners, layout.emission_faces[edges.emissions[numbers]], 0.2 * rest * left / (left.sum() or 1)
+        )
         is_new = (layout.states >= 0) & ~np.isin(layout.states, upper.nodes.corners)
         faces, places = np.divmod(_top((self._into_corners * is_new).ravel(), count // 2), layout.width)
         corners = np.zeros((len(faces), layout.width))
@@ -148,7 +150,7 @@ class Frontier:
             weights = edges.weights.take(numbers, axis=0) * flows[rows, actions][owners, None]
             weights[edges.followed[numbers], 1:] = 0.0
             pending += np.bincount(edges.terms.take(numbers, axis=0).ravel(), weights.ravel(), nodes.count)
-            upper.launcher.spend(5e-8 * len(numbers))
+            upper.space.spend(5e-8 * len(numbers))
         return (passed + pending)[:, None] * policy, np.where(depths < 0, step, depths)
 
 

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.beliefs.layout import worth
+from jaxprune.bellman.beliefs.space import TERMS, BeliefSpace, Successors
+from jaxprune.bellman.beliefs.tables import Columns, DeviceCopy, FaceIndex, first_capacity
 from jaxprune.kernels.ops import NUMPY
 from jaxprune.kernels.search.bounds import Edges, edge_drops, largest_multiples, ranking_powers, sweep
+from jaxprune.runtime import costs
 from jaxprune.signals import uninterrupted
-from jaxprune.solvers.search.batches.launcher import TERMS, Launcher, Outcomes
-from jaxprune.solvers.search.batches.layout import worth
-from jaxprune.solvers.search.batches.settle import ABOVE, settle
-from jaxprune.solvers.search.batches.tables import Mirror, Roster, Table, first_capacity
+from jaxprune.solvers.search.settle import ABOVE, settle
 from jaxprune.solvers.search.upper.informed import Informed
 
 _EDGE_BLOCK = 4096
-_EDGE_SECONDS = 3e-8  # of a sweep on NumPy
 _SLOW = 0.998  # a contraction
 _CORNER_CELLS, _SMALL_CELLS = 1 << 12, 1 << 15  # of the corners, and of all known beliefs, that can be swept together
 _CORNER_SWEEPS = 200
@@ -30,25 +30,25 @@ _NEGLIGIBLE = 1e-200  # a device may take less than this for zero
 
 
 class Upper:
-    def __init__(self, launcher: Launcher, informed: Informed, action_values: Floats, contraction: float) -> None:
+    def __init__(self, space: BeliefSpace, informed: Informed, action_values: Floats, contraction: float) -> None:
         """`action_values` [A, S] are a proven bound."""
-        self.launcher, self.layout, self.informed, self._contraction = launcher, launcher.layout, informed, contraction
+        self.space, self.layout, self.informed, self._contraction = space, space.layout, informed, contraction
         self.action_values, self.caps = action_values, self.layout.on_faces(action_values)
         self.ceiling = action_values.max(0)  # [S] the values at the corners
         values, counts = np.zeros(len(action_values)), np.zeros(len(action_values), int)
         blank = {"beliefs": np.zeros(self.layout.width), "faces": 0, "corners": 0, "values": 0.0, "lows": 0.0}
         blank |= {"tops": 0.0, "bases": values, "caps": values, "actions": values}
         blank |= {"firsts": counts, "counts": counts}
-        self.nodes = Table(launcher.reserve, first_capacity(blank), **blank)
-        self.edges = Table(
-            launcher.reserve, 1 << 16, owners=np.int32(0), terms=np.zeros(1 + TERMS, np.int32),
+        self.nodes = Columns(space.reserve, first_capacity(blank), **blank)
+        self.edges = Columns(
+            space.reserve, 1 << 16, owners=np.int32(0), terms=np.zeros(1 + TERMS, np.int32),
             weights=np.zeros(1 + TERMS),
-            segments=np.int32(0), sights=np.int32(0), chances=0.0, ages=np.int32(0), followed=False,
+            segments=np.int32(0), emissions=np.int32(0), chances=0.0, ages=np.int32(0), followed=False,
         )  # fmt: skip
         self.roots = np.zeros(0, np.int64)
         # Corners otherwise fall once a round, which is too slow where thousands of steps count.
         self.sweeps_corners = contraction > _SLOW and self.layout.real.size * self.layout.width <= _CORNER_CELLS
-        self._mirror = Mirror(self.nodes, "beliefs", partial(ranking_powers, NUMPY))
+        self._copy = DeviceCopy(self.nodes, "beliefs", partial(ranking_powers, NUMPY))
         self._known: dict[complex, int] = {}
         self._on_corners = self._corner_table(self.ceiling)
 
@@ -77,16 +77,22 @@ class Upper:
         columns = self.rows_for(beliefs, faces)
         rows, actions = np.nonzero(np.minimum(columns["bases"], columns["caps"]) > lows[:, None])
         parts = []
-        for outcomes in self.launcher.outcomes(beliefs, rows, faces[rows] * count + actions):
-            owners = rows[outcomes.owners] * count + actions[outcomes.owners]
+        for successors in self.space.successors(beliefs, rows, faces[rows] * count + actions):
+            owners = rows[successors.owners] * count + actions[successors.owners]
             parts.append(
-                (owners, outcomes.segments, outcomes.sights, outcomes.chances, *self._combine(outcomes, depth))
+                (
+                    owners,
+                    successors.segments,
+                    successors.emissions,
+                    successors.chances,
+                    *self._combine(successors, depth),
+                )
             )
         edges: dict[str, Any] = {}
         sums: Any = np.zeros(len(beliefs) * count)
         counts: Any = np.zeros(len(sums), np.int64)
         if parts:
-            names = "owners", "segments", "sights", "chances", "terms", "weights"
+            names = "owners", "segments", "emissions", "chances", "terms", "weights"
             edges = dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
             drops = edge_drops(NUMPY, self.drops(), edges["terms"], edges["weights"])
             sums, counts = (np.bincount(edges["owners"], weights, len(sums)) for weights in (drops, None))
@@ -115,12 +121,12 @@ class Upper:
         columns = {"beliefs": beliefs, "faces": faces, "corners": corners, "caps": worth(beliefs, faces, self.caps)}
         return columns | {"tops": on_corners[:, 0], "bases": on_corners[:, 1:]}
 
-    def outcomes_of(self, numbers: Ints) -> Any:
+    def successors_of(self, numbers: Ints) -> Any:
         """The successors that the edges `numbers`, in rising order, stand for."""
         edges, rows = self.edges, self.edges.owners[numbers].astype(np.int64) // self.layout.num_actions
-        sights = edges.sights[numbers]
-        return self.launcher.named(
-            self.nodes.beliefs, rows, edges.segments[numbers], sights, self.layout.sight_faces[sights]
+        emissions = edges.emissions[numbers]
+        return self.space.named(
+            self.nodes.beliefs, rows, edges.segments[numbers], emissions, self.layout.emission_faces[emissions]
         )
 
     def link(self, numbers: Ints, children: Ints, beliefs: Floats) -> None:
@@ -133,8 +139,8 @@ class Upper:
     def refresh(self, numbers: Ints, depth: int) -> None:
         """Look for better combinations for those edges, in rising order."""
         edges, drops = self.edges, self.drops()
-        for outcomes in self.outcomes_of(numbers):
-            own, (terms, weights) = numbers[outcomes.owners], self._combine(outcomes, depth)
+        for successors in self.successors_of(numbers):
+            own, (terms, weights) = numbers[successors.owners], self._combine(successors, depth)
             gains = (drops[terms] * weights)[:, 1:].sum(1) - (drops[edges.terms[own]] * edges.weights[own])[:, 1:].sum(
                 1
             )
@@ -147,10 +153,10 @@ class Upper:
         """How far each value lies below the corners', for the whole capacity."""
         return self.nodes.whole["tops"] - self.nodes.whole["values"]  # type: ignore[no-any-return]
 
-    def spread_gains(self, enough: float, seconds: float) -> None:
+    def iterate(self, enough: float, seconds: float) -> None:
         """Value iteration, until it is within `enough` of its end or has taken about `seconds`."""
         nodes, cost = self.nodes, self._sweep_seconds()
-        self.launcher.choose_backend()
+        self.space.expect()
         graph, last = self.graph(), {}
 
         def sweeps(values: Floats, count: int, graph: tuple[Any, ...] = graph) -> tuple[Floats, Floats]:
@@ -183,20 +189,18 @@ class Upper:
 
     def graph(self) -> tuple[Any, ...]:
         """What `sweeps` reads, where the kernels run."""
-        launcher, nodes, edges = self.launcher, self.nodes, self.edges
-        links = Edges(*(launcher.padded(getattr(edges, name), edges.capacity) for name in Edges._fields))
-        tables = [launcher.padded(table, nodes.capacity) for table in (nodes.tops, nodes.bases, nodes.caps)]
-        return launcher.backend.put((links, edges.count, *tables, self.informed.least))  # type: ignore[no-any-return]
+        space, nodes, edges = self.space, self.nodes, self.edges
+        links = Edges(*(space.padded(getattr(edges, name), edges.capacity) for name in Edges._fields))
+        tables = [space.padded(table, nodes.capacity) for table in (nodes.tops, nodes.bases, nodes.caps)]
+        return space.backend.put((links, edges.count, *tables, self.informed.least))  # type: ignore[no-any-return]
 
     def sweeps(self, graph: tuple[Any, ...], values: Floats, count: int) -> list[Floats]:
         """`values` [N] before and after the last of `count` sweeps, and the action values [N, A] of that one."""
-        launcher = self.launcher
-        launcher.spend(count * self._sweep_seconds())
-        values, block = (
-            launcher.padded(values, self.nodes.capacity),
-            _EDGE_BLOCK * (1 if launcher.backend.compiled else 4),
-        )
-        found = launcher.backend.get(launcher.backend.run(sweep, values, *graph, count, block=block))
+        space = self.space
+        space.spend(count * self._sweep_seconds())
+        values = space.padded(values, self.nodes.capacity)
+        block = self.edges.capacity if space.is_wide else _EDGE_BLOCK * (1 if space.backend.compiled else 4)
+        found = space.backend.get(space.backend.run(sweep, values, *graph, count, block=block))
         return [part[: self.nodes.count] for part in found]
 
     def _ceiling_with(self, values: Floats, ceiling: Floats) -> Floats:
@@ -205,18 +209,18 @@ class Upper:
         return ceiling
 
     def _on_device(self, on_corners: Floats) -> list[Any]:
-        return [self.launcher.padded(part, self.nodes.capacity) for part in (on_corners[:, 0], on_corners[:, 1:])]
+        return [self.space.padded(part, self.nodes.capacity) for part in (on_corners[:, 0], on_corners[:, 1:])]
 
     def _sweep_seconds(self) -> float:
-        return _EDGE_SECONDS * (self.edges.count + self.nodes.count * self.layout.num_actions / 4 + 2000)
+        return costs.EDGE * (self.edges.count + self.nodes.count * self.layout.num_actions / 4 + 2000)
 
-    def _combine(self, outcomes: Outcomes, depth: int) -> tuple[Any, ...]:
+    def _combine(self, successors: Successors, depth: int) -> tuple[Any, ...]:
         """Terms and weights [E, 1 + TERMS], with none yet for the successor itself."""
         drops = self.drops()
         useful = np.flatnonzero((drops[: self.nodes.count] > 0) & (self.nodes.corners < 0))
         guesses = (drops / (np.median(drops[useful]) if len(useful) else 1.0)).clip(0, 1e12)
-        roster = Roster.of(self.nodes, useful, self.layout.num_faces)
-        found = self.launcher.combine(outcomes, roster, self._mirror, guesses, depth)
+        index = FaceIndex.of(self.nodes, useful, self.layout.num_faces)
+        found = self.space.combine(successors, index, self._copy, guesses, depth)
         return tuple(np.column_stack([np.zeros(len(part), part.dtype), part]) for part in found)
 
     def _corner_table(self, ceiling: Floats) -> Floats:

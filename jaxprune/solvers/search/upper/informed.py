@@ -9,7 +9,7 @@ from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.kernels.search.moves import FORBIDDEN
 from jaxprune.model.scale import reward_scale
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.search.batches.settle import ABOVE, overshoot, settle
+from jaxprune.solvers.search.settle import ABOVE, overshoot, settle
 
 _MOST_CELLS = 1 << 22  # transitions times observations times actions: beyond it, states are revealed at once (QMDP)
 _CALL_CELLS = 3000  # what a sweep costs for each action, however small the model

@@ -1,6 +1,6 @@
 """A model laid out on its faces, in the padded tables that the kernels read.
 
-`kernels.search.moves` says what choices, segments and sights are. Axis letters: F faces, W their width, C choices.
+`kernels.search.moves` says what choices, segments and emissions are. Axis letters: F faces, W their width, C choices.
 """
 
 from collections.abc import Sequence
@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask, spread
-from jaxprune.kernels.search.moves import FORBIDDEN, Moves, Operators, Spans
+from jaxprune.kernels.operators import GATHER_COST, Operators
+from jaxprune.kernels.search.moves import FORBIDDEN, Moves, Spans
 from jaxprune.model.faces import distinct, merged_faces
 from jaxprune.model.pomdp import POMDP
 from jaxprune.runtime.limits import Limits
 
 _PADDING = 8  # the most padded states for each real one, in a large model
-_GATHER_COST = 4  # of a layer of a sparse matrix, in dense rows
 
 
 def search_faces(model: POMDP, limits: Limits) -> list[Ints]:
@@ -48,18 +48,25 @@ class Layout:
             self._face[-1], self._place[-1] = len(faces), 0
             starts = [(np.array([model.num_states]), np.ones(1))]
         self.num_faces = len(faces) + self.apart
-        limits.reserve(8 * self.width * (len(starts) + 4 * self.num_faces * self.num_actions))
+        limits.reserve(32 * self.width * self.num_faces * self.num_actions)
         self.root_weights = np.array([start.probability * start.weights.sum() for start in model.starts])
         self.root_faces = np.array([self._face[states[0]] for states, _ in starts])
-        self.root_beliefs = np.zeros((len(starts), self.width))
-        for belief, (states, weights) in zip(self.root_beliefs, starts, strict=True):
-            belief[self._place[states]] = weights
+        self._starts = starts
         self.states = np.full((self.num_faces, self.width), -1)  # at each place of each face
         self.states[self._face[members], self._place[members]] = members
         self.real = self.on_faces(np.ones((1, model.num_states)))[:, 0] > 0  # [F, W] which places are not padding
         self.uniform = self.real / self.real.sum(1, keepdims=True)
-        self.gains = self.on_faces(model.gains)  # [F, A, W]
+        self.rewards = self.on_faces(model.gains)  # [F, A, W]
         self._lay_out_moves()
+
+    @cached_property
+    def root_beliefs(self) -> Floats:
+        """[X, W] the beliefs that the agent can start with."""
+        self._limits.reserve(8 * self.width * len(self._starts))
+        beliefs = np.zeros((len(self._starts), self.width))
+        for belief, (states, weights) in zip(beliefs, self._starts, strict=True):
+            belief[self._place[states]] = weights
+        return beliefs
 
     def on_faces(self, rows: Floats) -> Floats:
         """`rows` [n, S] as [F, n, W], with a finite stand-in for -inf."""
@@ -82,18 +89,17 @@ class Layout:
     def possible(self, choices: Ints) -> tuple[Ints, Ints, Ints]:
         """The links that can be used after `choices`: the place of the choice, the link's own, and its observation."""
         rows, slots = np.nonzero(self._is_possible[choices])
-        return rows, slots, self.sight_observations[self.link_sights[choices[rows], slots]]
+        return rows, slots, self.emission_observations[self.link_emissions[choices[rows], slots]]
 
     @cached_property
     def _is_possible(self) -> Mask:
         """[C, links]"""
-        moves, forward, found = self.moves, self.moves.forward, np.zeros(self.link_sights.shape, bool)
-        reached = forward.weights.any(1)
-        reached[spread(np.diff(forward.dense_starts))[0], forward.dense_rows[:-1]] = True
+        moves, forward, found = self.moves, self.moves.forward, np.zeros(self.link_emissions.shape, bool)
+        reached = forward.weights.any(1) | (forward.dense_places >= 0)
         choices, segments = self.segments_of(np.arange(self.stay))
-        for offset in range(self.spans.sights):
-            own = np.flatnonzero(moves.num_sights[segments] > offset)
-            seen = (moves.sights[moves.first_sight[own] + offset] > 0) & reached[own]
+        for offset in range(self.spans.emissions):
+            own = np.flatnonzero(moves.num_emissions[segments] > offset)
+            seen = (moves.emissions[moves.first_emission[own] + offset] > 0) & reached[own]
             found[choices[own], moves.first_link[own] + offset] = seen.any(1)
         return found
 
@@ -112,10 +118,10 @@ class Layout:
         choices, targets = np.divmod(np.concatenate(keys)[order], faces)
         segments, sources, places, weights = map(np.concatenate, zip(*cells, strict=True))
         segments = np.append(np.argsort(order), total)[segments]
-        forward = self._operators(total + 2, segments, places, sources, weights)
-        backward = self._operators(total + 2, segments, sources, places, weights)
+        forward = Operators.of(total + 2, self.width, (segments, places, sources, weights), self._limits.reserve)
+        backward = Operators.of(total + 2, self.width, (segments, sources, places, weights), self._limits.reserve)
 
-        sights, group_starts = self._sights()
+        emissions, group_starts = self._emissions()
         groups = choices % self.num_actions * faces + targets
         counts = np.diff(group_starts)[groups]
         segment_starts = np.searchsorted(choices, np.arange(num_choices + 1))
@@ -125,22 +131,22 @@ class Layout:
         self.moves = Moves(
             forward,
             backward,
-            sights,
-            self.gains.reshape(num_choices, -1),
+            emissions,
+            self.rewards.reshape(num_choices, -1),
             np.append(segment_starts, total + 1),
-            np.append(group_starts[groups], [len(sights) - 2, 0]),
+            np.append(group_starts[groups], [len(emissions) - 2, 0]),
             np.append(counts, [1, 0]),
             np.append(first_link, [0, 0]),
             np.append(groups, [len(group_starts) - 1] * 2),
-            *self._few_sights(sights[:-2], group_starts),
+            *self._few_emissions(emissions[:-2], group_starts),
         )
-        spans = np.diff(forward.dense_starts), np.diff(backward.dense_starts)
-        self.spans = Spans(*(int(span.max(initial=0)) for span in (np.append(counts, 1), *spans)))
+        spans = counts, np.diff(forward.dense_starts), np.diff(backward.dense_starts), np.diff(segment_starts)
+        self.spans = Spans(*(int(span.max(initial=least)) for span, least in zip(spans, (1, 0, 0, 1), strict=True)))
         self.num_links = int((first_link + counts).max(initial=1))
         self._limits.reserve(8 * num_choices * self.num_links)
-        self.link_sights = np.zeros((num_choices, self.num_links), np.int32)  # [C, links] any sight where unused
+        self.link_emissions = np.zeros((num_choices, self.num_links), np.int32)  # [C, links] any emission where unused
         owners, offsets = spread(counts)
-        self.link_sights[choices[owners], first_link[owners] + offsets] = group_starts[groups][owners] + offsets
+        self.link_emissions[choices[owners], first_link[owners] + offsets] = group_starts[groups][owners] + offsets
 
     def _cells(self, action: int) -> tuple[Ints, Ints, Floats]:
         """The discounted transitions from the states that lie on a face and allow the action."""
@@ -158,8 +164,8 @@ class Layout:
             raise ValueError("the faces are not closed: a reachable state lies on none of them")
         return sources, targets, model.discount * weights
 
-    def _sights(self) -> tuple[Floats, Ints]:
-        """The sights [R, W], and where those of each action and face begin. Also notes their faces and observations."""
+    def _emissions(self) -> tuple[Floats, Ints]:
+        """The emissions [R, W], and where those of each action and face begin. Notes their faces and observations."""
         model, cells, keys = self.model, [], []
         for action, likelihoods in enumerate(model.likelihoods):
             self._limits.reserve(48 * len(likelihoods.values))
@@ -168,54 +174,28 @@ class Layout:
             found = np.flatnonzero(np.bincount(own)) if own.max(initial=0) < len(own) else distinct(own)
             cells.append((found, seen))
             keys.append(found + action * self.num_faces * model.num_observations)
-        groups, self.sight_observations = np.divmod(np.concatenate(keys), model.num_observations)
-        self.sight_faces = np.append(groups % self.num_faces, 0)
+        groups, self.emission_observations = np.divmod(np.concatenate(keys), model.num_observations)
+        self.emission_faces = np.append(groups % self.num_faces, 0)
         self._limits.reserve(8 * len(groups) * self.width)
-        sights, first = np.zeros((len(groups) + 2, self.width)), 0
-        sights[-2] = 1.0
+        emissions, first = np.zeros((len(groups) + 2, self.width)), 0
+        emissions[-2] = 1.0
         for found, seen in cells:
             self._limits.check()
             rows = first + np.searchsorted(found, self._face[seen.rows] * model.num_observations + seen.columns)
-            sights[rows, self._place[seen.rows]], first = seen.values, first + len(found)
-        return sights, np.searchsorted(groups, np.arange(self.num_actions * self.num_faces + 1))
+            emissions[rows, self._place[seen.rows]], first = seen.values, first + len(found)
+        return emissions, np.searchsorted(groups, np.arange(self.num_actions * self.num_faces + 1))
 
-    def _few_sights(self, sights: Floats, group_starts: Ints) -> tuple[Any, Floats]:
-        """Each state's own sights, if those are few among many."""
+    def _few_emissions(self, emissions: Floats, group_starts: Ints) -> tuple[Any, Floats]:
+        """Each state's own emissions, if those are few among many."""
         most = int(np.diff(group_starts).max())
         depth = max(int(np.diff(likelihoods.starts).max()) for likelihoods in self.model.likelihoods)
-        shape = len(group_starts), depth if _GATHER_COST * depth < most else 0, self.width
+        shape = len(group_starts), depth if GATHER_COST * depth < most else 0, self.width
         offsets, likelihoods = np.zeros(shape, np.int32), np.zeros(shape)
         for group, (first, end) in enumerate(pairwise(group_starts) if shape[1] else ()):
-            places, own = np.nonzero(sights[first:end].T)
+            places, own = np.nonzero(emissions[first:end].T)
             layers = spread(np.bincount(places))[1]
-            offsets[group, layers, places], likelihoods[group, layers, places] = own, sights[first + own, places]
+            offsets[group, layers, places], likelihoods[group, layers, places] = own, emissions[first + own, places]
         return offsets, likelihoods
-
-    def _operators(self, count: int, segments: Ints, rows: Ints, columns: Ints, weights: Floats) -> Operators:
-        """From the cells of `count` matrices."""
-        lines = segments * self.width + rows
-        order = np.argsort(lines, kind="stable")
-        lines, columns, weights = lines[order], columns[order], weights[order]
-        lengths = np.bincount(lines, minlength=count * self.width).reshape(count, -1)
-        depths = np.flatnonzero(np.bincount(lengths.ravel()))
-        depth = min(
-            [1, *depths[1 :: 1 + len(depths) // 32].tolist()],
-            key=lambda depth: _GATHER_COST * depth + (lengths > depth).sum(1).max(),
-        )
-        long = np.flatnonzero(lengths > depth)
-        self._limits.reserve(2 * self.width * (12 * count * depth + 8 * len(long)))
-        layers, is_short = spread(lengths.ravel())[1], lengths.ravel()[lines] <= depth
-        places = (lines[is_short] // self.width, layers[is_short], lines[is_short] % self.width)
-        operators = Operators(
-            np.zeros((count, depth, self.width), np.int32),
-            np.zeros((count, depth, self.width)),
-            np.zeros((len(long) + 1, self.width)),
-            np.append(long % self.width, 0),
-            np.searchsorted(long, np.arange(count + 1) * self.width),
-        )
-        operators.columns[places], operators.weights[places] = columns[is_short], weights[is_short]
-        operators.dense[np.searchsorted(long, lines[~is_short]), columns[~is_short]] = weights[~is_short]
-        return operators
 
 
 def different(rows: Floats, kinds: Ints) -> Ints:

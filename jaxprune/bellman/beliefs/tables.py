@@ -22,7 +22,7 @@ class Full(Stopped):
         super().__init__("memory_limit")
 
 
-class Table:
+class Columns:
     """Named columns with a common capacity. An attribute is the live part of a column."""
 
     def __init__(self, reserve: Callable[[int], None], capacity: int, **blank: Any) -> None:
@@ -66,10 +66,10 @@ class Table:
         self.count, self.edition = len(rows), self.edition + 1
 
 
-class Mirror:
+class DeviceCopy:
     """A column [n, W] of a table where the kernels run, in float64 and as the `guess` that ranks its rows."""
 
-    def __init__(self, table: Table, name: str, guess: Callable[[Floats], Any]) -> None:
+    def __init__(self, table: Columns, name: str, guess: Callable[[Floats], Any]) -> None:
         self._table, self._name, self._guess = table, name, guess
         self._arrays: Any = None
         self._origin: tuple[Any, ...] = ()
@@ -93,14 +93,14 @@ class Mirror:
         return arrays  # type: ignore[no-any-return]
 
 
-class Roster(NamedTuple):
+class FaceIndex(NamedTuple):
     """Some rows of a table, face by face."""
 
     members: Any  # [capacity]
     starts: Ints  # [F + 1]
 
     @classmethod
-    def of(cls, table: Table, rows: Ints, num_faces: int) -> "Roster":
+    def of(cls, table: Columns, rows: Ints, num_faces: int) -> "FaceIndex":
         faces, members = table.faces[rows], np.zeros(table.capacity, np.int32)
         members[: len(rows)] = rows[np.argsort(faces, kind="stable")]
         return cls(members, np.append(0, np.cumsum(np.bincount(faces, minlength=num_faces))))

@@ -1,0 +1,139 @@
+"""Eq. 2 at given beliefs: the one backup of the search, of grids, of point-based sweeps and of node LPs.
+
+A plan is an action with a link to the vector that follows each emission.
+Axis letters: K vectors, W the width of a face, B or n beliefs, P plans.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.bellman.beliefs.layout import Layout
+from jaxprune.bellman.beliefs.space import BeliefSpace, Successors
+from jaxprune.bellman.beliefs.tables import Columns, DeviceCopy, FaceIndex, first_capacity
+from jaxprune.kernels.search.bounds import FAINT
+from jaxprune.model.pomdp import POMDP
+from jaxprune.pruning.penalties.values import values_at
+from jaxprune.runtime.context import Context
+
+LINK_CELLS = 1 << 21  # of the plans that are made at once
+_LEAST_GUESS = -1e36  # stands for -inf, in float32 too
+
+
+class Plans(NamedTuple):
+    """The best plan of each action at each belief."""
+
+    futures: Floats  # [n, A] a guess at what follows the action's reward; -inf where the action was not tried
+    places: Ints  # [n, A] its row in the next two
+    choices: Ints  # [P]
+    links: Any  # [P, links]
+    current: Ints  # [n] the best vector without a backup
+
+
+class VectorSet:
+    """Vectors on faces, of which only the active ones are searched. Guesses rank them, in `unit`s."""
+
+    def __init__(self, space: BeliefSpace, unit: float, precision: Any, **columns: Any) -> None:
+        """`columns` has one row of each further column of the `table`."""
+        self.space, self.layout, self.unit, self.precision = space, space.layout, unit, precision
+        blank = {"vectors": np.zeros(self.layout.width), "faces": 0, "active": False} | columns
+        self.table = Columns(space.reserve, first_capacity(blank), **blank)
+        self.rare = 0.0  # a successor of less chance than this is not worth a search
+        self._copy = DeviceCopy(self.table, "vectors", self._guess)
+        self._index: FaceIndex | None = None
+
+    @property
+    def index(self) -> FaceIndex:
+        if self._index is None:
+            self._index = FaceIndex.of(self.table, np.flatnonzero(self.table.active), self.layout.num_faces)
+        return self._index
+
+    def best_at(self, beliefs: Floats, faces: Ints) -> tuple[Ints, Floats]:
+        """The best active vector [n] at `beliefs` [n, W], and its value in float64."""
+        best = np.zeros(len(beliefs), np.int64)
+        for successors in self.space.unmoved(beliefs, faces):
+            best[successors.owners] = self.best_after(successors)[0]
+        return best, np.einsum("nw,nw->n", beliefs, self.table.vectors[best])
+
+    def best_after(self, successors: Successors) -> tuple[Ints, Floats]:
+        """The best active vector [E] at each outcome, and a guess at its value times the chance."""
+        best, values = self.space.best(successors, self.index, self._copy)
+        return best, values * self.unit
+
+    def follow(self, choices: Ints, links: Any) -> Floats:
+        """The values [n, W] of making `choices` [n] and going on with those vectors."""
+        return self.space.follow(choices, links, self._copy)
+
+    def plans(self, beliefs: Floats, faces: Ints, worthwhile: Mask, defaults: Any) -> Plans:
+        """For the `worthwhile` [n, A] actions. An emission that is not searched links to its one of `defaults` [R]."""
+        layout, moves, count = self.layout, self.layout.moves, self.layout.num_actions
+        rows, actions = np.nonzero(np.column_stack([worthwhile, np.ones(len(beliefs), bool)]))
+        choices = np.where(actions == count, layout.stay, faces[rows] * count + actions)
+        links = defaults[layout.link_emissions[np.minimum(choices, layout.stay - 1)]]
+        ahead, skipped = np.zeros((2, len(choices)))
+        for successors in self.space.successors(beliefs, rows, choices):
+            if (rare := successors.chances < self.rare).any():
+                skipped += np.bincount(successors.owners[rare], successors.chances[rare], len(choices))
+                successors = successors.only(~rare)
+            owners, segments = successors.owners, successors.segments
+            own = np.where(segments == layout.still, faces[rows[owners]], successors.faces)
+            best, values = self.best_after(replace(successors, faces=own))
+            links[owners, moves.first_link[segments] + successors.emissions - moves.first_emission[segments]] = best
+            ahead += np.bincount(owners, values, len(choices))
+        stays = np.flatnonzero(actions == count)
+        futures, places = np.full((len(beliefs), count + 1), -np.inf), np.zeros((len(beliefs), count + 1), np.int64)
+        futures[rows, actions], places[rows, actions] = ahead + skipped * ahead[stays][rows], np.arange(len(rows))
+        return Plans(futures[:, :count], places[:, :count], choices, links, links[stays, 0])
+
+    def _guess(self, vectors: Floats) -> Any:
+        return (np.maximum(vectors, _LEAST_GUESS * self.unit) / self.unit).astype(self.precision)
+
+
+class BeliefBackup(VectorSet):
+    """Over all the states, at any discount. Vectors may hold -inf, and `Dynamics.follow` gives a plan's own."""
+
+    def __init__(self, model: POMDP, context: Context) -> None:
+        space = BeliefSpace(Layout(model, [np.arange(model.num_states)], context.limits), context)
+        space.has_penalties = True
+        super().__init__(space, 1.0, np.float64)
+
+    def look_ahead(self, vectors: Floats, beliefs: Floats) -> tuple[Floats, Ints]:
+        """At `beliefs` [B, S] of any mass: the discounted value [B, A] after each action, and its best successors.
+
+        Those [B, A, Z] number `vectors` [K, S], and are 0 for an observation that cannot follow.
+        """
+        layout, table, masses = self.layout, self.table, beliefs.sum(1, keepdims=True)
+        shape, defaults = (len(beliefs), layout.num_actions), np.zeros(len(layout.moves.emissions), np.int32)
+        self.space.reserve(8 * shape[0] * shape[1] * layout.model.num_observations)
+        futures, successors = np.zeros(shape), np.zeros((*shape, layout.model.num_observations), np.int64)
+        table.keep(np.arange(0))
+        table.make_room(len(vectors))
+        table.append(len(vectors), vectors=vectors, active=True)
+        self.unit, self._index = float(np.abs(vectors).max(initial=1e-200, where=vectors > -np.inf)), None
+        actions, slots, observations = layout.possible(np.arange(shape[1]))
+        for first in range(0, len(beliefs), step := max(1, LINK_CELLS // (shape[1] * layout.num_links))):
+            part = slice(first, first + step)
+            own = beliefs[part] / np.maximum(masses[part], 1e-300)
+            plans = self.plans(own, np.zeros(len(own), np.int64), np.ones((len(own), shape[1]), bool), defaults)
+            is_forbidden = plans.futures < _LEAST_GUESS * FAINT * self.unit / 2
+            futures[part] = np.where(is_forbidden, -np.inf, plans.futures * masses[part])
+            successors[part, actions, observations] = plans.links[plans.places[:, actions], slots]
+        return futures, successors
+
+    def best(self, vectors: Floats, beliefs: Floats) -> tuple[Ints, Ints]:
+        """The best action [B] at each of `beliefs` [B, S], and its successors [B, Z] among `vectors` [K, S]."""
+        model, parts = self.layout.model, []
+        for first in range(0, len(beliefs), step := max(1, LINK_CELLS // (model.num_actions * model.num_observations))):
+            futures, successors = self.look_ahead(vectors, beliefs[first : first + step])
+            actions = (futures + values_at(beliefs[first : first + step], model.gains)).argmax(1)
+            parts.append((actions, successors[np.arange(len(actions)), actions]))
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[return-value]
+
+
+def belief_backup(model: POMDP, context: Context) -> BeliefBackup:
+    """The one that this call keeps for `model`."""
+    if (BeliefBackup, model) not in context.reusable:
+        context.reusable[BeliefBackup, model] = BeliefBackup(model, context)
+    return context.reusable[BeliefBackup, model]  # type: ignore[no-any-return]

@@ -1,1 +1,0 @@
-"""What both bounds work with: the model on its faces, growing tables, kernel launches and fixed points."""
