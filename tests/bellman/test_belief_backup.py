@@ -1,5 +1,7 @@
 """The backup at beliefs against dense arithmetic, on every backend."""
 
+from unittest.mock import patch
+
 import jax
 import numpy as np
 import pytest
@@ -31,7 +33,9 @@ def assert_best(model, context, seed, count=9):
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from([None, -np.inf]), st.sampled_from([0.0, 0.6, 1.0]), st.integers(2, 12))
 def test_plans_are_the_best_at_their_beliefs(seed, penalty, discount, states):
-    assert_best(random_model(seed, discount, states, penalty), Context(), seed)
+    for cells in (0, 1 << 18):  # on the kernels, and at once
+        with patch("jaxprune.bellman.beliefs.backup._SMALL_CELLS", cells):
+            assert_best(random_model(seed, discount, states, penalty), Context(), seed)
 
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
@@ -46,4 +50,4 @@ def test_batches_halve_when_the_device_is_full(monkeypatch, platform):
     monkeypatch.setattr(CompiledBackend, "get", get)
     context = Context(devices=jax.devices()[:1])
     monkeypatch.setattr(context.backend, "platform", platform)
-    assert assert_best(random_model(5, states=12), context, 1, count=300).space.halvings == 2
+    assert assert_best(random_model(5, states=12), context, 1, count=300)._vectors.space.halvings == 2

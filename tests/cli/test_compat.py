@@ -290,7 +290,7 @@ def test_discount_one_ends_where_the_values_swing(monkeypatch):
 @pytest.mark.parametrize("light", [0, 1e9])
 @pytest.mark.parametrize("name", ["v.POMDP", "cost.POMDP"])
 def test_grid_with_a_horizon_is_exact_at_the_start_and_never_too_high(name, light, monkeypatch):
-    monkeypatch.setattr("jaxprune.cli.pomdp_solve.methods._LIGHT_PRODUCTS", light)
+    monkeypatch.setattr("jaxprune.bellman.beliefs.backup._SMALL_CELLS", light)
     assert (
         run(f"-pomdp {name} -method grid -fg_points 200 -horizon 3 -terminal_values end.alpha -save_all -o p").status
         == 0

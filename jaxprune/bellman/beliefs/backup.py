@@ -4,7 +4,9 @@ A plan is an action with a link to the vector that follows each emission.
 Axis letters: K vectors, W the width of a face, B or n beliefs, P plans.
 """
 
+import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +15,14 @@ from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.bellman.beliefs.layout import Layout
 from jaxprune.bellman.beliefs.space import BeliefSpace, Successors
 from jaxprune.bellman.beliefs.tables import Columns, DeviceCopy, FaceIndex, first_capacity
+from jaxprune.bellman.dynamics import best_vectors
 from jaxprune.kernels.search.bounds import FAINT
 from jaxprune.model.pomdp import POMDP
 from jaxprune.pruning.penalties.values import values_at
 from jaxprune.runtime.context import Context
 
 LINK_CELLS = 1 << 21  # of the plans that are made at once
+_SMALL_CELLS = 1 << 18  # of all the successors of some beliefs
 _LEAST_GUESS = -1e36  # stands for -inf, in float32 too
 
 
@@ -49,6 +53,13 @@ class VectorSet:
         if self._index is None:
             self._index = FaceIndex.of(self.table, np.flatnonzero(self.table.active), self.layout.num_faces)
         return self._index
+
+    def replace(self, vectors: Floats) -> None:
+        """Hold nothing but `vectors` [K, W], on the first face."""
+        self.table.keep(np.arange(0))
+        self.table.make_room(len(vectors))
+        self.table.append(len(vectors), vectors=vectors, active=True)
+        self.unit, self._index = float(np.abs(vectors).max(initial=1e-200, where=vectors > -np.inf)), None
 
     def best_at(self, beliefs: Floats, faces: Ints) -> tuple[Ints, Floats]:
         """The best active vector [n] at `beliefs` [n, W], and its value in float64."""
@@ -91,45 +102,64 @@ class VectorSet:
         return (np.maximum(vectors, _LEAST_GUESS * self.unit) / self.unit).astype(self.precision)
 
 
-class BeliefBackup(VectorSet):
+class BeliefBackup:
     """Over all the states, at any discount. Vectors may hold -inf, and `Dynamics.follow` gives a plan's own."""
 
     def __init__(self, model: POMDP, context: Context) -> None:
-        space = BeliefSpace(Layout(model, [np.arange(model.num_states)], context.limits), context)
-        space.has_penalties = True
-        super().__init__(space, 1.0, np.float64)
+        self._model, self._context = model, context
 
     def look_ahead(self, vectors: Floats, beliefs: Floats) -> tuple[Floats, Ints]:
         """At `beliefs` [B, S] of any mass: the discounted value [B, A] after each action, and its best successors.
 
         Those [B, A, Z] number `vectors` [K, S], and are 0 for an observation that cannot follow.
         """
-        layout, table, masses = self.layout, self.table, beliefs.sum(1, keepdims=True)
-        shape, defaults = (len(beliefs), layout.num_actions), np.zeros(len(layout.moves.emissions), np.int32)
-        self.space.reserve(8 * shape[0] * shape[1] * layout.model.num_observations)
-        futures, successors = np.zeros(shape), np.zeros((*shape, layout.model.num_observations), np.int64)
-        table.keep(np.arange(0))
-        table.make_room(len(vectors))
-        table.append(len(vectors), vectors=vectors, active=True)
-        self.unit, self._index = float(np.abs(vectors).max(initial=1e-200, where=vectors > -np.inf)), None
-        actions, slots, observations = layout.possible(np.arange(shape[1]))
-        for first in range(0, len(beliefs), step := max(1, LINK_CELLS // (shape[1] * layout.num_links))):
-            part = slice(first, first + step)
-            own = beliefs[part] / np.maximum(masses[part], 1e-300)
-            plans = self.plans(own, np.zeros(len(own), np.int64), np.ones((len(own), shape[1]), bool), defaults)
-            is_forbidden = plans.futures < _LEAST_GUESS * FAINT * self.unit / 2
-            futures[part] = np.where(is_forbidden, -np.inf, plans.futures * masses[part])
-            successors[part, actions, observations] = plans.links[plans.places[:, actions], slots]
-        return futures, successors
+        model, context = self._model, self._context
+        shape = len(beliefs), model.num_actions, model.num_observations
+        context.limits.reserve(8 * math.prod(shape))
+        if max(shape[0], model.num_states) * shape[1] * shape[2] * model.num_states > _SMALL_CELLS or (
+            context.runtime.is_named
+        ):
+            return self._on_kernels(vectors, beliefs, np.zeros(shape, np.int64))
+        # Laying out so little work takes longer than doing it: on the kernels, tiger.95 is solved in twice the time.
+        successors, values = best_vectors(vectors, (beliefs @ self._joint).reshape(-1, model.num_states))
+        return values.reshape(shape).sum(2), successors.reshape(shape)
 
     def best(self, vectors: Floats, beliefs: Floats) -> tuple[Ints, Ints]:
         """The best action [B] at each of `beliefs` [B, S], and its successors [B, Z] among `vectors` [K, S]."""
-        model, parts = self.layout.model, []
+        model, parts = self._model, []
         for first in range(0, len(beliefs), step := max(1, LINK_CELLS // (model.num_actions * model.num_observations))):
             futures, successors = self.look_ahead(vectors, beliefs[first : first + step])
             actions = (futures + values_at(beliefs[first : first + step], model.gains)).argmax(1)
             parts.append((actions, successors[np.arange(len(actions)), actions]))
         return tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[return-value]
+
+    @cached_property
+    def _joint(self) -> Floats:
+        """[S, A * Z * S'] the discounted chance of each observation and next state."""
+        model = self._model
+        moves = model.discount * model.allowed[:, :, None] * np.asarray(model.transitions)
+        return np.einsum("ast,atz->sazt", moves, model.observations).reshape(model.num_states, -1)  # type: ignore[no-any-return]
+
+    @cached_property
+    def _vectors(self) -> VectorSet:
+        model, context = self._model, self._context
+        space = BeliefSpace(Layout(model, [np.arange(model.num_states)], context.limits), context)
+        space.has_penalties = True
+        return VectorSet(space, 1.0, np.float64)
+
+    def _on_kernels(self, vectors: Floats, beliefs: Floats, successors: Ints) -> tuple[Floats, Ints]:
+        held, layout, futures = self._vectors, self._vectors.layout, np.zeros(successors.shape[:2])
+        held.replace(vectors)
+        masses, defaults = beliefs.sum(1, keepdims=True), np.zeros(len(layout.moves.emissions), np.int32)
+        actions, slots, observations = layout.possible(np.arange(layout.num_actions))
+        for first in range(0, len(beliefs), step := max(1, LINK_CELLS // (layout.num_actions * layout.num_links))):
+            part = slice(first, first + step)
+            own = beliefs[part] / np.maximum(masses[part], 1e-300)
+            plans = held.plans(own, np.zeros(len(own), np.int64), np.ones(futures[part].shape, bool), defaults)
+            is_forbidden = plans.futures < _LEAST_GUESS * FAINT * held.unit / 2
+            futures[part] = np.where(is_forbidden, -np.inf, plans.futures * masses[part])
+            successors[part, actions, observations] = plans.links[plans.places[:, actions], slots]
+        return futures, successors
 
 
 def belief_backup(model: POMDP, context: Context) -> BeliefBackup:

@@ -140,8 +140,8 @@ class Layout:
             np.append(groups, [len(group_starts) - 1] * 2),
             *self._few_emissions(emissions[:-2], group_starts),
         )
-        spans = counts, np.diff(forward.dense_starts), np.diff(backward.dense_starts), np.diff(segment_starts)
-        self.spans = Spans(*(int(span.max(initial=least)) for span, least in zip(spans, (1, 0, 0, 1), strict=True)))
+        dense = [int(np.diff(operators.dense_starts).max()) for operators in (forward, backward)]
+        self.spans = Spans(int(counts.max(initial=1)), dense[0], dense[1], int(np.diff(segment_starts).max(initial=1)))
         self.num_links = int((first_link + counts).max(initial=1))
         self._limits.reserve(8 * num_choices * self.num_links)
         self.link_emissions = np.zeros((num_choices, self.num_links), np.int32)  # [C, links] any emission where unused
