@@ -31,7 +31,7 @@ class Projector:
     def project(self, branch: Branch, source: Rows, on_host: Floats) -> Rows | Floats:
         """The vectors [K, S], which are both in `source` and `on_host`, as seen one step earlier."""
         if (operator := self._operator(branch)) is None:
-            return project_on_host(branch, on_host)
+            return project_on_host(branch, on_host, self._states)
         rows = self.store.allocate(len(source), self._states)
         self.store.update(kernels.project, np.array(source.extent), rows.start, operator, block=self.store.block)
         return rows
@@ -79,11 +79,11 @@ def _is_dense(branch: Branch) -> bool:
     return isinstance(branch.operator, np.ndarray)
 
 
-def project_on_host(branch: Branch, vectors: Floats) -> Floats:
-    """Eq. 9: `vectors` [K, S] as seen one step earlier [K, S]."""
-    if len(branch.sources) == vectors.shape[1]:
+def project_on_host(branch: Branch, vectors: Floats, states: int) -> Floats:
+    """Eq. 9: `vectors` [K, J] as seen one step earlier [K, states]."""
+    if len(branch.sources) == states:
         return branch.project(vectors)
-    projected = np.zeros(vectors.shape)
+    projected = np.zeros((len(vectors), states))
     projected[:, branch.sources] = branch.project(vectors)
     return projected
 

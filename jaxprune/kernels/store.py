@@ -42,9 +42,13 @@ def resized(ops: Ops, store: Array, *, rows: int) -> Array:
     return ops.put_block(ops.xp.zeros((rows, store.shape[1])), 0, store)
 
 
-def shift(ops: Ops, store: Array, source: Array, start: Array, offset: Array, *, block: int) -> Array:
-    """Copy the extent `source` to `start`, with `offset` [S] added."""
-    return _mapped(ops, store, source, start, block, lambda rows: rows + offset)
+def add_rows(ops: Ops, store: Array, terms: Array, count: Array, start: Array, *, block: int) -> Array:
+    """Write the sums of the first `count` pairs of rows `terms` [2, n], from `start` on."""
+
+    def sums(at: Array, store: Array) -> Array:
+        return ops.take(store, terms[0][at]) + ops.take(store, terms[1][at])
+
+    return _mapped(ops, store, count, start, block, sums)
 
 
 def project(
@@ -65,17 +69,19 @@ def project(
 
         return ops.fori_loop(0, operator.depth, add_layer, 0 * rows)
 
-    return _mapped(ops, store, source, start, block, dense if isinstance(operator, DenseOperator) else sparse)
+    change = dense if isinstance(operator, DenseOperator) else sparse
+    return _mapped(ops, store, source[1], start, block, lambda at, store: change(ops.take(store, source[0] + at)))
 
 
-def _mapped(ops: Ops, store: Array, source: Array, start: Array, block: int, change: Callable[[Array], Array]) -> Array:
-    block = block if ops.compiled else min(block, int(source[1]))
+def _mapped(ops: Ops, store: Array, count: Array, start: Array, block: int, rows: Callable[..., Array]) -> Array:
+    """Write `count` rows from `start` on. `rows(numbers, store)` gives a block of them."""
+    block = block if ops.compiled else min(block, int(count))
 
     def one_block(turn: Array, store: Array) -> Array:
-        rows = source[0] + ops.xp.minimum(turn * block + ops.xp.arange(block), source[1] - 1)
-        return write(ops, store, start + turn * block, source[1] - turn * block, change(ops.take(store, rows)))
+        numbers = ops.xp.minimum(turn * block + ops.xp.arange(block), count - 1)
+        return write(ops, store, start + turn * block, count - turn * block, rows(numbers, store))
 
-    return ops.fori_loop(0, -(-source[1] // block), one_block, store)
+    return ops.fori_loop(0, -(-count // block), one_block, store)
 
 
 def best_vectors(ops: Ops, vectors: Array, count: Array, beliefs: Array) -> tuple[Array, Array]:

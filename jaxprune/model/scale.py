@@ -5,6 +5,7 @@ People forbid an action with a reward of -1e9 or so. No good policy earns it, so
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from jaxprune.arrays import Floats, Mask
 from jaxprune.model.pomdp import POMDP
 from jaxprune.pruning.penalties.scale import competing_size
 from jaxprune.pruning.penalties.values import reach_of
+from jaxprune.runtime.context import Context
 
 RELATIVE_TOLERANCE = 1e-6
 _LONGEST_RUN = 1e4  # steps: given values beyond this many rewards hold penalties of their own
@@ -31,14 +33,13 @@ def default_tolerance(model: POMDP) -> float:
     return RELATIVE_TOLERANCE * reward_scale(model)
 
 
-def pruning_scale(models: Sequence[POMDP], *value_functions: Floats | None) -> float:
-    """`Context.scale` for backups of `value_functions` [K, S] under `models`: inf if none of them has a penalty."""
+def backup_context(models: Sequence[POMDP], sources: Sequence[Floats | None], **options: Any) -> Context:
+    """The context for backups of `sources` [K, S] under `models`, which knows whether they have penalties."""
     scale = max(map(reward_scale, models))
     lowest = min(float(model.gains.min()) for model in models)
-    given = [vectors for vectors in value_functions if vectors is not None]
-    if lowest >= -scale and all(vectors.min() >= -_LONGEST_RUN * scale for vectors in given):
-        return math.inf
-    return scale
+    if lowest >= -scale and all(rows.min() >= -_LONGEST_RUN * scale for rows in sources if rows is not None):
+        scale = math.inf
+    return Context(scale=scale, **options)
 
 
 def backup_size(gains: Floats, vectors: Floats) -> float:

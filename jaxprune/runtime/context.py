@@ -27,7 +27,12 @@ class Context:
     """A context manager. Calls share nothing, so threads may run them side by side."""
 
     def __init__(
-        self, method: str = "auto", devices: Any = None, limits: Limits | None = None, nearby: Any = None
+        self,
+        method: str = "auto",
+        devices: Any = None,
+        limits: Limits | None = None,
+        nearby: Any = None,
+        scale: float | None = None,
     ) -> None:
         if not isinstance(method, str) or method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, but is {method!r}")
@@ -38,7 +43,7 @@ class Context:
         self.tally.place = self.runtime.describe
         self.on_advance: Callable[[int], None] = lambda candidates: None
         self.common_shapes: set[Shape] = set()  # whose kernels every process has loaded
-        self.scale: float | None = None  # of the values that compete; inf without penalties; None if unknown
+        self.scale = scale  # of the values that compete; inf without penalties; None to judge each set by itself
         self._closed = threading.Event()
         self.worker = 0
         self.reusable: dict[Any, Any] = {}  # what is on the devices and can serve again

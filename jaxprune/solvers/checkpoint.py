@@ -1,6 +1,7 @@
 """Checkpoints: the complete iterations of a solve, the finished pruning steps of the next, and its search.
 
 Version 2 added the search, vectors on faces and lists of models, and has a quicker digest of the model.
+Version 3 keeps the pruning steps by face.
 """
 
 import hashlib
@@ -13,17 +14,19 @@ import numpy as np
 
 from jaxprune.arrays import Floats
 from jaxprune.atomic import FilePath, check_writable
+from jaxprune.bellman.exact.backup import Backed, Part, Unfinished
+from jaxprune.bellman.exact.sets import fetched
 from jaxprune.errors import InputError
 from jaxprune.formats.saved.archive import read_archive, write_archive
 from jaxprune.formats.saved.stages import Arrays, prefixed, stage_arrays, stored_stage, under
 from jaxprune.model.stored import dense_digest, digest
 from jaxprune.policy.records import Iteration
-from jaxprune.solvers.exact.backup import Part, Unfinished
 from jaxprune.solvers.exact.run import Request, Run
 
-VERSION = 2
+VERSION = 3
 _KIND = "checkpoint"
 _PART_FIELDS = ("vectors", "choices", "witnesses")
+_FACE_FIELDS = ("vectors", "actions", "successors", "witnesses")
 _DIFFERENCES = {
     "scope": "scope {stored}, not {asked}",
     "model": "another model or discount",
@@ -82,11 +85,20 @@ class Checkpoint:
             for number, stage in enumerate(run.stages):
                 arrays |= stage_arrays(stage, f"stage{number}_")
         if unfinished:
-            parts = [[action, observations, part.loss] for (action, observations), part in unfinished.parts.items()]
-            header["unfinished"] = {"epsilon": unfinished.epsilon, "parts": parts}
-            arrays["unfinished_source"] = unfinished.source
-            for number, part in enumerate(unfinished.parts.values()):
-                arrays |= {f"part{number}_{name}": getattr(part, name) for name in _PART_FIELDS}
+            parts = [(key, part) for key, own in unfinished.parts.items() for part in own]
+            header["unfinished"] = {
+                "epsilon": unfinished.epsilon,
+                "faces": len(unfinished.source),
+                "parts": [[*key, part.observations, part.loss] for key, part in parts],
+                "done": [[face, backed.loss] for face, backed in unfinished.done.items()],
+            }
+            arrays |= {f"source{face}": vectors for face, vectors in enumerate(unfinished.source)}
+            names = [f"part{number}_{name}" for number in range(len(parts)) for name in _PART_FIELDS]
+            arrays |= zip(
+                names, fetched([getattr(part, name) for _, part in parts for name in _PART_FIELDS]), strict=True
+            )
+            for face, backed in unfinished.done.items():
+                arrays |= {f"face{face}_{name}": getattr(backed, name) for name in _FACE_FIELDS}
         write_archive(self.path, _KIND, VERSION, header, arrays)
         self._saved_at = time.monotonic()
         self._seconds_saving += self._saved_at - began
@@ -144,11 +156,17 @@ def _run(header: dict[str, Any], arrays: Arrays) -> Run | None:
 def _unfinished(stored: dict[str, Any] | None, arrays: Arrays) -> Unfinished | None:
     if stored is None:
         return None
-    parts = {
-        (action, tuple(observations)): Part(**{name: arrays[f"part{k}_{name}"] for name in _PART_FIELDS}, loss=loss)
-        for k, (action, observations, loss) in enumerate(stored["parts"])
-    }
-    return Unfinished(arrays["unfinished_source"], stored["epsilon"], parts)
+    is_old = "faces" not in stored  # then there is one face, and a part has a choice for every observation
+    source = [arrays["unfinished_source"]] if is_old else [arrays[f"source{face}"] for face in range(stored["faces"])]
+    state = Unfinished(source, stored["epsilon"])
+    for number, entry in enumerate(stored["parts"]):
+        face, (action, observations, loss) = 0 if is_old else entry[0], entry[-3:]
+        vectors, choices, witnesses = (arrays[f"part{number}_{name}"] for name in _PART_FIELDS)
+        part = Part(tuple(observations), vectors, choices[:, observations] if is_old else choices, witnesses, loss)
+        state.parts[face, action] = (*state.parts.get((face, action), ()), part)
+    for face, loss in stored.get("done", ()):
+        state.done[face] = Backed(**{name: arrays[f"face{face}_{name}"] for name in _FACE_FIELDS}, loss=loss)
+    return state
 
 
 def _digest_of(array: Floats | None) -> str | None:

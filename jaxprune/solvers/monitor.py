@@ -13,7 +13,7 @@ _REPORT_SECONDS = 0.1
 _MOST_RECORDS = 512
 
 
-class Standing(NamedTuple):
+class Incumbent(NamedTuple):
     """The answer that a stop would give now. Values are at the start belief, in reward sign."""
 
     value: float
@@ -31,23 +31,24 @@ class Standing(NamedTuple):
 class Monitor:
     def __init__(self, model: POMDP, limits: Limits, progress: Callable[[Progress], object] | None) -> None:
         self._model, self._limits, self._progress = model, limits, progress
-        self.standing = Standing(math.nan, -math.inf, math.inf, math.inf, 0, False)
+        self.incumbent = Incumbent(math.nan, -math.inf, math.inf, math.inf, 0, False)
         self.history: list[Bounds] = []
         self._told_at = 0.0
 
-    def note(self, standing: Standing) -> None:
-        self.standing = standing
+    def note(self, incumbent: Incumbent) -> None:
+        self.incumbent = incumbent
         if len(self.history) == _MOST_RECORDS:
             del self.history[1::2]
-        self.history.append(Bounds(self._limits.seconds, *as_reported(self._model, standing.lower, standing.upper)))
+        self.history.append(Bounds(self._limits.seconds, *as_reported(self._model, incumbent.lower, incumbent.upper)))
 
     def tell(self, iteration: int, fraction: float, candidates: int = 0, searching: bool = False) -> None:
         self._told_at = now = self._limits.seconds
         if self._progress:
-            standing, (_, lower, upper) = self.standing, self.history[-1]
-            work = (iteration, fraction, standing.vectors, candidates, standing.error_bound, now)
-            self._progress(Progress(*work, self._model.sign * standing.value + 0.0, lower, upper, searching))
+            incumbent, (_, lower, upper) = self.incumbent, self.history[-1]
+            work = (iteration, fraction, incumbent.vectors, candidates, incumbent.error_bound, now)
+            self._progress(Progress(*work, self._model.sign * incumbent.value + 0.0, lower, upper, searching))
 
-    def tell_if_due(self, iteration: int, fraction: float, candidates: int = 0, searching: bool = False) -> None:
-        if self._progress and self._limits.seconds - self._told_at >= _REPORT_SECONDS:
-            self.tell(iteration, fraction, candidates, searching)
+    @property
+    def is_due(self) -> bool:
+        """Whether to tell of work that is still under way."""
+        return self._progress is not None and self._limits.seconds - self._told_at >= _REPORT_SECONDS

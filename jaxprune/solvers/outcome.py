@@ -1,4 +1,4 @@
-"""The solution that a finished course amounts to."""
+"""The solution that a finished portfolio amounts to."""
 
 import math
 from dataclasses import replace
@@ -7,16 +7,16 @@ from typing import Any
 from jaxprune.policy.records import Bounds
 from jaxprune.runtime.stats import Stats
 from jaxprune.solvers.advice import DOOMED_START, advise
-from jaxprune.solvers.course import Course
+from jaxprune.solvers.portfolio import Portfolio
 from jaxprune.solvers.solution import Solution
 from jaxprune.wording import bound
 
 _DEVICE_COUNTS = ("launches", "synchronisations", "bytes_to_device", "bytes_to_host")
 
 
-def solution_of(course: Course, status: str) -> Solution:
-    request, exact, monitor = course.request, course.exact, course.monitor
-    answer = _from_search(course, status) if monitor.standing.from_search else _from_backups(course, status)
+def solution_of(portfolio: Portfolio, status: str) -> Solution:
+    request, exact, monitor = portfolio.request, portfolio.exact, portfolio.monitor
+    answer = _from_search(portfolio, status) if monitor.incumbent.from_search else _from_backups(portfolio, status)
     solution = Solution(
         model=request.model,
         stage_models=request.stage_models[: len(answer["stages"])],
@@ -29,16 +29,16 @@ def solution_of(course: Course, status: str) -> Solution:
         lower_bound=monitor.history[-1].lower,
         upper_bound=monitor.history[-1].upper,
         status=status,
-        iterations=course.iterations,
-        resumed_from=course.resumed_from,
+        iterations=portfolio.iterations,
+        resumed_from=portfolio.resumed_from,
         history=exact.run.history if exact else (),
         bounds_history=tuple(monitor.history),
-        stats=_stats(course),
-        seconds=course.context.limits.seconds,
+        stats=_stats(portfolio),
+        seconds=portfolio.context.limits.seconds,
         **answer,
     )
-    is_rough = request.horizon is None and not monitor.standing.from_search and status != "converged"
-    return _with_earned_bound(solution) if is_rough else solution
+    is_early = request.horizon is None and not monitor.incumbent.from_search and status != "converged"
+    return _with_earned_bound(solution) if is_early else solution
 
 
 def _with_earned_bound(solution: Solution) -> Solution:
@@ -54,61 +54,61 @@ def _with_earned_bound(solution: Solution) -> Solution:
     return result
 
 
-def _from_backups(course: Course, status: str) -> dict[str, Any]:
-    assert course.exact
-    request, run = course.request, course.exact.run
+def _from_backups(portfolio: Portfolio, status: str) -> dict[str, Any]:
+    assert portfolio.exact
+    request, run = portfolio.request, portfolio.exact.run
     if status == "memory_limit" and not run.history:
         advice = "The model leaves no room for its first backup, whatever the epsilon. Allow more memory."
     else:
-        advice = advise(request, course.dynamics, run, status, course.checkpoint is not None)
+        advice = advise(request, portfolio.dynamics, run, status, portfolio.checkpoint is not None)
     return {
-        "stages": course.exact_stages(),
+        "stages": portfolio.exact_stages(),
         "error_bound": run.error_bound,
-        "solved_by": course.exact.solved_by,
+        "solved_by": portfolio.exact.solved_by,
         "advice": advice,
     }
 
 
-def _from_search(course: Course, status: str) -> dict[str, Any]:
+def _from_search(portfolio: Portfolio, status: str) -> dict[str, Any]:
     from jaxprune.solvers.search.certificate import bound_everywhere
 
-    assert course.search
-    policy = course.search.policy()
-    course.monitor.note(course.monitor.standing._replace(lower=course.search.earned_by(policy)))
+    assert portfolio.search
+    policy = portfolio.search.policy()
+    portfolio.monitor.note(portfolio.monitor.incumbent._replace(lower=portfolio.search.earned_by(policy)))
     return {
         "stages": (policy,),
-        "error_bound": bound_everywhere(policy, course.search.ceiling),
-        "certificate": course.search.certificate(),
+        "error_bound": bound_everywhere(policy, portfolio.search.ceiling),
+        "certificate": portfolio.search.certificate(),
         "solved_by": "search",
-        "advice": _advice_after_search(course, status),
+        "advice": _advice_after_search(portfolio, status),
     }
 
 
-def _advice_after_search(course: Course, status: str) -> str:
-    standing, has_turned = course.monitor.standing, course.exact is not None
+def _advice_after_search(portfolio: Portfolio, status: str) -> str:
+    incumbent, has_turned = portfolio.monitor.incumbent, portfolio.exact is not None
     if status == "converged":
-        return DOOMED_START if standing.upper == -math.inf else ""
-    if course.search_ending == "converged":
+        return DOOMED_START if incumbent.upper == -math.inf else ""
+    if portfolio.search_ending == "converged":
         return (
             "The bounds at the start belief are within the tolerance; exact backups did not settle the other beliefs. "
             "With --scope start the solve ends at that point."
         )
-    accept = f"accept a --tolerance of {float(bound(standing.gap, 2)):g}"
+    accept = f"accept a --tolerance of {float(bound(incumbent.gap, 2)):g}"
     accept += " with --scope start" if has_turned else ""
     if status == "epsilon_limit":
         return f"The bounds have stopped closing. Allow more memory if that is short, or {accept}."
     more = "memory" if status == "memory_limit" else "time"
-    if course.checkpoint:
+    if portfolio.checkpoint:
         return f"Repeat the solve with more {more}, and it resumes. Or {accept}."
     return f"Allow more {more}, with a checkpoint so that the solve can resume. Or {accept}."
 
 
-def _stats(course: Course) -> Stats:
+def _stats(portfolio: Portfolio) -> Stats:
     """Of the exact backups and the search together."""
-    stats = course.context.tally.stats()
-    if course.search is None or course.search_context is course.context:
+    stats = portfolio.context.tally.stats()
+    if portfolio.search is None or portfolio.search_context is portfolio.context:
         return stats
-    searched = course.search_context.tally.stats()
+    searched = portfolio.search_context.tally.stats()
     place = searched if searched.backend == "jax" else stats
     counts: dict[str, Any] = {name: getattr(stats, name) + getattr(searched, name) for name in _DEVICE_COUNTS}
     return replace(stats, device=place.device, backend=place.backend, **counts)

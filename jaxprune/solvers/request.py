@@ -13,9 +13,9 @@ from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.scale import default_tolerance
 from jaxprune.policy.vectors import checked_vectors
-from jaxprune.solvers.exact.backup import ALGORITHMS
 from jaxprune.solvers.exact.run import Request
 
+ALGORITHMS = ("incremental", "witness")
 _SCOPES = ("all", "start")
 _LARGEST_VALUE = 1e300
 

@@ -8,15 +8,16 @@ from jaxprune.atomic import FilePath
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP
+from jaxprune.model.scale import backup_context
 from jaxprune.policy.records import Progress
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
-from jaxprune.solvers.course import Course
 from jaxprune.solvers.monitor import Monitor
 from jaxprune.solvers.outcome import solution_of
+from jaxprune.solvers.portfolio import Portfolio
 from jaxprune.solvers.request import check_bounded, checked_request
-from jaxprune.solvers.sharing import TimeShare
 from jaxprune.solvers.solution import Solution
+from jaxprune.solvers.turns import TimeShare
 
 
 def solve(
@@ -61,11 +62,12 @@ def solve(
             from jaxprune.solvers.bar import ProgressBar
 
             progress = stack.enter_context(closing(ProgressBar(request.horizon)))
-        context, share = stack.enter_context(Context(method, devices, limits)), None
+        options: dict[str, Any] = {"method": method, "devices": devices, "limits": limits}
+        context = stack.enter_context(backup_context(request.distinct_models, [request.terminal_values], **options))
         # The processes of a cluster must keep in step, so they stay with the exact backups that they share.
-        if request.accelerate and request.scope == "all" and not context.runtime.team:
-            share = TimeShare(request, time_limit, stack.enter_context(Context(method, devices, limits)))
-        course = Course(request, dynamics, context, Monitor(request.model, limits, progress or None), share)
-        course.begin(store)
-        status = course.finish()
-    return solution_of(course, status)
+        takes_turns = request.accelerate and request.scope == "all" and not context.runtime.team
+        share = TimeShare(request, time_limit, stack.enter_context(Context(**options))) if takes_turns else None
+        portfolio = Portfolio(request, dynamics, context, Monitor(request.model, limits, progress or None), share)
+        portfolio.begin(store)
+        status = portfolio.run()
+    return solution_of(portfolio, status)

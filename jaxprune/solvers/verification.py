@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxprune.arrays import Floats, as_nonnegative
 from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.bellman.exact.backup import backup
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP, check_model
-from jaxprune.model.scale import pruning_scale, reward_scale
+from jaxprune.model.scale import backup_context, reward_scale
 from jaxprune.model.stored import digest
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.solution import Solution, as_reported
@@ -19,7 +20,6 @@ from jaxprune.pruning.comparison import excess_over
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.runtime.stats import Stats
-from jaxprune.solvers.exact.backup import backup
 from jaxprune.solvers.exact.start import covers_what_is_feasible
 
 _AGREEMENT = 1e-9  # of the largest value: what rounding may put between a claimed bound and its recheck
@@ -58,26 +58,27 @@ def verify(
     """
     check_model(model)
     epsilon = as_nonnegative(epsilon, "epsilon")
-    with Context("auto", devices, Limits(time_limit)) as context:
-        dynamics = Dynamics(model, context.limits)
-        if isinstance(policy, Solution) and policy.certificate is not None and previous is None:
-            result = _by_certificate(dynamics, policy, context)
-        else:
-            vectors = checked_vectors(model, policy, "the policy")
-            earlier = None if previous is None else checked_vectors(model, previous, "the previous iteration")
-            context.scale = pruning_scale([model], vectors, earlier)
+    limits = Limits(time_limit)
+    if isinstance(policy, Solution) and policy.certificate is not None and previous is None:
+        with Context("auto", devices, limits) as context:
+            result = _by_certificate(Dynamics(model, limits), policy, context)
+    else:
+        vectors = checked_vectors(model, policy, "the policy")
+        earlier = None if previous is None else checked_vectors(model, previous, "the previous iteration")
+        with backup_context([model], [vectors, earlier], devices=devices, limits=limits) as context:
+            dynamics = Dynamics(model, limits)
             result = _by_backup(dynamics, vectors, epsilon, context)
             if earlier is not None:
                 exact = backup(dynamics, earlier, epsilon, context)
-                shortfall = excess_over(exact.policy.vectors, vectors, context, exact.witnesses)
+                shortfall = excess_over(exact.vectors, vectors, context, exact.witnesses)
                 result = replace(result, lost=shortfall.bound + exact.loss, lost_belief=shortfall.belief)
     return replace(result, stats=context.tally.stats())
 
 
 def _by_backup(dynamics: Dynamics, vectors: Floats, epsilon: float, context: Context) -> Verification:
     model, backed = dynamics.model, backup(dynamics, vectors, epsilon, context)
-    rise = excess_over(backed.policy.vectors, vectors, context, backed.witnesses)
-    fall = excess_over(vectors, backed.policy.vectors, context)
+    rise = excess_over(backed.vectors, vectors, context, backed.witnesses)
+    fall = excess_over(vectors, backed.vectors, context)
     # Pruning only lowers a backup, so its loss can hide a rise but not a fall.
     up, down = rise.bound + backed.loss, fall.bound + dynamics.rounding(vectors)
     if not covers_what_is_feasible(dynamics, vectors, context):

@@ -16,6 +16,7 @@ from support import fake_gpu, planted_set, random_model, sample_beliefs, tree_va
 import jaxprune
 from jaxprune import InputError, JaxpruneWarning
 from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.bellman.exact.backup import backup
 from jaxprune.kernels.prune import rounds
 from jaxprune.pruning.engine import costs, shapes
 from jaxprune.pruning.tasks import Task
@@ -24,7 +25,6 @@ from jaxprune.runtime.backend import HOST
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.runtime.store import Store, padded_width
-from jaxprune.solvers.exact.backup import backup
 
 CPU = jax.devices("cpu")[:1]
 without_a_gpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has a GPU")
@@ -63,13 +63,13 @@ def test_sets_stay_on_the_device_during_a_backup(monkeypatch):
 
     monkeypatch.setattr(Store, "_write", write)
     monkeypatch.setattr(Store, "read", read)
-    with Context(devices=CPU) as context:
-        context.scale = np.inf
-        vectors = backup(Dynamics(model, context.limits), source, 0.0, context).policy.vectors
+    with Context(devices=CPU, scale=np.inf) as context:
+        vectors = backup(Dynamics(model, context.limits), source, 0.0, context).vectors
     beliefs = sample_beliefs(4)
     np.testing.assert_allclose((beliefs @ vectors.T).max(1), tree_value(model, beliefs, 1, source), atol=1e-9)
     # Down come the result, its witnesses, and for each action the few rows that only shift its last sum.
-    assert moved["up"] == len(source) and 0 <= moved["down"] - 2 * len(vectors) <= 4 * model.num_actions
+    assert 0 <= moved["up"] - len(source) <= 6 * model.num_actions  # those rows go back, with the rewards
+    assert 0 <= moved["down"] - 2 * len(vectors) <= 4 * model.num_actions
 
 
 def test_many_sets_share_launches():
@@ -211,7 +211,7 @@ import collections, jax, numpy
 from jaxprune.runtime.compiled import CompiledBackend
 from jaxprune.kernels import store
 backend = CompiledBackend(jax.devices()[0], collections.Counter())
-table = backend.run(store.shift, numpy.ones((4, 2)), numpy.array([1, 1]), 2, numpy.full(2, 2.0**-40), block=2)
+table = backend.run(store.add_rows, numpy.array([[1], [2.0**-40], [0]]), numpy.array([[0], [1]]), 1, 2, block=2)
 print(backend.get(table)[2, 0] == 1 + 2.0**-40)
 """
     strict = {"JAX_NUMPY_RANK_PROMOTION": "raise", "JAX_NUMPY_DTYPE_PROMOTION": "strict"}

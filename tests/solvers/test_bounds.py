@@ -12,7 +12,7 @@ import jaxprune
 from jaxprune import InputError, JaxpruneWarning, models
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.runtime.limits import Limits
-from jaxprune.solvers.sharing import TimeShare
+from jaxprune.solvers.turns import TimeShare
 
 
 @cache

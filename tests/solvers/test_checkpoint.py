@@ -7,8 +7,8 @@ from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
 from jaxprune import InputError
-from jaxprune.solvers import checkpoint, course
-from jaxprune.solvers.exact.backup import Backup
+from jaxprune.bellman.exact.backup import Backup
+from jaxprune.solvers import checkpoint, portfolio
 
 MODEL = random_model(5, 3, 3, 3, discount=0.7)
 BELIEFS = sample_beliefs(3, 10)
@@ -18,8 +18,8 @@ def interrupt_at_step(monkeypatch, step):
     """Ctrl-C, as the given pruning step of the solve ends. Returns the list of steps that ran."""
     steps = []
 
-    def prune(self, *arguments, honest=Backup._prune):
-        for result in honest(self, *arguments):
+    def prune(self, *arguments, honest=Backup._prune, **options):
+        for result in honest(self, *arguments, **options):
             steps.append(result)
             if len(steps) == step:
                 raise KeyboardInterrupt
@@ -65,7 +65,7 @@ def test_a_long_iteration_is_saved_as_it_goes(tmp_path, monkeypatch):
     unbroken = len(steps)
     monkeypatch.undo()
     monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda *_: True)
-    monkeypatch.setattr(course.Course, "_save_and_release", lambda _: None)
+    monkeypatch.setattr(portfolio.Portfolio, "_save_and_release", lambda _: None)
     steps = interrupt_at_step(monkeypatch, 6)
     assert jaxprune.solve(MODEL, horizon=2, checkpoint=tmp_path / "run").status == "interrupted"
     jaxprune.solve(MODEL, horizon=2, checkpoint=tmp_path / "run")

@@ -7,8 +7,8 @@ from support import random_model
 
 import jaxprune
 from jaxprune.bellman import dynamics
+from jaxprune.bellman.exact import backup
 from jaxprune.models import rock_sample
-from jaxprune.solvers.faces import backups
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -100,7 +100,7 @@ def test_sparse_operators_and_small_batches_change_nothing(monkeypatch, setting)
     model = rock_sample(2, 2)
     usual = jaxprune.solve(model, horizon=5, scope="start")
     monkeypatch.setattr(dynamics, setting, 0)
-    monkeypatch.setattr(backups, "_BATCH_CELLS", 40)
+    monkeypatch.setattr(backup, "_BATCH_CELLS", 40)
     beliefs = beliefs_of(usual.policy)
     np.testing.assert_allclose(jaxprune.solve(model, horizon=5, scope="start").value(beliefs), usual.value(beliefs))
     assert usual.value() == pytest.approx(jaxprune.solve(model, horizon=5).value())

@@ -8,12 +8,12 @@ from support import random_model
 
 import jaxprune
 from jaxprune import Iteration
+from jaxprune.bellman.exact.backup import Backup
 from jaxprune.cli import summary
 from jaxprune.errors import Stopped
 from jaxprune.solvers import monitor
-from jaxprune.solvers.exact.backup import Backup
 from jaxprune.solvers.exact.run import Request, Run
-from jaxprune.solvers.sharing import TimeShare
+from jaxprune.solvers.turns import TimeShare
 
 CLOCK = Path(__file__).parents[1] / "data" / "cases" / "clock.POMDP"
 MODEL = random_model(5, discount=0.7)
@@ -69,7 +69,7 @@ def test_the_search_goes_on_when_a_backup_outgrows_the_memory(monkeypatch):
     def outgrow(backup):
         raise Stopped("memory_limit")
 
-    monkeypatch.setattr(Backup, "run", outgrow)
+    monkeypatch.setattr(Backup, "steps", outgrow)
     solution = jaxprune.solve(MODEL, tolerance=1e-3)
     assert (solution.status, solution.solved_by) == ("memory_limit", "search")
     assert solution.upper_bound - solution.lower_bound <= 1e-3

@@ -12,8 +12,8 @@ from support import full_lp_margin, planted_set, random_model, sample_beliefs, t
 
 import jaxprune
 from jaxprune import InputError
+from jaxprune.bellman.exact import backup, witness
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.exact import backup, witness
 
 MODEL, BELIEFS = random_model(3, 4, 3, 3), sample_beliefs(4, 20)
 

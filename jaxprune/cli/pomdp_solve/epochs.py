@@ -23,7 +23,7 @@ from jaxprune.cli.pomdp_solve.undiscounted import Watch, check_may_converge
 from jaxprune.errors import stop_status
 from jaxprune.formats import read_model, read_vectors, sizes
 from jaxprune.model.pomdp import POMDP
-from jaxprune.model.scale import pruning_scale
+from jaxprune.model.scale import backup_context
 from jaxprune.policy.controller import close_controller
 from jaxprune.policy.vectors import Policy
 from jaxprune.runtime.context import Context
@@ -50,7 +50,8 @@ def run_epochs(flags: Namespace, for_r: bool) -> int:
         terminal_values = read_vectors(flags.terminal_values, model=model) if flags.terminal_values else None
     outputs = Outputs(model, flags, for_r)
     with ExitStack() as stack:
-        context = stack.enter_context(Context(limits=Limits(flags.time_limit or None, flags.memory_limit or None)))
+        limits = Limits(flags.time_limit or None, flags.memory_limit or None)
+        context = stack.enter_context(backup_context([model], [terminal_values], limits=limits))
         run = _Run(model, flags, terminal_values, outputs, context, for_r)
         report = stack.enter_context(open(flags.stdout, "w", encoding="utf-8")) if flags.stdout else sys.stdout
         status = run.to_the_end(report)
@@ -105,7 +106,7 @@ class _Run:
 
     def _begin(self) -> Iterator[Policy]:
         model, flags, context, vectors = self._model, self._flags, self._context, self._epoch.policy.vectors
-        dynamics, context.scale = Dynamics(model, context.limits), pruning_scale([model], vectors)
+        dynamics = Dynamics(model, context.limits)
         opening = [f"jaxprune {__version__}, with pomdp-solve's command line"]
         if flags.method == "grid":
             from jaxprune.cli.pomdp_solve.grids import grid_of

@@ -19,11 +19,11 @@ def exact_stages(
     dynamics: Dynamics, vectors: Floats, epsilon: float, algorithm: str, context: Context
 ) -> Iterator[Policy]:
     """The stages after `vectors` [K, S], without end. The successors of each number the one before."""
-    from jaxprune.solvers.exact.backup import Hints, backup
+    from jaxprune.bellman.exact.backup import Hints, backup
 
     hints: Hints = {}
     while True:
-        policy = backup(dynamics, vectors, epsilon, context, hints, algorithm).policy
+        policy = Policy(*backup(dynamics, vectors, epsilon, context, hints, algorithm)[:3])
         vectors = policy.vectors
         yield policy
 

@@ -6,20 +6,20 @@ import numpy as np
 
 from jaxprune.arrays import Floats
 from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.bellman.exact.backup import Unfinished
 from jaxprune.model.scale import RELATIVE_TOLERANCE, backup_size, penalised, reward_scale
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.pruning.comparison import excess_over
 from jaxprune.pruning.penalties.comparison import penalised_excess
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.exact.backup import Backed, Unfinished
 from jaxprune.solvers.exact.pointbased import improve
 from jaxprune.solvers.exact.run import Request, Run, finest_epsilon
 from jaxprune.solvers.exact.start import starting_policy
 
 _PATIENCE = 8  # backups that may pass without a better bound
 _COARSE_SHARE = 0.05  # of the last residual, which an early backup may lose
-_SETTLED = 1e-8  # of the rewards, or of a value that holds a penalty: a change that may be only rounding
+_NEGLIGIBLE = 1e-8  # of the rewards, or of a value that holds a penalty: a change that may be only rounding
 
 
 class Convergence:
@@ -55,13 +55,14 @@ class Convergence:
     def next_backup(self, run: Run) -> Unfinished:
         epsilon, vectors = self._pruning_epsilon(run), run.stages[-1].vectors
         if self.request.accelerate and run.beliefs is not None and run.residual < math.inf:
-            settled = max(0.1 * self._budget, 1e-3 * run.residual * min(1.0, 20 * (1 - self.dynamics.contraction)))
-            vectors = improve(self.dynamics, vectors, run.beliefs, settled, epsilon / 2, self.context)
-        return Unfinished(vectors, epsilon)
+            least_gain = max(0.1 * self._budget, 1e-3 * run.residual * min(1.0, 20 * (1 - self.dynamics.contraction)))
+            vectors = improve(self.dynamics, vectors, run.beliefs, least_gain, epsilon / 2, self.context)
+        return Unfinished([vectors], epsilon)
 
-    def after(self, run: Run, state: Unfinished, backed: Backed, seconds: float) -> Run:
-        vectors, contraction = backed.policy.vectors, self.dynamics.contraction
-        sides = [(vectors, state.source, backed.witnesses), (state.source, vectors, None)][: 2 - self.from_below]
+    def after(self, run: Run, state: Unfinished, seconds: float) -> Run:
+        backed, source = state.done[0], state.source[0]
+        vectors, contraction = backed.vectors, self.dynamics.contraction
+        sides = [(vectors, source, backed.witnesses), (source, vectors, None)][: 2 - self.from_below]
         with self.context.tally.timing("residual"):
             changes = [excess_over(upper, lower, self.context, hints) for upper, lower, hints in sides]
             residual, belief = max(change.bound for change in changes), changes[0].belief
@@ -69,13 +70,21 @@ class Convergence:
             if self._has_penalties and bound > self.tolerance and self._meets_penalties(vectors):
                 # The bound holds their rounding, which must not steer the work on the values that compete.
                 nets = [
-                    penalised_excess(upper, lower, self._scale, self.context, hints, _SETTLED)
+                    penalised_excess(upper, lower, self._scale, self.context, hints, _NEGLIGIBLE)
                     for upper, lower, hints in sides
                 ]
                 residual, belief = max(net.competing for net in nets), nets[0].belief
         history = (*run.history, Iteration(len(run.history) + 1, len(vectors), bound, backed.loss, seconds))
         beliefs = np.concatenate([backed.witnesses, [belief, self.request.model.start]])
-        return Run((backed.policy,), bound, history, state.source, beliefs, residual, state.epsilon)
+        return Run(
+            (Policy(vectors, backed.actions, backed.successors),),
+            bound,
+            history,
+            source,
+            beliefs,
+            residual,
+            state.epsilon,
+        )
 
     def status(self, run: Run) -> str | None:
         """Why to stop now, if at all."""
@@ -129,7 +138,7 @@ class Convergence:
         """Whether nothing changes any more, and the last two backups lost more than their epsilon explains."""
         explained = max(self._budget, self.dynamics.steps * run.pruning_epsilon)
         lost_more = len(run.history) > 1 and min(iteration.loss for iteration in run.history[-2:]) > explained
-        return lost_more and run.residual <= _SETTLED * self._scale
+        return lost_more and run.residual <= _NEGLIGIBLE * self._scale
 
     def _stalled(self, run: Run, patience: int) -> bool:
         bounds = [iteration.error_bound for iteration in run.history]

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.bellman.exact.backup import backup
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.vectors import Policy
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.exact.backup import backup
 from jaxprune.solvers.exact.pointbased import blind_policy
 
 _ANY_LOSS = 1e3  # times the rewards: an epsilon under which only the places of -inf matter
@@ -44,10 +44,9 @@ def _safe_faces(dynamics: Dynamics, context: Context) -> tuple[Mask, Ints, Ints]
     """
     safe, epsilon = np.ones((1, dynamics.model.num_states), bool), _ANY_LOSS * reward_scale(dynamics.model)
     while True:
-        policy = backup(dynamics, np.where(safe, 0.0, -np.inf), epsilon, context).policy
+        policy = backup(dynamics, np.where(safe, 0.0, -np.inf), epsilon, context)
         faces, rows = np.unique(np.isfinite(policy.vectors), axis=0, return_index=True)
         largest = [faces[:, face].all(1).sum() == 1 for face in faces]
         if np.array_equal(faces[largest], safe):
-            assert policy.successors is not None
             return safe, policy.actions[rows[largest]], policy.successors[rows[largest]]
         safe = faces[largest]

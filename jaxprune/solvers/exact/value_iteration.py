@@ -1,16 +1,18 @@
 """Value iteration on the whole simplex, one exact backup at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Generator
+from functools import cached_property
 
 import numpy as np
 
 from jaxprune.bellman.dynamics import Dynamics
-from jaxprune.model.scale import pruning_scale, reward_scale
+from jaxprune.bellman.exact.backup import Backup, Hints, Unfinished
+from jaxprune.bellman.exact.links import FaceLinks, whole_simplex
+from jaxprune.model.scale import reward_scale
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.exact.backup import Backup, Hints, Unfinished
 from jaxprune.solvers.exact.run import Request, Run
 
 
@@ -22,9 +24,8 @@ class ValueIteration:
     def __init__(self, request: Request, dynamics: list[Dynamics], context: Context) -> None:
         """`dynamics` are those of `request.distinct_models`."""
         self.request, self.dynamics, self.context = request, dynamics[0], context
-        self._dynamics_of = {id(each.model): each for each in dynamics}
+        self.all_dynamics, self._numbers = dynamics, {id(each.model): at for at, each in enumerate(dynamics)}
         self._reward_scale = max(map(reward_scale, request.distinct_models))
-        context.scale = pruning_scale(request.distinct_models, request.terminal_values)
         self.convergence = None
         if request.tolerance is not None:
             from jaxprune.solvers.exact.convergence import Convergence
@@ -32,9 +33,14 @@ class ValueIteration:
             self.convergence = Convergence(request, self.dynamics, context)
         self.run = self._start()
         self.unfinished: Unfinished | None = None
-        self._backup: Backup | None = None
+        self.backup: Backup | None = None  # while one runs
         self._hints: Hints = {}
         self._has_begun = False
+
+    @cached_property
+    def links(self) -> list[FaceLinks]:
+        """For each model."""
+        return [whole_simplex(each, self.context.limits) for each in self.all_dynamics]
 
     def resume(self, run: Run, unfinished: Unfinished | None) -> None:
         horizon = self.request.horizon
@@ -49,42 +55,44 @@ class ValueIteration:
             return self.convergence.status(self.run)
         return "horizon" if len(self.run.history) == self.request.horizon else None
 
-    def step(self, on_pruned: Callable[[], None]) -> None:
-        """One exact backup. `on_pruned` is called whenever `unfinished` has gained a part."""
-        self.context.limits.check()
-        if self.convergence and not self._has_begun:
-            self.run, self._has_begun = self.convergence.better_start(self.run), True
-        run, began = self.run, self.context.limits.seconds
-        dynamics = self.dynamics_after(len(run.history))
-        if self.unfinished is None:
-            plain = Unfinished(run.stages[-1].vectors, self.request.epsilon)
-            self.unfinished = self.convergence.next_backup(run) if self.convergence else plain
-        self._backup = Backup(dynamics, self.unfinished, self.context, self._hints, on_pruned, self.request.algorithm)
-        before = self.context.runtime.host_seconds
-        backed = self._backup.run()
-        self._look_ahead(self.context.runtime.host_seconds - before, len(backed.policy.vectors))
-        seconds = self.context.limits.seconds - began
-        if self.convergence:
-            run = self.convergence.after(run, self.unfinished, backed, seconds)
-        else:
-            bound = dynamics.contraction * run.error_bound + backed.loss
-            run = self.extended(backed.policy, bound, backed.loss, seconds)
-        self.unfinished, self._backup, self.run = None, None, run
+    def steps(self) -> Generator[bool, None, None]:
+        """Yields after each piece of work until there is a `status`: True if that completed an iteration."""
+        while not self.status():
+            self.context.limits.check()
+            if self.convergence and not self._has_begun:
+                self.run, self._has_begun = self.convergence.better_start(self.run), True
+            began, links = self.context.limits.seconds, self.links[self._model_after(len(self.run.history))]
+            self.unfinished = self.unfinished or self._next_backup()
+            self.backup = Backup(links, self.unfinished, self.context, self._hints, self.request.algorithm)
+            before = self.context.runtime.host_seconds
+            yield from (False for _ in self.backup.steps())
+            self._look_ahead(self.unfinished, self.context.runtime.host_seconds - before)
+            run = self._after(links, self.unfinished, self.context.limits.seconds - began)
+            self.unfinished, self.backup, self.run = None, None, run
+            yield True
 
-    def _look_ahead(self, seconds: float, vectors: int) -> None:
+    def _next_backup(self) -> Unfinished:
+        if self.convergence:
+            return self.convergence.next_backup(self.run)
+        return Unfinished([self.run.stages[-1].vectors], self.request.epsilon)
+
+    def _after(self, links: FaceLinks, state: Unfinished, seconds: float) -> Run:
+        if self.convergence:
+            return self.convergence.after(self.run, state, seconds)
+        policy, loss = Policy(*state.done[0][:3]), state.done[0].loss
+        return self.extended(policy, links.dynamics.contraction * self.run.error_bound + loss, loss, seconds)
+
+    def _look_ahead(self, state: Unfinished, seconds: float) -> None:
         """Start the compiled kernels early, if the backups left would be long ones at this rate of growth."""
-        if self.request.horizon is not None and self.unfinished and self.context.method == "auto":
-            left, growth = self.request.horizon - len(self.run.history) - 1, vectors / len(self.unfinished.source)
+        if self.request.horizon is not None and len(state.source) == 1 and self.context.method == "auto":
+            left = self.request.horizon - len(self.run.history) - 1
+            growth = len(state.done[0].vectors) / len(state.source[0])
             ahead = sum(seconds * min(growth, 5) ** step for step in range(1, 1 + min(left, 3)))
             self.context.announce(ahead / 8)  # growth slows, and a needless start costs more than a late one
 
     def release(self) -> None:
         """Give up the backup under way, and its memory."""
-        self.unfinished, self._backup, self._hints = None, None, {}
-
-    def work_after(self, settled: int) -> tuple[float, int]:
-        """The share of the backup that is done once `settled` more candidates are, and the candidates under way."""
-        return (self._backup.fraction_after(settled), self._backup.candidates) if self._backup else (0.0, 0)
+        self.unfinished, self.backup, self._hints = None, None, {}
 
     def at_start(self) -> tuple[float, float, float]:
         """The value at the start belief, and bounds on the optimum there, all in reward sign."""
@@ -105,8 +113,8 @@ class ValueIteration:
     def error_at_start(self) -> float:
         return self.run.error_bound
 
-    def dynamics_after(self, backups: int) -> Dynamics:
-        return self._dynamics_of[id(self.request.model_after(backups))]
+    def _model_after(self, backups: int) -> int:
+        return self._numbers[id(self.request.model_after(backups))]
 
     def extended(self, stage: Policy, error_bound: float, loss: float, seconds: float) -> Run:
         """The run of a finite horizon, with one more stage."""

@@ -10,24 +10,30 @@ from jaxprune.bellman.dynamics import Branch, Dynamics, Factored
 from jaxprune.model.faces import reachable_faces
 from jaxprune.model.pomdp import POMDP
 from jaxprune.runtime.context import Context
+from jaxprune.runtime.limits import Limits
 
 _DENSE_CELLS = 1 << 12
 
 
 class FaceLinks:
-    def __init__(self, dynamics: Dynamics, states: tuple[Ints, ...], successors: np.ndarray, context: Context) -> None:
+    def __init__(self, dynamics: Dynamics, states: tuple[Ints, ...], successors: np.ndarray, limits: Limits) -> None:
+        self.dynamics, self._limits = dynamics, limits
         self.states = states  # of each face
         self.successors = successors  # [F, A, Z] the face that follows, or -1
-        self._dynamics, self._limits = dynamics, context.limits
+        self.is_whole = len(states) == 1 and len(states[0]) == dynamics.model.num_states
+        self.actions = [np.flatnonzero(dynamics.model.allowed[:, own].any(1)).tolist() for own in states]
+        self.steps = 1 + np.maximum(0, 2 * (successors >= 0).sum(2) - 1).sum(1)  # [F] prunes in a backup, at most
         self._branches: dict[tuple[int, int], list[Branch]] = {}
 
     def branches(self, face: int, action: int) -> list[Branch]:
         """Their sources number the states of `face`, and their targets those of the face that follows."""
+        if self.is_whole:
+            return self.dynamics.branches[action]
         if (face, action) not in self._branches:
             following = self.successors[face, action].tolist()
             self._branches[face, action] = [
                 self._between(branch, self.states[face], self.states[following[branch.observation]])
-                for branch in self._dynamics.branches[action]
+                for branch in self.dynamics.branches[action]
                 if following[branch.observation] >= 0
             ]
         return self._branches[face, action]
@@ -48,12 +54,20 @@ class FaceLinks:
         return Branch(branch.observation, sources, targets, operator)
 
 
+def whole_simplex(dynamics: Dynamics, limits: Limits) -> FaceLinks:
+    model = dynamics.model
+    successors = np.full((1, model.num_actions, model.num_observations), -1, np.int32)
+    for action, observations in enumerate(model.possible_observations):
+        successors[0, action, observations] = 0
+    return FaceLinks(dynamics, (np.arange(model.num_states),), successors, limits)
+
+
 def linked_faces(dynamics: Sequence[Dynamics], context: Context) -> list[FaceLinks]:
     """Faces that are closed under all of `dynamics`, with the links of each. The first has the start belief."""
     models = [each.model for each in dynamics]
     faces = reachable_faces(models[0] if len(models) == 1 else _with_all_actions(models), poll=context.advance)
     parts = np.split(faces.successors, len(models), axis=1)
-    return [FaceLinks(each, faces.states, part, context) for each, part in zip(dynamics, parts, strict=True)]
+    return [FaceLinks(each, faces.states, part, context.limits) for each, part in zip(dynamics, parts, strict=True)]
 
 
 def _with_all_actions(models: Sequence[POMDP]) -> POMDP:

@@ -1,7 +1,8 @@
-"""The course of one solve: exact backups, the search, or both by turns, with progress and checkpoints."""
+"""The solvers of one solve, and the loop that gives them their turns, tells their progress and saves their work."""
 
 import math
 from collections.abc import Callable
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,8 +14,8 @@ from jaxprune.policy.vectors import Policy
 from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.run import Request
 from jaxprune.solvers.exact.value_iteration import ValueIteration
-from jaxprune.solvers.monitor import Monitor, Standing
-from jaxprune.solvers.sharing import TimeShare
+from jaxprune.solvers.monitor import Incumbent, Monitor
+from jaxprune.solvers.turns import TimeShare, time_sliced
 
 if TYPE_CHECKING:
     from jaxprune.solvers.checkpoint import Checkpoint
@@ -24,7 +25,7 @@ _STOPS = ("time_limit", "memory_limit", "interrupted")
 _QUICK_SAVE_BYTES = 128 << 20  # of an unfinished backup: what can be written between Ctrl-C and the exit
 
 
-class Course:
+class Portfolio:
     """`exact` and `search`, whichever exist, hold a proven answer at every moment."""
 
     def __init__(
@@ -42,7 +43,7 @@ class Course:
         self._saved_iterations: int | None = None
         self.search_context.on_advance = self._on_search_work
         if self.exact:
-            context.on_advance = self._on_exact_work
+            context.on_advance = self._on_settled
 
     @property
     def iterations(self) -> int:
@@ -59,15 +60,15 @@ class Course:
         self.resumed_from = self._saved_iterations = self.iterations if stored else None
         team = self.context.runtime.team
         if team and self.exact:  # all must have read the checkpoint before process 0 may replace it
-            steps_done = len(self.exact.unfinished.parts) if self.exact.unfinished else -1
+            size = self.exact.unfinished.size if self.exact.unfinished else -1
             stage = self.exact.run.stages[-1]
-            team.gather([], [self.dynamics.gains, stage.actions, stage.rows(np.zeros(1, np.int64)), [steps_done]])
+            team.gather([], [self.dynamics.gains, stage.actions, stage.rows(np.zeros(1, np.int64)), [size]])
         self.checkpoint = None if team and team.rank else checkpoint
-        self._note_standing()
+        self._note_incumbent()
 
-    def finish(self) -> str:
+    def run(self) -> str:
         """Work until done or stopped, and return the status."""
-        status = _ending(self._iterate if self.exact else self._search_alone)
+        status = _ending(self._take_turns if self.exact else self._search_alone)
         if status == "memory_limit" and self.exact and self._share:
             self._save_and_release()
             with self.context.tally.timing("search"):
@@ -76,7 +77,7 @@ class Course:
         if status in _STOPS:
             self.context.runtime.leave(status)
         self._save_and_release()
-        self._note_standing()
+        self._note_incumbent()
         return status
 
     def exact_stages(self) -> tuple[Policy, ...]:
@@ -88,24 +89,37 @@ class Course:
         with self.context.tally.timing("controller"):
             return (close_controller(self.request.model, run.stages[-1], run.source),)
 
-    def _iterate(self) -> str:
+    def _take_turns(self) -> str:
+        """Exact backups, piece by piece. Between two pieces the search has any time that it is owed."""
         assert self.exact
-        self._share_time()
-        while not (status := self.exact.status()):
-            self.exact.step(on_pruned=self._save_if_due)
-            self._note_standing()
-            self._save_if_due(after_iteration=True)
-            self.monitor.tell(self.iterations, 1.0)
-        return status
+        steps = time_sliced(self.exact.steps(), self.context, self._count) if self._share else self.exact.steps()
+        self._search_turn()
+        with closing(steps):
+            for is_complete in steps:
+                if is_complete:
+                    self._note_incumbent()
+                if is_complete is not None:
+                    self._save_if_due(after_iteration=is_complete)
+                if is_complete:
+                    self.monitor.tell(self.iterations, 1.0)
+                    if self.exact.status():
+                        break
+                else:
+                    self._on_settled(0)
+                self._search_turn()
+        return self.exact.status() or ""
 
-    def _on_exact_work(self, settled: int) -> None:
-        assert self.exact
-        fraction, candidates = self.exact.work_after(settled)
-        self.monitor.tell_if_due(self.iterations + 1, fraction, candidates)
-        self._share_time()
+    def _count(self, settled: int) -> None:
+        if self.exact and self.exact.backup:
+            self.exact.backup.settled += settled
 
-    def _share_time(self) -> None:
-        """Let the search have its turn. This runs inside a backup, which goes on afterwards with nothing lost."""
+    def _on_settled(self, settled: int) -> None:
+        self._count(settled)
+        if self.monitor.is_due:
+            backup = self.exact.backup if self.exact else None
+            self.monitor.tell(self.iterations + 1, *((backup.fraction, backup.candidates) if backup else (0.0, 0)))
+
+    def _search_turn(self) -> None:
         assert self.exact
         share, limits = self._share, self.context.limits
         if share is None or self.search_ending or not share.is_due(self.exact.run, limits.seconds):
@@ -128,18 +142,17 @@ class Course:
         search = self.search or self._begin_search(None)
         if search.gap > self.request.tolerance:
             can_gain = search.step(self.request.tolerance)
-            self._note_standing()
+            self._note_incumbent()
             self._save_if_due()
-            if self.exact:
-                self._on_search_work(0)
-            else:
-                self.monitor.tell(search.rounds, 1.0, searching=True)
+            if not self.exact or self.monitor.is_due:
+                self.monitor.tell(self.iterations + bool(self.exact), float(not self.exact), searching=True)
             self.search_ending = None if can_gain else "epsilon_limit"
         if search.gap <= self.request.tolerance:
             self.search_ending = "converged"
 
     def _on_search_work(self, settled: int) -> None:
-        self.monitor.tell_if_due(self.iterations + 1, 0.0, searching=True)
+        if self.monitor.is_due:
+            self.monitor.tell(self.iterations + 1, 0.0, searching=True)
 
     def _begin_search(self, stored: dict[str, np.ndarray] | None) -> "Search":
         from jaxprune.solvers.search.anytime import Search
@@ -149,16 +162,16 @@ class Course:
             self.search.seed(self.exact_stages()[0])
         return self.search
 
-    def _note_standing(self) -> None:
+    def _note_incumbent(self) -> None:
         """The answer is that of the solver whose bounds are closer."""
-        exact, search, standings = self.exact, self.search, []
+        exact, search, answers = self.exact, self.search, []
         if exact:
             run = exact.run
-            standings += [Standing(*exact.at_start(), run.error_bound, len(run.stages[-1].actions), False)]
+            answers += [Incumbent(*exact.at_start(), run.error_bound, len(run.stages[-1].actions), False)]
         # The search takes over the controller of the exact backups in its second round, and has a worse one till then.
         if search and not (exact and (exact.status() or (exact.run.history and search.rounds < 2))):
-            standings += [Standing(search.lower, search.lower, search.upper, math.inf, search.num_vectors, True)]
-        self.monitor.note(min(standings, key=lambda standing: standing.gap))
+            answers += [Incumbent(search.lower, search.lower, search.upper, math.inf, search.num_vectors, True)]
+        self.monitor.note(min(answers, key=lambda answer: answer.gap))
 
     def _save_if_due(self, after_iteration: bool = False) -> None:
         self._is_saved = False
@@ -187,7 +200,7 @@ class Course:
 def _exact_solver(request: Request, dynamics: list[Dynamics], context: Context) -> ValueIteration:
     if request.scope == "all":
         return ValueIteration(request, dynamics, context)
-    from jaxprune.solvers.faces.iteration import FaceIteration
+    from jaxprune.solvers.exact.faces import FaceIteration
 
     return FaceIteration(request, dynamics, context)
 

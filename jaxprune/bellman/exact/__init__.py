@@ -1,0 +1,1 @@
+"""The exact backup, on the whole simplex or on its faces."""

@@ -1,1 +1,0 @@
-"""Exact value iteration on the faces of the simplex that the start belief can reach."""
