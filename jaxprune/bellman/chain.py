@@ -42,18 +42,13 @@ class Cells(NamedTuple):
         return coo_array((self.chances, (self.sources, self.targets)), shape=shape)
 
 
-def rows_by_action(
-    matrices: Sequence[SparseMatrix], actions: Ints, rows: Ints, most: float = math.inf
-) -> tuple[Ints, Ints, Floats]:
-    """The cells of `matrices[actions[i]][rows[i]]`: their i [E], column [E] and value [E]. Whole rows, `most` cells."""
+def rows_by_action(matrices: Sequence[SparseMatrix], actions: Ints, rows: Ints) -> tuple[Ints, Ints, Floats]:
+    """The cells of `matrices[actions[i]][rows[i]]`: their i [E], column [E] and value [E]."""
     parts = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
     for action in np.flatnonzero(np.bincount(actions)).tolist():
         matrix, own = matrices[action], np.flatnonzero(actions == action)
-        if most < math.inf:
-            own = own[np.cumsum(matrix.starts[rows[own] + 1] - matrix.starts[rows[own]]) <= most]
         owners, cells = matrix.cells_in(rows[own])
         parts.append((own[owners], matrix.columns[cells], matrix.values[cells]))
-        most -= len(cells)
     owners, columns, values = map(np.concatenate, zip(*parts, strict=True))
     return owners, columns, values
 
@@ -76,22 +71,22 @@ def absorbing_states(model: POMDP) -> Mask:
     return absorbing
 
 
-def move(model: POMDP, graph: Graph, pairs: Ints, most: float = math.inf) -> Cells:
+def _move(model: POMDP, graph: Graph, pairs: Ints) -> Cells:
     """From pairs [n] to arrivals. An action that is forbidden there leads nowhere."""
     nodes, states = np.divmod(pairs, model.num_states)
     choosers, choices = graph.choices.cells_in(nodes)
     allowed = model.allowed[graph.choices.columns[choices], states[choosers]]
     choosers, choices = choosers[allowed], choices[allowed]
-    owners, arrived, chances = rows_by_action(model.transitions, graph.choices.columns[choices], states[choosers], most)
+    owners, arrived, chances = rows_by_action(model.transitions, graph.choices.columns[choices], states[choosers])
     choices = choices[owners]
     arrivals = choices * model.num_states + arrived
     return Cells(pairs[choosers[owners]], arrivals, chances * graph.choices.values[choices], arrivals[:0])
 
 
-def observe(model: POMDP, graph: Graph, arrivals: Ints, most: float = math.inf) -> Cells:
+def _observe(model: POMDP, graph: Graph, arrivals: Ints) -> Cells:
     """From arrivals [n] to pairs."""
     choices, states = np.divmod(arrivals, model.num_states)
-    seers, observations, likelihoods = rows_by_action(model.likelihoods, graph.choices.columns[choices], states, most)
+    seers, observations, likelihoods = rows_by_action(model.likelihoods, graph.choices.columns[choices], states)
     owners, nodes, chances = graph.follow(choices[seers], observations)
     seers = seers[owners]
     pairs = nodes * model.num_states + states[seers]
@@ -109,16 +104,16 @@ class Chain:
     ) -> None:
         self._graph, self._poll, self._discount, model = graph, poll, model.discount, _exact_model(model)
         pairs, arrivals, waiting, left = first, first[:0], first, most
-        moves, links = [move(model, graph, first[:0])], [observe(model, graph, first[:0])]
+        moves, links = [_move(model, graph, first[:0])], [_observe(model, graph, first[:0])]
         widths = [1 + graph.targets.shape[2] * np.diff(seen.starts).max() for seen in model.likelihoods]
         cells = np.array([np.diff(matrix.starts) for matrix in model.transitions]) * np.array(widths)[:, None]
         while len(waiting) and left > 0:
             poll()
             nodes, states = np.divmod(waiting, model.num_states)
             count = 1 + np.searchsorted(np.cumsum(graph.expected(cells, nodes, states)), most / 4)
-            moves.append(move(model, graph, waiting[:count]))
+            moves.append(_move(model, graph, waiting[:count]))
             arrivals, fresh = _merge(arrivals, moves[-1].targets)
-            links.append(observe(model, graph, fresh))
+            links.append(_observe(model, graph, fresh))
             pairs, fresh = _merge(pairs, links[-1].targets)
             waiting = np.concatenate([waiting[count:], fresh])
             left -= len(moves[-1].chances) + len(links[-1].chances) + _ROUND_CELLS

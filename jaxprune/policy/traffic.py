@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxprune.arrays import Floats
-from jaxprune.bellman.chain import Cells, move, observe
+from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.forward import observed
 from jaxprune.bellman.graph import Graph
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
@@ -48,10 +48,11 @@ def endless_traffic(model: POMDP, policy: Policy, graph: Graph | None = None) ->
     discount = min(model.discount, _SLOWEST_DISCOUNT)
     shares = np.maximum((1 - discount) * chain.equations(discount, MOST_PRODUCTS).visits(start), _TRACE)
     visits = SparseMatrix((graph.size, model.num_states), chain.nodes, chain.states, shares)
-    numbered, arrived = chain.links, np.bincount(chain.moves.targets, chain.moves.chances * shares[chain.moves.sources])
-    cells = numbered._replace(sources=chain.arrivals[numbered.sources], targets=chain.pairs[numbered.targets])
-    passing = arrived[numbered.sources] * cells.chances
-    return Traffic(graph, visits, _links(model, graph, cells, passing, graph.size), not len(chain.unexplored))
+    links = chain.links
+    passing = np.bincount(chain.moves.targets, chain.moves.chances * shares[chain.moves.sources])[links.sources]
+    choices, nodes = chain.arrivals[links.sources] // model.num_states, chain.nodes[links.targets]
+    used = _links(graph, choices, nodes, links.observations, passing * links.chances, graph.size)
+    return Traffic(graph, visits, used, not len(chain.unexplored))
 
 
 def staged_traffic(models: Sequence[POMDP], stages: Sequence[Policy]) -> Iterator[Traffic]:
@@ -59,26 +60,24 @@ def staged_traffic(models: Sequence[POMDP], stages: Sequence[Policy]) -> Iterato
     states, most, is_whole = models[0].num_states, 4 * MOST_CELLS / (len(stages) + 3), True
     visits = start_pairs(models[0], best_at_start(models[0], stages[0])[0], len(stages[0].actions))
     visits = SparseMatrix(visits.shape, visits.rows, visits.columns, visits.values / len(stages))
-    for step, (model, stage) in enumerate(zip(models, stages, strict=True)):
-        graph, pairs = stage.graph, visits.rows * states + visits.columns
-        if step + 1 == len(stages):
-            yield Traffic(graph, visits, SparseMatrix.from_dense(np.zeros((graph.size, 1))), is_whole)
-            return
-        targets = len(stages[step + 1].actions)
-        check_links(stage, targets, f"stage {len(stages) - step}")
-        moves = move(model, graph, pairs, most)
-        arrivals, places = np.unique(moves.targets, return_inverse=True)
-        arrived = np.bincount(places, moves.chances * visits.values[np.searchsorted(pairs, moves.sources)])
-        cells = observe(model, graph, arrivals, most)
-        passing = np.maximum(arrived[np.searchsorted(arrivals, cells.sources)] * cells.chances, _TRACE)
-        yield Traffic(graph, visits, _links(model, graph, cells, passing, targets), is_whole)
-        following = SparseMatrix.from_cells((targets, states), *np.divmod(cells.targets, states), passing)
-        is_whole = is_whole and following.values.sum() > 0.999 * visits.values.sum()
-        visits = following
+    for step, (model, stage, following) in enumerate(zip(models, stages, stages[1:], strict=False)):
+        successors = check_links(stage, len(following.actions), f"stage {len(stages) - step}")
+        blocks, left = [], most
+        for cells in observed(model, stage.actions, visits):
+            blocks.append(cells)
+            if (left := left - len(cells.chances)) < 0:
+                break
+        nodes, arrived, passing, observations = map(np.concatenate, zip(*blocks, strict=True))
+        targets, shape = successors[nodes, observations], (len(following.actions), states)
+        yield Traffic(
+            stage.graph, visits, _links(stage.graph, nodes, targets, observations, passing, shape[0]), is_whole
+        )
+        before, visits = visits, SparseMatrix.from_cells(shape, targets, arrived, np.maximum(passing, _TRACE))
+        is_whole = is_whole and visits.values.sum() > 0.999 * before.values.sum()
+    yield Traffic(stages[-1].graph, visits, SparseMatrix.from_dense(np.zeros((len(visits), 1))), is_whole)
 
 
-def _links(model: POMDP, graph: Graph, cells: Cells, passing: Floats, targets: int) -> SparseMatrix:
-    choices, nodes = cells.sources // model.num_states, cells.targets // model.num_states
-    shape = len(graph.targets), targets * model.num_observations
-    columns = nodes * model.num_observations + cells.observations
-    return SparseMatrix.from_cells(shape, choices, columns, np.maximum(passing, _TRACE))
+def _links(graph: Graph, choices: Ints, targets: Ints, observations: Ints, passing: Floats, size: int) -> SparseMatrix:
+    count, width = graph.targets.shape[:2]
+    columns = targets * width + observations
+    return SparseMatrix.from_cells((count, size * width), choices, columns, np.maximum(passing, _TRACE))

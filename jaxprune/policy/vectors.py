@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints, as_floats, as_reals, refuse_entries
 from jaxprune.bellman.dynamics import best_vectors as best_vectors
+from jaxprune.bellman.forward import successors
 from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError
 from jaxprune.model.labels import by_name
@@ -70,13 +71,9 @@ def look_ahead(model: POMDP, following: Floats | Policy, beliefs: Floats) -> Flo
     for action, likelihoods in enumerate(model.likelihoods if model.discount else ()):
         step = max(1, _BLOCK_CELLS // max(1, len(likelihoods.values)))
         for first in range(0, len(beliefs), step):
-            moved = SparseMatrix.from_dense(model.transitions[action].advance(beliefs[first : first + step]))
-            owners, cells = likelihoods.cells_in(moved.columns)
-            branches = moved.rows[owners] * model.num_observations + likelihoods.columns[cells]
-            branches, rows = np.unique(branches, return_inverse=True)
-            weights = moved.values[owners] * likelihoods.values[cells]
-            after = SparseMatrix.from_cells((len(branches), model.num_states), rows, moved.columns[owners], weights)
-            future = np.bincount(branches // model.num_observations, policy.best_sparse(after)[1], moved.shape[0])
+            part = SparseMatrix.from_dense(beliefs[first : first + step])
+            sources, _, after = successors(model, np.full(len(part), action), part)
+            future = np.bincount(sources, policy.best_sparse(after)[1], len(part))
             values[first : first + step, action] += model.discount * future
     return values
 

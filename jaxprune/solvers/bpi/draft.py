@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman import forward
 from jaxprune.bellman.chain import dense_rows
 from jaxprune.bellman.graph import Graph
 from jaxprune.model.sparse import SparseMatrix
@@ -55,8 +56,9 @@ class Draft:
     @cached_property
     def demands(self) -> Demands:
         problem, graph, choices = self.problem, self.graph, self.graph.choices
-        sources, observations, mass = problem.step_on(
-            choices.columns, choices.values[:, None] * self.visits[choices.rows]
+        chosen = problem.model.discount * choices.values[:, None] * self.visits[choices.rows]
+        sources, observations, mass = forward.successors(
+            problem.model, choices.columns, SparseMatrix.from_dense(chosen)
         )
         starts = SparseMatrix.from_dense(problem.start_chances[:, None] * problem.starts)
         mass = SparseMatrix(

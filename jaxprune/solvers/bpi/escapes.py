@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.bellman.chain import dense_rows
+from jaxprune.bellman.forward import successors
+from jaxprune.model.sparse import SparseMatrix
 from jaxprune.solvers.bpi.draft import Draft
 from jaxprune.solvers.bpi.problem import Problem
 
@@ -57,7 +59,7 @@ def _beyond(problem: Problem, tangents: Floats, rng: np.random.Generator) -> Flo
 
 def _drawn_successors(problem: Problem, actions: Ints, beliefs: Floats, rng: np.random.Generator) -> Floats:
     """One next belief for each of beliefs [n, S] that has any, drawn by the probability of its observation."""
-    sources, _, after = problem.step_on(actions, beliefs)
+    sources, _, after = successors(problem.model, actions, SparseMatrix.from_dense(beliefs))
     chances = after.row_sums()
     order = np.lexsort((chances / rng.exponential(size=len(chances)), sources))  # a race that each wins by its chance
     rows = order[np.diff(sources[order], append=len(beliefs)) > 0]

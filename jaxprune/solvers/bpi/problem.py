@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, spread
-from jaxprune.bellman.chain import equations_everywhere, rows_by_action
+from jaxprune.bellman.chain import equations_everywhere
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.equations import Equations
 from jaxprune.bellman.graph import Graph
@@ -132,20 +132,6 @@ class Problem:
                 future[moves.expect(barred.astype(float)) > 0] = -np.inf
             values[choices.rows[own]] += choices.values[own, None] * (gains[action] + future)
         return values
-
-    def step_on(self, actions: Ints, mass: Floats) -> tuple[Ints, Ints, SparseMatrix]:
-        """Each row's source [m] and observation [m], and the discounted mass [m, S] that follows mass [n, S]."""
-        model, moved = self.model, np.zeros_like(mass)
-        for action in np.flatnonzero(np.bincount(actions)).tolist():
-            moved[actions == action] = model.discount * model.transitions[action].advance(mass[actions == action])
-        sources, states = np.nonzero(moved)
-        owners, observations, likelihoods = rows_by_action(model.likelihoods, actions[sources], states)
-        sources, states = sources[owners], states[owners]
-        branches, rows = np.unique(sources * model.num_observations + observations, return_inverse=True)
-        after = SparseMatrix.from_cells(
-            (len(branches), model.num_states), rows, states, moved[sources, states] * likelihoods
-        )
-        return branches // model.num_observations, branches % model.num_observations, after
 
     def best_plans(self, vectors: Floats, beliefs: Floats) -> Plans:
         """At beliefs [L, S] of any weight, with successors among the finite vectors [N, S]."""
