@@ -236,6 +236,15 @@ class POMDP:
                 )
 
 
+def with_gains(model: POMDP, gains: Floats) -> POMDP:
+    """`model` with other unchecked `gains` [A, S] in reward sign. It shares the tables of probabilities."""
+    other = copy.copy(model)
+    other.rewards, other.allowed = frozen(model.sign * gains + 0.0), frozen(np.isfinite(gains))
+    if (other.allowed != model.allowed).any():
+        vars(other).pop("possible_observations", None)
+    return other
+
+
 def check_model(model: Any) -> None:
     if not isinstance(model, POMDP):
         raise InputError(f"model must be a POMDP, such as read_model(path) returns, but is a {type(model).__name__}")

@@ -85,7 +85,7 @@ def test_the_other_kernels_of_the_engine(monkeypatch, job, expected):
     ("job", "folder"),
     [
         (lambda devices: jaxprune.solve(random_model(1, discount=0.5), scope="start", devices=devices), "search"),
-        (lambda devices: jaxprune.bounded_policy_iteration(random_model(1), nodes=3, devices=devices), "bpi"),
+        (lambda devices: jaxprune.bounded_policy_iteration(random_model(1), nodes=3, devices=devices), "search"),
     ],
     ids=["search", "bpi"],
 )

@@ -116,6 +116,41 @@ def test_the_result_is_exact_and_its_history_never_falls(seed, nodes, cost):
     assert abs(simulated.mean - controller.value) < 4 * simulated.standard_error
 
 
+def sparse_model():
+    """Forty states, each of which shows one of twenty observations."""
+    rng = np.random.default_rng(0)
+    transitions = (
+        rng.random((3, 40, 40)) * (rng.random((3, 40, 40)) < 0.05) + np.eye(40)[rng.integers(40, size=(3, 40))]
+    )
+    return jaxprune.POMDP(transitions, np.eye(20).repeat(2, 0), rng.normal(size=(3, 40)), 0.9, normalize=True)
+
+
+@pytest.mark.parametrize("model", [sparse_model(), random_model(7, states=30, observations=5)], ids=["sparse", "dense"])
+def test_the_best_plans_are_those_of_a_plain_look_ahead(model, devices):
+    rng = np.random.default_rng(1)
+    vectors, beliefs = rng.normal(size=(70, model.num_states)), rng.random((600, model.num_states))
+    with Context(devices=devices) as context:
+        plans = problem_of(model, context).best_plans(vectors, beliefs)
+    joint = np.einsum("bs,ast,atz->bazt", beliefs, np.asarray(model.transitions), model.observations, optimize=True)
+    scores = model.discount * joint @ vectors.T
+    np.testing.assert_allclose(plans.values, beliefs @ model.gains.T + scores.max(3).sum(2), atol=1e-9)
+    np.testing.assert_allclose(
+        np.take_along_axis(scores, plans.successors[..., None], 3)[..., 0], scores.max(3), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("model", [sparse_model(), random_model(7, states=30, observations=5)], ids=["sparse", "dense"])
+def test_on_compiled_kernels_the_result_is_exact_and_as_good(model, monkeypatch):
+    import jax
+
+    monkeypatch.setattr(iteration, "_SEARCHES", ((2, 20), (2, 20)))
+    monkeypatch.setattr(iteration, "_PATIENCE", 2)
+    compiled = bounded_policy_iteration(model, nodes=12, devices=jax.devices()[:1])
+    assert_exact(compiled)
+    first, plain = compiled.history[0].value, bounded_policy_iteration(model, nodes=12).value
+    assert compiled.stats.backend == "jax" and compiled.value - first > 0.9 * (plain - first) > 0
+
+
 def test_five_nodes_solve_the_tiger():
     controller = bounded_policy_iteration(jaxprune.models.tiger(), nodes=5)
     assert controller.value == pytest.approx(19.371368, abs=1e-5)

@@ -16,6 +16,7 @@ from jaxprune.bellman.beliefs.layout import Layout
 from jaxprune.bellman.beliefs.space import BeliefSpace, Successors
 from jaxprune.bellman.beliefs.tables import Columns, DeviceCopy, FaceIndex, first_capacity
 from jaxprune.bellman.dynamics import best_vectors
+from jaxprune.bellman.projection import best_at
 from jaxprune.kernels.search.bounds import FAINT
 from jaxprune.model.pomdp import POMDP
 from jaxprune.pruning.penalties.values import values_at
@@ -23,6 +24,7 @@ from jaxprune.runtime.context import Context
 
 LINK_CELLS = 1 << 21  # of the plans that are made at once
 _SMALL_CELLS = 1 << 18  # of all the successors of some beliefs
+_SPARSE_SHARE = 0.1  # of the states, in which an observation can be seen
 _LEAST_GUESS = -1e36  # stands for -inf, in float32 too
 
 
@@ -116,10 +118,12 @@ class BeliefBackup:
         model, context = self._model, self._context
         shape = len(beliefs), model.num_actions, model.num_observations
         context.limits.reserve(8 * math.prod(shape))
-        if max(shape[0], model.num_states) * shape[1] * shape[2] * model.num_states > _SMALL_CELLS or (
-            context.runtime.is_named
-        ):
-            return self._on_kernels(vectors, beliefs, np.zeros(shape, np.int64))
+        is_large = max(shape[0], model.num_states) * shape[1] * shape[2] * model.num_states > _SMALL_CELLS
+        if is_large or context.runtime.is_named:
+            cells = sum(len(likelihoods.values) for likelihoods in model.likelihoods)
+            is_sparse = cells <= _SPARSE_SHARE * math.prod(model.likelihoods.shape) and not context.runtime.is_named
+            search = self._by_observation if is_sparse else self._on_kernels
+            return search(vectors, beliefs, np.zeros(shape, np.int64))
         # Laying out so little work takes longer than doing it: on the kernels, tiger.95 is solved in twice the time.
         successors, values = best_vectors(vectors, (beliefs @ self._joint).reshape(-1, model.num_states))
         return values.reshape(shape).sum(2), successors.reshape(shape)
@@ -146,6 +150,19 @@ class BeliefBackup:
         space = BeliefSpace(Layout(model, [np.arange(model.num_states)], context.limits), context)
         space.has_penalties = True
         return VectorSet(space, 1.0, np.float64)
+
+    def _by_observation(self, vectors: Floats, beliefs: Floats, successors: Ints) -> tuple[Floats, Ints]:
+        """Only on the states that show each observation. On whole vectors, TagAvoid takes ten times as long."""
+        model, futures = self._model, np.zeros(successors.shape[:2])
+        for action, (moves, likelihoods) in enumerate(zip(model.transitions, model.likelihoods, strict=True)):
+            moved, seen = model.discount * moves.advance(beliefs * model.allowed[action]), likelihoods.transposed
+            for observation in model.possible_observations[action].tolist():
+                self._context.advance()
+                cells = slice(*seen.starts[observation : observation + 2])
+                after, own = moved[:, seen.columns[cells]] * seen.values[cells], vectors[:, seen.columns[cells]]
+                successors[:, action, observation], values = best_at(own, after, self._context)
+                futures[:, action] += values
+        return futures, successors
 
     def _on_kernels(self, vectors: Floats, beliefs: Floats, successors: Ints) -> tuple[Floats, Ints]:
         held, layout, futures = self._vectors, self._vectors.layout, np.zeros(successors.shape[:2])

@@ -81,7 +81,8 @@ class Draft:
             used = np.flatnonzero(visits.any(1))
             beliefs = visits[used] + _SPREAD * visits[used].mean(1, keepdims=True)
             actions, successors, values = problem.best_plans(draft.values, beliefs).best()
-            now = problem.step_back(selected(draft.graph, used), draft.values, problem.soft_gains)
+            ahead = draft._equations.ahead(draft.values.ravel()).reshape(visits.shape)
+            now = (draft.graph.rewards(problem.soft_gains) + ahead)[used]
             gains = values - (beliefs * now).sum(1)
             chosen = np.flatnonzero(gains > _SLIGHT * problem.value_scale / len(used))
             for _ in range(_TRIALS if len(chosen) else 0):

@@ -54,7 +54,7 @@ def propose(
             solved = _generate(problem, graph, soft_vectors, programs, least)
         for program in solved:
             node, form = program.node, program.as_node()
-            after = problem.step_back(form, vectors, model.gains)[0]
+            after = problem.checked_values(form, vectors)
             if (gain := float((after[counted[node]] - vectors[node, counted[node]]).min())) > least:
                 changes.append(Change(node, form, gain))
             else:

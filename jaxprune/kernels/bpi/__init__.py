@@ -1,1 +1,0 @@
-"""The kernels of bounded policy iteration: evaluating a controller, and pricing plans."""
