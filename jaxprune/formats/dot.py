@@ -10,9 +10,9 @@ from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.sparse import SparseMatrix
+from jaxprune.policy.occupancy import Occupancy, endless_occupancy, staged_occupancy
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.stochastic import Controller
-from jaxprune.policy.traffic import Traffic, endless_traffic, staged_traffic
 from jaxprune.policy.vectors import Policy, best_at_start, check_links, checked_policy
 
 _TYPICAL_STATES = 3
@@ -24,7 +24,7 @@ class _Layer(NamedTuple):
     """One stage. Its links lead to the next layer, or if it is the only one and `is_closed`, to itself."""
 
     graph: Graph
-    traffic: Traffic | None
+    occupancy: Occupancy | None
 
 
 def write_dot(policy: Any, path: FilePath, model: POMDP | None = None) -> None:
@@ -53,7 +53,7 @@ def _layers(policy: Any, model: POMDP | None) -> tuple[list[_Layer], Policy, boo
     if isinstance(policy, Controller):
         assert model is not None
         first = checked_policy(model, policy.likeliest)
-        return [_Layer(policy.graph, endless_traffic(model, first, policy.graph))], first, True
+        return [_Layer(policy.graph, endless_occupancy(model, first, policy.graph))], first, True
     is_closed = isinstance(policy, Policy) or (isinstance(policy, Solution) and policy.horizon is None)
     stages = [policy] if isinstance(policy, Policy) else getattr(policy, "stages", policy)
     if not (isinstance(stages, Sequence) and stages and all(isinstance(stage, Policy) for stage in stages)):
@@ -67,12 +67,12 @@ def _layers(policy: Any, model: POMDP | None) -> tuple[list[_Layer], Policy, boo
     if model is None:
         return [_Layer(stage.graph, None) for stage in stages], stages[0], is_closed
     models = getattr(policy, "stage_models", ())[::-1] or [model] * len(stages)
-    traffic = [endless_traffic(model, stages[0])] if is_closed else staged_traffic(models, stages)
-    return [_Layer(each.graph, each) for each in traffic], stages[0], is_closed
+    occupancy = [endless_occupancy(model, stages[0])] if is_closed else staged_occupancy(models, stages)
+    return [_Layer(each.graph, each) for each in occupancy], stages[0], is_closed
 
 
 def _nodes(layer: _Layer, model: POMDP | None, to_go: int | None, starts: set[int]) -> Iterator[str]:
-    beliefs = None if layer.traffic is None else layer.traffic.beliefs()
+    beliefs = None if layer.occupancy is None else layer.occupancy.beliefs()
     for node in range(layer.graph.size):
         heading = f"{node}{'' if to_go is None else f', {to_go} to go'}{' (start)' * (node in starts)}"
         actions = _row(layer.graph.choices, node)
@@ -82,7 +82,7 @@ def _nodes(layer: _Layer, model: POMDP | None, to_go: int | None, starts: set[in
         style = ", penwidth=3" * (node in starts)
         if model is not None and beliefs is not None and (states := _row(beliefs, node, _TYPICAL_STATES)):
             names += ["", *(f"P({model.state_names[state]}) = {chance:.2g}" for state, chance in states)]
-        elif layer.traffic is not None and layer.traffic.is_whole:
+        elif layer.occupancy is not None and layer.occupancy.is_whole:
             style = ", color=gray, fontcolor=gray"
         yield f"  {_name(node, to_go)} [label={_quoted([heading, *names])}{style}];\n"
 

@@ -102,7 +102,7 @@ class Solution:
         """[K, S] the average belief in each node of the controller; zeros for a node that is never reached."""
         if self.horizon is not None:
             raise InputError("node_beliefs needs a solution without a horizon, whose policy is a closed controller")
-        from jaxprune.policy.traffic import typical_beliefs
+        from jaxprune.policy.occupancy import typical_beliefs
 
         return typical_beliefs(self.model, self.policy)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxprune.arrays import Floats
 from jaxprune.bellman.graph import Graph
 from jaxprune.model.pomdp import POMDP
-from jaxprune.policy.traffic import typical_beliefs
+from jaxprune.policy.occupancy import typical_beliefs
 from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.runtime.stats import Stats
 

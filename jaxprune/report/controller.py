@@ -78,7 +78,7 @@ def arrange(model: POMDP, nodes: tuple[Node, ...]) -> Drawing:
     """Choose the links to draw between `nodes`, and lay everything out."""
     row = {node.key: at for at, node in enumerate(nodes)}
     links = [(row[node.key], link) for node in nodes for link in node.links if link.target in row]
-    links.sort(key=lambda pair: -pair[1].traffic)
+    links.sort(key=lambda pair: -pair[1].occupancy)
     # Every node keeps its busiest link from an earlier one, so that the drawing stays connected.
     entries = {link.target: (source, link) for source, link in reversed(links) if source < row[link.target]}
     links.sort(key=lambda pair: entries.get(pair[1].target) != pair)
@@ -111,9 +111,9 @@ def draw(solution: Result, drawing: Drawing, ax: "Axes") -> "Axes":
     if figure.get_layout_engine() is not None:
         figure.draw_without_rendering()
     scale = np.divide(ax.bbox.size, drawing.inches).min() / figure.dpi
-    busiest = max((arrow.link.traffic for arrow in drawing.arrows), default=1.0)
+    busiest = max((arrow.link.occupancy for arrow in drawing.arrows), default=1.0)
     for arrow in drawing.arrows:
-        _draw_arrow(ax, arrow, 0.7 + 1.6 * np.sqrt(arrow.link.traffic / busiest), scale)
+        _draw_arrow(ax, arrow, 0.7 + 1.6 * np.sqrt(arrow.link.occupancy / busiest), scale)
     for node, (x, y), hidden in zip(drawing.nodes, drawing.centres, drawing.hidden_links, strict=True):
         (action, chance), is_start = node.actions[0], node.is_start
         colour = action_colour(action)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxprune.policy.occupancy import Occupancy, endless_occupancy, staged_occupancy
 from jaxprune.policy.stochastic import Controller
-from jaxprune.policy.traffic import Traffic, endless_traffic, staged_traffic
 from jaxprune.policy.vectors import best_at_start
 from jaxprune.report.style import Result, policy_of
 
@@ -19,7 +19,7 @@ _TYPICAL_STATES = 3
 class Link:
     target: Key
     observations: tuple[int, ...]
-    traffic: float  # the share of all decisions after which it is taken
+    occupancy: float  # the share of all decisions after which it is taken
     action: int  # that it follows
     chance: float  # given that action and one of the observations
 
@@ -45,15 +45,15 @@ def busiest_nodes(result: Result, most: int) -> Excerpt:
     """Grow the graph from the start, always by the busiest node that it links to."""
     first = policy_of(result)
     if isinstance(result, Controller):
-        traffic, step = [endless_traffic(result.model, first, result.graph)], 0
+        occupancy, step = [endless_occupancy(result.model, first, result.graph)], 0
     elif result.horizon is None:
-        traffic, step = [endless_traffic(result.model, first)], 0
+        occupancy, step = [endless_occupancy(result.model, first)], 0
     elif result.iterations == 0:
         return Excerpt((), 0)
     else:
         models = [result.model_at(steps) for steps in range(result.iterations, 0, -1)]
-        traffic, step = list(staged_traffic(models, result.stages[::-1]))[::-1], 1
-    top, shares = len(traffic) - 1, [stage.visits.row_sums() for stage in traffic]
+        occupancy, step = list(staged_occupancy(models, result.stages[::-1]))[::-1], 1
+    top, shares = len(occupancy) - 1, [stage.visits.row_sums() for stage in occupancy]
     starts = dict.fromkeys((top, node) for node in best_at_start(result.model, first)[0].tolist())
     # Of many starts only a few come first, to leave room for what follows them.
     queue = [(rank - 5.0 if rank < 3 else -shares[top][key[1]], key) for rank, key in enumerate(starts)]
@@ -62,17 +62,17 @@ def busiest_nodes(result: Result, most: int) -> Excerpt:
     queued = set(starts)
     while queue and len(nodes) < most:
         _, key = heapq.heappop(queue)
-        links = _links(traffic[key[0]], key[1], key[0] - step)
-        nodes.append(_node(traffic[key[0]], key, links, key in starts))
+        links = _links(occupancy[key[0]], key[1], key[0] - step)
+        nodes.append(_node(occupancy[key[0]], key, links, key in starts))
         for target in {link.target for link in links} - queued:
             queued.add(target)
             # Of nodes that are as busy as each other, earlier steps come first.
             heapq.heappush(queue, (-round(shares[target[0]][target[1]], 9) * 0.9 ** (top - target[0]), target))
-    return Excerpt(tuple(nodes), sum(map(np.count_nonzero, shares)), all(stage.is_whole for stage in traffic))
+    return Excerpt(tuple(nodes), sum(map(np.count_nonzero, shares)), all(stage.is_whole for stage in occupancy))
 
 
-def _node(traffic: Traffic, key: Key, links: tuple[Link, ...], is_start: bool) -> Node:
-    choices, visits = traffic.graph.choices, traffic.visits
+def _node(occupancy: Occupancy, key: Key, links: tuple[Link, ...], is_start: bool) -> Node:
+    choices, visits = occupancy.graph.choices, occupancy.visits
     own, cells = slice(*choices.starts[key[1] : key[1] + 2]), slice(*visits.starts[key[1] : key[1] + 2])
     actions = sorted(zip(choices.columns[own].tolist(), choices.values[own].tolist(), strict=True), key=lambda a: -a[1])
     mass, share = visits.values[cells], float(visits.values[cells].sum())
@@ -81,8 +81,8 @@ def _node(traffic: Traffic, key: Key, links: tuple[Link, ...], is_start: bool) -
     return Node(key, tuple(actions), share, links, tuple(states), is_start)
 
 
-def _links(traffic: Traffic, node: int, following: int) -> tuple[Link, ...]:
-    graph, used = traffic.graph, traffic.links
+def _links(occupancy: Occupancy, node: int, following: int) -> tuple[Link, ...]:
+    graph, used = occupancy.graph, occupancy.links
     cells = slice(*used.starts[graph.choices.starts[node : node + 2]])
     if following < 0:
         return ()
@@ -101,4 +101,4 @@ def _links(traffic: Traffic, node: int, following: int) -> tuple[Link, ...]:
         )
         for (target, choice, chance), places in alike.items()
     ]
-    return tuple(sorted(links, key=lambda link: -link.traffic))
+    return tuple(sorted(links, key=lambda link: -link.occupancy))

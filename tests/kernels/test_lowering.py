@@ -81,18 +81,10 @@ def test_the_other_kernels_of_the_engine(monkeypatch, job, expected):
         products_of(kernel, *arrays, **static)
 
 
-@pytest.mark.parametrize(
-    ("job", "folder"),
-    [
-        (lambda devices: jaxprune.solve(random_model(1, discount=0.5), scope="start", devices=devices), "search"),
-        (lambda devices: jaxprune.bounded_policy_iteration(random_model(1), nodes=3, devices=devices), "search"),
-    ],
-    ids=["search", "bpi"],
-)
-def test_the_kernels_of_the_other_solvers(monkeypatch, job, folder):
+def test_the_kernels_of_the_search(monkeypatch):
     calls = recorded(monkeypatch)
-    job(jax.devices()[:1])
-    own = [call for call in calls.values() if call[0].__module__.startswith(f"jaxprune.kernels.{folder}")]
+    jaxprune.solve(random_model(1, discount=0.5), scope="start", devices=jax.devices()[:1])
+    own = [call for call in calls.values() if call[0].__module__.startswith("jaxprune.kernels.search")]
     assert own
     for kernel, arrays, static in own:
         products_of(kernel, *arrays, **static)

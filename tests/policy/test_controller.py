@@ -7,7 +7,7 @@ import jaxprune
 from jaxprune import InputError, Policy
 from jaxprune.policy import controller
 from jaxprune.policy.controller import close_controller, controller_values
-from jaxprune.policy.traffic import typical_beliefs
+from jaxprune.policy.occupancy import typical_beliefs
 
 
 @pytest.mark.parametrize("cost", [False, True])

@@ -9,41 +9,46 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.bellman.chain import dense_rows
 from jaxprune.bellman.forward import successors
 from jaxprune.model.sparse import SparseMatrix
-from jaxprune.solvers.bpi.draft import Draft
+from jaxprune.solvers.bpi.candidate import Candidate
 from jaxprune.solvers.bpi.problem import Problem
 
 _EPISODES = 16
 _STEPS = 12
-_STRAYING = 0.3  # how often an episode takes a random action
-_WISH = 0.3  # the weight of a belief that the controller does not reach yet, beside that of the visits it has
+_EXPLORATION = 0.3  # how often an episode takes a random action
+_UNVISITED = 0.3  # the weight of a belief that the controller does not reach yet, beside that of the visits it has
 _TANGENTS = 32
 
 
-def escape(draft: Draft, most: int, tangents: Floats, rng: np.random.Generator) -> Draft:
+def escape(candidate: Candidate, most: int, tangents: Floats, rng: np.random.Generator) -> Candidate:
     """Add nodes, let the others use them, and come back to `most` nodes. The result may be worse.
 
     The new nodes are backups at the controller's own links, at beliefs reached from the start, and at those that follow
     the tangent beliefs [n, S].
     """
-    problem, count = draft.problem, int(rng.integers(2, max(8, min(most, 4 * draft.graph.size) // 7)))
-    wishes = np.concatenate([_reached(draft, rng), _beyond(problem, tangents, rng)])
-    draft = draft.grown(count, _WISH * wishes, rng).retuned(1, rng).grown(count, wishes[:0], rng).retuned(2, rng)
-    if draft.graph.size <= most:
-        return draft
-    return draft.shrunk(most, rng if rng.random() < 0.5 else None).retuned(3, rng)
+    problem, count = candidate.problem, int(rng.integers(2, max(8, min(most, 4 * candidate.graph.size) // 7)))
+    unvisited = np.concatenate([_reached(candidate, rng), _beyond(problem, tangents, rng)])
+    candidate = (
+        candidate.grown(count, _UNVISITED * unvisited, rng)
+        .replanned(1, rng)
+        .grown(count, unvisited[:0], rng)
+        .replanned(2, rng)
+    )
+    if candidate.graph.size <= most:
+        return candidate
+    return candidate.shrunk(most, rng if rng.random() < 0.5 else None).replanned(3, rng)
 
 
-def _reached(draft: Draft, rng: np.random.Generator) -> Floats:
+def _reached(candidate: Candidate, rng: np.random.Generator) -> Floats:
     """Discounted beliefs [n, S] of episodes that mostly act on the best node."""
-    problem, found = draft.problem, []
+    problem, found = candidate.problem, []
     beliefs = problem.starts[
         rng.choice(len(problem.starts), _EPISODES, p=problem.start_chances / problem.start_chances.sum())
     ]
-    own_actions = draft.graph.choices.toarray().argmax(1)
+    own_actions = candidate.graph.choices.toarray().argmax(1)
     for step in range(_STEPS):
-        actions = own_actions[(beliefs @ draft.values.T).argmax(1)]
-        strays = rng.random(len(beliefs)) < _STRAYING
-        actions[strays] = rng.integers(problem.model.num_actions, size=strays.sum())
+        actions = own_actions[(beliefs @ candidate.values.T).argmax(1)]
+        explores = rng.random(len(beliefs)) < _EXPLORATION
+        actions[explores] = rng.integers(problem.model.num_actions, size=explores.sum())
         beliefs = _drawn_successors(problem, actions, beliefs, rng)
         found.append(problem.model.discount**step / _EPISODES * beliefs)
     return np.concatenate(found)

@@ -33,7 +33,7 @@ class Change(NamedTuple):
 
 
 def propose(
-    problem: Problem, graph: Graph, vectors: Floats, soft_vectors: Floats, nodes: Ints, least: float
+    problem: Problem, graph: Graph, vectors: Floats, clipped_vectors: Floats, nodes: Ints, least: float
 ) -> tuple[list[Change], Floats]:
     """The changes to `nodes` that gain more than `least` in every state, given the exact `vectors` [N, S].
 
@@ -49,9 +49,9 @@ def propose(
     changes: list[Change] = []
     for first in range(0, len(nodes), lanes):
         context.limits.reserve(80 * lanes * cells)
-        programs = [NodeProgram(problem, soft_vectors, node, counted[node]) for node in nodes[first : first + lanes]]
+        programs = [NodeProgram(problem, clipped_vectors, node, counted[node]) for node in nodes[first : first + lanes]]
         with context.tally.timing("node LPs"):
-            solved = _generate(problem, graph, soft_vectors, programs, least)
+            solved = _generate(problem, graph, clipped_vectors, programs, least)
         for program in solved:
             node, form = program.node, program.as_node()
             after = problem.checked_values(form, vectors)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxprune.arrays import Floats
 from jaxprune.bellman.graph import Graph
 from jaxprune.policy.stochastic import Improvement
-from jaxprune.solvers.bpi.draft import Draft
+from jaxprune.solvers.bpi.candidate import Candidate
 from jaxprune.solvers.bpi.editing import joined, replaced
 from jaxprune.solvers.bpi.escapes import escape
 from jaxprune.solvers.bpi.improvement import propose
@@ -18,7 +18,7 @@ from jaxprune.solvers.search.anytime import Search
 
 _TOLERANCE = 1e-6  # of the scale of values: an escape that gains less has failed
 _LEAST_GAIN = 1e-7  # of the scale of rewards, for which a node is changed
-_PRECISION = 1e-12  # of soft values, and of the comparison with an earlier value
+_PRECISION = 1e-12  # of clipped values, and of the comparison with an earlier value
 _PATIENCE = 24  # failed escapes in a row
 _ESCAPES_PER_STEP = 6  # between two improvement steps
 _SEED_AFTER = 12  # escapes at the latest
@@ -31,8 +31,10 @@ _QUICK_CELLS = 1e6  # up to here, the best one-action policy is found whatever t
 class Evaluated(NamedTuple):
     graph: Graph
     vectors: Floats  # [N, S] exact
-    soft_vectors: Floats  # [N, S] the same, unless the problem is softened
-    worth: tuple[float, float]  # at the start. The second, by the soft vectors, ranks controllers that are worth -inf
+    clipped_vectors: Floats  # [N, S] the same, unless the problem is clipped
+    worth: tuple[
+        float, float
+    ]  # at the start. The second, by the clipped vectors, ranks controllers that are worth -inf
 
 
 class PolicyIteration:
@@ -43,29 +45,29 @@ class PolicyIteration:
         self._rng = np.random.default_rng(0)
         self._tangents = np.zeros((0, problem.model.num_states))
         self._search: Search | None = None
-        first = int((problem.soft_gains @ problem.model.start).argmax())
+        first = int((problem.clipped_rewards @ problem.model.start).argmax())
         self.best = self._evaluate(self._repeating(first), None, polls=False)
         self.history = [self._record()]
 
     def run(self) -> None:
         """Until neither an improvement step nor `_PATIENCE` escapes gain. A limit raises `Stopped`."""
         problem, tolerance = self._problem, _TOLERANCE * self._problem.value_scale
-        draft, failures, escapes, seeds = self._begin(), 0, 0, 0
+        candidate, failures, escapes, seeds = self._begin(), 0, 0, 0
         while failures < _PATIENCE and not (self._search and self.best.worth[0] >= self._search.upper - tolerance):
             before, escapes = self.best.worth, escapes + 1
             if (seeds == 0 and (failures >= 2 or escapes >= _SEED_AFTER)) or (seeds == 1 and 2 * failures >= _PATIENCE):
-                trial, seeds = self._seed(*_SEARCHES[seeds]) or draft, seeds + 1
+                trial, seeds = self._seed(*_SEARCHES[seeds]) or candidate, seeds + 1
             else:
                 with problem.context.tally.timing("escapes"):
-                    trial = escape(draft, self._most, self._tangents, self._rng)
+                    trial = escape(candidate, self._most, self._tangents, self._rng)
             # Nodes that the start does not reach yet are kept while there is room: a later backup may build on them.
-            if trial.value > draft.value or (
-                trial.graph.size > draft.graph.size and trial.value > draft.value - tolerance
+            if trial.value > candidate.value or (
+                trial.graph.size > candidate.graph.size and trial.value > candidate.value - tolerance
             ):
-                draft = trial
-                self._offer(draft)
-            if escapes % _ESCAPES_PER_STEP == 0 and self.improve() and self.best.worth[1] > draft.value + tolerance:
-                draft = Draft(problem, self.best.graph, self.best.soft_vectors)
+                candidate = trial
+                self._offer(candidate)
+            if escapes % _ESCAPES_PER_STEP == 0 and self.improve() and self.best.worth[1] > candidate.value + tolerance:
+                candidate = Candidate(problem, self.best.graph, self.best.clipped_vectors)
             has_gained = any(now > then + tolerance for now, then in zip(self.best.worth, before, strict=True))
             failures = 0 if has_gained else failures + 1
         for _ in range(_LAST_STEPS):
@@ -74,21 +76,21 @@ class PolicyIteration:
 
     def improve(self) -> bool:
         """One improvement step on every node. It lowers no value in any state. Whether a node changed."""
-        problem, (graph, vectors, soft_vectors, _) = self._problem, self.best
+        problem, (graph, vectors, clipped_vectors, _) = self._problem, self.best
         least = max(_LEAST_GAIN * problem.reward_scale, problem.rounding / 10)
-        changes, self._tangents = propose(problem, graph, vectors, soft_vectors, np.arange(graph.size), least)
+        changes, self._tangents = propose(problem, graph, vectors, clipped_vectors, np.arange(graph.size), least)
         if not changes:
             return False
         nodes, forms, _ = zip(*changes, strict=True)
-        improved = self._evaluate(replaced(graph, np.array(nodes), joined(*forms)), soft_vectors)
+        improved = self._evaluate(replaced(graph, np.array(nodes), joined(*forms)), clipped_vectors)
         floor = vectors - _PRECISION * np.abs(vectors) - problem.rounding
         if (improved.vectors < floor).any():
             return False
         self._keep(improved)
         return True
 
-    def _begin(self) -> Draft:
-        """Keep the best policy of one action, and return all of them as a draft."""
+    def _begin(self) -> Candidate:
+        """Keep the best policy of one action, and return all of them as a candidate."""
         problem, model = self._problem, self._problem.model
         polls = sum(len(matrix.values) for matrix in (*model.transitions, *model.likelihoods)) > _QUICK_CELLS
         blind = []
@@ -97,11 +99,13 @@ class PolicyIteration:
             self._keep_if_better(blind[-1])
         actions = np.arange(model.num_actions)
         graph = Graph.of(actions, actions[:, None].repeat(model.num_observations, 1), model.num_actions)
-        draft = Draft(problem, graph, np.concatenate([each.soft_vectors for each in blind])).shrunk(self._most)
-        self._offer(draft)  # visible starts may each have an action of their own
-        return draft
+        candidate = Candidate(problem, graph, np.concatenate([each.clipped_vectors for each in blind])).shrunk(
+            self._most
+        )
+        self._offer(candidate)  # visible starts may each have an action of their own
+        return candidate
 
-    def _seed(self, rounds: int, beliefs: int) -> Draft | None:
+    def _seed(self, rounds: int, beliefs: int) -> Candidate | None:
         """Let the search go on, and cut a controller from its policy if that is better than the best one."""
         problem, tolerance = self._problem, _TOLERANCE * self._problem.value_scale / 2
         search = self._search = self._search or Search(problem.dynamics, problem.context)
@@ -115,16 +119,16 @@ class PolicyIteration:
         with problem.context.tally.timing("escapes"):
             return seeded(problem, search.policy(), self._most, self._rng)
 
-    def _offer(self, draft: Draft) -> None:
-        """Keep the part of `draft` that the start reaches, if it is exactly better there."""
-        if draft.value > self.best.worth[1] + self._problem.rounding or self._problem.is_softened:
-            draft = draft.shrunk(int(draft.visits.any(1).sum()))
-            self._keep_if_better(self._evaluate(draft.graph, draft.values))
+    def _offer(self, candidate: Candidate) -> None:
+        """Keep the part of `candidate` that the start reaches, if it is exactly better there."""
+        if candidate.value > self.best.worth[1] + self._problem.rounding or self._problem.is_clipped:
+            candidate = candidate.shrunk(int(candidate.visits.any(1).sum()))
+            self._keep_if_better(self._evaluate(candidate.graph, candidate.values))
 
-    def _keep_if_better(self, candidate: Evaluated) -> None:
-        rank = 0 if max(candidate.worth[0], self.best.worth[0]) > -np.inf else 1
-        if candidate.worth[rank] - self._problem.rounding > self.best.worth[rank]:
-            self._keep(candidate)
+    def _keep_if_better(self, other: Evaluated) -> None:
+        rank = 0 if max(other.worth[0], self.best.worth[0]) > -np.inf else 1
+        if other.worth[rank] - self._problem.rounding > self.best.worth[rank]:
+            self._keep(other)
 
     def _keep(self, evaluated: Evaluated) -> None:
         self.best = evaluated
@@ -139,11 +143,11 @@ class PolicyIteration:
     def _evaluate(self, graph: Graph, guess: Floats | None, polls: bool = True) -> Evaluated:
         problem, equations = self._problem, self._problem.equations(graph, polls)
         guess = np.zeros((graph.size, problem.model.num_states)) if guess is None else guess
-        vectors = soft_vectors = problem.values(equations, graph.rewards(problem.model.gains), guess)
-        if problem.is_softened:
-            soft_vectors = problem.values(equations, graph.rewards(problem.soft_gains), guess, _PRECISION)
+        vectors = clipped_vectors = problem.values(equations, graph.rewards(problem.model.gains), guess)
+        if problem.is_clipped:
+            clipped_vectors = problem.values(equations, graph.rewards(problem.clipped_rewards), guess, _PRECISION)
         return Evaluated(
-            graph, vectors, soft_vectors, (problem.at_start(vectors)[1], problem.at_start(soft_vectors)[1])
+            graph, vectors, clipped_vectors, (problem.at_start(vectors)[1], problem.at_start(clipped_vectors)[1])
         )
 
     def _repeating(self, action: int) -> Graph:

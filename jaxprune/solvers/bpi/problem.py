@@ -39,7 +39,7 @@ class Plans(NamedTuple):
 
 
 class Problem:
-    """Guesses use `soft_gains`, with mild penalties and no large offset. Checks use the model's own."""
+    """Guesses use `clipped_rewards`, with mild penalties and no large offset. Checks use the model's own."""
 
     def __init__(self, dynamics: Dynamics, context: Context) -> None:
         self.dynamics, self.context, model = dynamics, context, dynamics.model
@@ -49,11 +49,13 @@ class Problem:
         self.reward_scale = float(np.ptp(competing)) if offset else largest
         self.value_scale = self.reward_scale / (1 - dynamics.contraction)
         self.rounding = _ROUNDING * largest / (1 - dynamics.contraction)
-        self.soft_gains = np.maximum(model.gains - offset, -_PENALTY * self.value_scale)
-        self.is_softened = bool((self.soft_gains != model.gains).any())
+        self.clipped_rewards = np.maximum(model.gains - offset, -_PENALTY * self.value_scale)
+        self.is_clipped = bool((self.clipped_rewards != model.gains).any())
         self.starts = start_beliefs(model).toarray()  # [X, S]
         self.start_chances = np.array([start.probability for start in model.starts])
-        self._soft = Dynamics(with_gains(model, self.soft_gains), context.limits) if self.is_softened else dynamics
+        self._clipped = (
+            Dynamics(with_gains(model, self.clipped_rewards), context.limits) if self.is_clipped else dynamics
+        )
 
     def at_start(self, vectors: Floats) -> tuple[Ints, float]:
         """The best node [X] for each start, and their value together."""
@@ -86,11 +88,11 @@ class Problem:
     def best_plans(self, vectors: Floats, beliefs: Floats) -> Plans:
         """At beliefs [L, S] of any weight, with successors among the finite vectors [N, S]."""
         with self.context.tally.timing("pricing"):
-            futures, successors = belief_backup(self._soft.model, self.context).look_ahead(vectors, beliefs)
-        return Plans(futures + beliefs @ self.soft_gains.T, successors)
+            futures, successors = belief_backup(self._clipped.model, self.context).look_ahead(vectors, beliefs)
+        return Plans(futures + beliefs @ self.clipped_rewards.T, successors)
 
     def backups(self, vectors: Floats, beliefs: Floats) -> tuple[Graph, Floats]:
-        """The distinct best plans at beliefs [L, S] as nodes, and their soft values [n, S]."""
+        """The distinct best plans at beliefs [L, S] as nodes, and their clipped values [n, S]."""
         plans = np.unique(np.column_stack(self.best_plans(vectors, beliefs).best()[:2]), axis=0)
         actions, successors = plans[:, 0], plans[:, 1:]
-        return Graph.of(actions, successors, self.model.num_actions), self._soft.follow(actions, successors, vectors)
+        return Graph.of(actions, successors, self.model.num_actions), self._clipped.follow(actions, successors, vectors)

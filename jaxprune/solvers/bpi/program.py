@@ -100,7 +100,7 @@ class NodeProgram:
         self._program.add_rows(np.zeros(len(possible)), np.zeros(len(possible)), np.zeros((len(possible), 0)))
         links = np.zeros((1, self._rows))
         links[0, 0], links[0, self._link_rows[action, possible]] = 1.0, -1.0
-        gains = self._problem.soft_gains[action] - self._vectors[self.node]
+        gains = self._problem.clipped_rewards[action] - self._vectors[self.node]
         self._add_columns(np.array([[action, -1, -1]]), gains[None], links)
 
     def _add_columns(self, variables: Ints, gains: Floats, entries: Floats) -> None:

@@ -1,7 +1,7 @@
-"""A controller on the drawing board, with rough values, and the three moves that reshape it for the start belief.
+"""A controller that is being tried, with approximate values, and the three moves that reshape it for the start belief.
 
 The visits of a node are the belief that it really serves, so they say which plan it should have, which new node would
-be used, and which node would be missed least. Axis letters: N nodes, S states, Z observations, M demands.
+be used, and which node would be missed least. Axis letters: N nodes, S states, Z observations, M flows.
 """
 
 from functools import cached_property
@@ -22,10 +22,10 @@ _SLIGHT = 1e-6  # of the scale of values: no reason to change anything
 _NOISE = 1e-7  # of all visits: fewer than this are error
 _SPREAD = 1e-6  # of a node's visits, spread over all states, so that unused links also lead somewhere sensible
 _TRIALS = 4
-_PLANNED_DEMANDS = 192
+_PLANNED_FLOWS = 192
 
 
-class Demands(NamedTuple):
+class Flows(NamedTuple):
     """The mass that passes along each link in use, and then that of each start."""
 
     choices: Ints  # [M - X]
@@ -35,12 +35,12 @@ class Demands(NamedTuple):
     shares: Floats  # [M, N] how much of it goes to each node now
 
 
-class Draft:
+class Candidate:
     """`values` [N, S] and `visits` [N, S] are first guesses. The run begins in the best node of `values`."""
 
     def __init__(self, problem: Problem, graph: Graph, values: Floats, visits: Floats | None = None) -> None:
         self.problem, self.graph, self._equations = problem, graph, problem.equations(graph)
-        self.values = problem.values(self._equations, graph.rewards(problem.soft_gains), values, _PRECISION)
+        self.values = problem.values(self._equations, graph.rewards(problem.clipped_rewards), values, _PRECISION)
         self.starts, self.value = problem.at_start(self.values)
         self._guessed_visits = np.zeros(values.shape) if visits is None else visits
 
@@ -54,7 +54,7 @@ class Draft:
         return np.where(visits > _NOISE * visits.max(), visits, 0.0)
 
     @cached_property
-    def demands(self) -> Demands:
+    def flows(self) -> Flows:
         problem, graph, choices = self.problem, self.graph, self.graph.choices
         chosen = problem.model.discount * choices.values[:, None] * self.visits[choices.rows]
         sources, observations, mass = forward.successors(
@@ -71,64 +71,64 @@ class Draft:
         links, targets, chances = graph.follow(sources, observations)
         np.add.at(shares, (links, targets), chances)
         shares[len(sources) + np.arange(len(starts)), self.starts] = 1.0
-        return Demands(sources, observations, mass, mass @ self.values.T, shares)
+        return Flows(sources, observations, mass, mass @ self.values.T, shares)
 
-    def retuned(self, rounds: int, rng: np.random.Generator) -> "Draft":
+    def replanned(self, rounds: int, rng: np.random.Generator) -> "Candidate":
         """With the best plan for its visits in each node, as far as that raises the value at the start."""
-        draft, problem = self, self.problem
+        candidate, problem = self, self.problem
         for _ in range(rounds):
-            visits = draft.visits
+            visits = candidate.visits
             used = np.flatnonzero(visits.any(1))
             beliefs = visits[used] + _SPREAD * visits[used].mean(1, keepdims=True)
-            actions, successors, values = problem.best_plans(draft.values, beliefs).best()
-            ahead = draft._equations.ahead(draft.values.ravel()).reshape(visits.shape)
-            now = (draft.graph.rewards(problem.soft_gains) + ahead)[used]
+            actions, successors, values = problem.best_plans(candidate.values, beliefs).best()
+            ahead = candidate._equations.ahead(candidate.values.ravel()).reshape(visits.shape)
+            now = (candidate.graph.rewards(problem.clipped_rewards) + ahead)[used]
             gains = values - (beliefs * now).sum(1)
             chosen = np.flatnonzero(gains > _SLIGHT * problem.value_scale / len(used))
             for _ in range(_TRIALS if len(chosen) else 0):
                 plans = Graph.of(actions[chosen], successors[chosen], problem.model.num_actions)
-                trial = Draft(problem, replaced(draft.graph, used[chosen], plans), draft.values, visits)
-                if trial.value > draft.value or len(chosen) == 1:
+                trial = Candidate(problem, replaced(candidate.graph, used[chosen], plans), candidate.values, visits)
+                if trial.value > candidate.value or len(chosen) == 1:
                     break
                 # The gains are first-order, and changes interfere with each other.
                 chosen = chosen[np.argsort(-gains[chosen] * rng.random(len(chosen)))[: -(-len(chosen) // 3)]]
-            if not len(chosen) or trial.value <= draft.value:
+            if not len(chosen) or trial.value <= candidate.value:
                 break
-            draft = trial
-        return draft
+            candidate = trial
+        return candidate
 
-    def grown(self, count: int, wishes: Floats, rng: np.random.Generator) -> "Draft":
-        """With up to `count` more nodes: backups that gain most at the demands and at mass `wishes` [n, S]."""
-        problem, demands = self.problem, self.demands
-        weights = demands.mass.row_sums() * rng.exponential(size=len(demands.mass))
-        beliefs = np.concatenate([dense_rows(demands.mass, np.argsort(-weights)[:_PLANNED_DEMANDS]), wishes])
+    def grown(self, count: int, unvisited: Floats, rng: np.random.Generator) -> "Candidate":
+        """With up to `count` more nodes: backups that gain most at the flows and at mass `unvisited` [n, S]."""
+        problem, flows = self.problem, self.flows
+        weights = flows.mass.row_sums() * rng.exponential(size=len(flows.mass))
+        beliefs = np.concatenate([dense_rows(flows.mass, np.argsort(-weights)[:_PLANNED_FLOWS]), unvisited])
         plans, vectors = problem.backups(self.values, beliefs + _SPREAD * beliefs.mean(1, keepdims=True))
-        offered = np.concatenate([demands.mass @ vectors.T, wishes @ vectors.T])
-        served = np.concatenate([demands.values.max(1), (wishes @ self.values.T).max(1)])
+        offered = np.concatenate([flows.mass @ vectors.T, unvisited @ vectors.T])
+        served = np.concatenate([flows.values.max(1), (unvisited @ self.values.T).max(1)])
         chosen = most_useful(offered, served, count, _SLIGHT * problem.value_scale)
         if not len(chosen):
             return self
         graph, values = joined(self.graph, selected(plans, chosen)), np.concatenate([self.values, vectors[chosen]])
-        return Draft(problem, graph, values, np.pad(self.visits, [(0, len(chosen)), (0, 0)]))
+        return Candidate(problem, graph, values, np.pad(self.visits, [(0, len(chosen)), (0, 0)]))
 
-    def shrunk(self, size: int, rng: np.random.Generator | None = None) -> "Draft":
+    def shrunk(self, size: int, rng: np.random.Generator | None = None) -> "Candidate":
         """With at most `size` nodes. Those go whose users lose least by turning to others. `rng` blurs that ranking."""
         if self.graph.size <= size:
             return self
-        demands, graph = self.demands, self.graph
+        flows, graph = self.flows, self.graph
         blur = np.ones(graph.size) if rng is None else rng.lognormal(size=graph.size)
-        kept, heirs = least_missed(demands.values, demands.shares, size, blur)
+        kept, substitutes = least_missed(flows.values, flows.shares, size, blur)
         # An unused link goes to the node that is most like its old target.
         distances = np.array([np.maximum(vector - self.values[kept], 0.0).sum(1) for vector in self.values])
         nearest = kept[distances.argmin(1)]
         nearest[kept] = kept
-        targets, used = nearest[graph.targets], (demands.choices, demands.observations)
-        targets[used] = np.where(np.isin(graph.targets[used], kept), targets[used], heirs[: len(used[0]), None])
-        return Draft(self.problem, restricted(graph, kept, targets), self.values[kept], self.visits[kept])
+        targets, used = nearest[graph.targets], (flows.choices, flows.observations)
+        targets[used] = np.where(np.isin(graph.targets[used], kept), targets[used], substitutes[: len(used[0]), None])
+        return Candidate(self.problem, restricted(graph, kept, targets), self.values[kept], self.visits[kept])
 
 
 def most_useful(offered: Floats, served: Floats, count: int, least: float) -> Ints:
-    """Greedily, up to `count` columns of offered [M, n] that add over `least` to what the M demands are `served`."""
+    """Greedily, up to `count` columns of offered [M, n] that add over `least` to what the M flows are `served`."""
     chosen = []
     for _ in range(count):
         gains = np.maximum(offered - served[:, None], 0.0).sum(0)
@@ -140,20 +140,19 @@ def most_useful(offered: Floats, served: Floats, count: int, least: float) -> In
 
 
 def least_missed(values: Floats, shares: Floats, size: int, blur: Floats) -> tuple[Ints, Ints]:
-    """Drop nodes one by one. Returns the `size` that stay, and the best of them [M] for each demand."""
+    """Drop nodes one by one. Returns the `size` that stay, and the best of them [M] for each flow."""
     values, shares = values.copy(), shares.copy()
-    demands, is_kept = np.arange(len(values)), np.ones(values.shape[1], bool)
+    flows, is_kept = np.arange(len(values)), np.ones(values.shape[1], bool)
     for _ in range(len(is_kept) - size):
         best = values.argmax(1)
-        top, values[demands, best] = values[demands, best], -np.inf
+        top, values[flows, best] = values[flows, best], -np.inf
         second = values.argmax(1)
-        lead, values[demands, best] = top - values[demands, second], top
+        lead, values[flows, best] = top - values[flows, second], top
         # What goes to a node that is not the best loses nothing, since it could turn to the best one.
         losses = (
-            blur * np.bincount(best, lead * shares[demands, best], len(is_kept))
-            + _NOISE**2 * shares.sum(0) * lead.max()
+            blur * np.bincount(best, lead * shares[flows, best], len(is_kept)) + _NOISE**2 * shares.sum(0) * lead.max()
         )
         node = np.where(is_kept, losses, np.inf).argmin()
-        shares[demands, np.where(best == node, second, best)] += shares[:, node]
+        shares[flows, np.where(best == node, second, best)] += shares[:, node]
         is_kept[node], values[:, node], shares[:, node] = False, -np.inf, 0.0
     return np.flatnonzero(is_kept), values.argmax(1)

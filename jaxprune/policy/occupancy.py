@@ -20,7 +20,7 @@ _TRACE = 1e-100  # the least mass of anything that can happen, so that rare link
 _SLOWEST_DISCOUNT = 1 - 1e-6
 
 
-class Traffic(NamedTuple):
+class Occupancy(NamedTuple):
     """Shares of all decisions, which are discounted when there is no horizon."""
 
     graph: Graph
@@ -36,10 +36,10 @@ class Traffic(NamedTuple):
 
 def typical_beliefs(model: POMDP, policy: Policy, graph: Graph | None = None) -> Floats:
     """The average belief [N, S] in each node of a closed controller, or zeros where it is never reached."""
-    return endless_traffic(model, policy, graph).beliefs().toarray()
+    return endless_occupancy(model, policy, graph).beliefs().toarray()
 
 
-def endless_traffic(model: POMDP, policy: Policy, graph: Graph | None = None) -> Traffic:
+def endless_occupancy(model: POMDP, policy: Policy, graph: Graph | None = None) -> Occupancy:
     """For a closed controller that begins in the best of the vectors. `graph` takes the place of its successors."""
     if graph is None:
         check_links(policy, len(policy.actions))
@@ -52,10 +52,10 @@ def endless_traffic(model: POMDP, policy: Policy, graph: Graph | None = None) ->
     passing = np.bincount(chain.moves.targets, chain.moves.chances * shares[chain.moves.sources])[links.sources]
     choices, nodes = chain.arrivals[links.sources] // model.num_states, chain.nodes[links.targets]
     used = _links(graph, choices, nodes, links.observations, passing * links.chances, graph.size)
-    return Traffic(graph, visits, used, not len(chain.unexplored))
+    return Occupancy(graph, visits, used, not len(chain.unexplored))
 
 
-def staged_traffic(models: Sequence[POMDP], stages: Sequence[Policy]) -> Iterator[Traffic]:
+def staged_occupancy(models: Sequence[POMDP], stages: Sequence[Policy]) -> Iterator[Occupancy]:
     """For each step of a horizon. `models` and `stages` run from the first step to the last."""
     states, most, is_whole = models[0].num_states, 4 * MOST_CELLS / (len(stages) + 3), True
     visits = start_pairs(models[0], best_at_start(models[0], stages[0])[0], len(stages[0].actions))
@@ -69,12 +69,12 @@ def staged_traffic(models: Sequence[POMDP], stages: Sequence[Policy]) -> Iterato
                 break
         nodes, arrived, passing, observations = map(np.concatenate, zip(*blocks, strict=True))
         targets, shape = successors[nodes, observations], (len(following.actions), states)
-        yield Traffic(
+        yield Occupancy(
             stage.graph, visits, _links(stage.graph, nodes, targets, observations, passing, shape[0]), is_whole
         )
         before, visits = visits, SparseMatrix.from_cells(shape, targets, arrived, np.maximum(passing, _TRACE))
         is_whole = is_whole and visits.values.sum() > 0.999 * before.values.sum()
-    yield Traffic(stages[-1].graph, visits, SparseMatrix.from_dense(np.zeros((len(visits), 1))), is_whole)
+    yield Occupancy(stages[-1].graph, visits, SparseMatrix.from_dense(np.zeros((len(visits), 1))), is_whole)
 
 
 def _links(graph: Graph, choices: Ints, targets: Ints, observations: Ints, passing: Floats, size: int) -> SparseMatrix:
