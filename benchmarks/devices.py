@@ -39,8 +39,8 @@ def against_the_cpu(options: Namespace) -> None:
                 warm, stats = result["warm"], result["stats"]
                 ratios = f"{result['host'] / warm:.1%}", f"{results[-1]['warm'] / warm:.2f}x"
                 megabytes = stats["bytes_to_device"] / 1e6, stats["bytes_to_host"] / 1e6
-                occupancy = stats["launches"], stats["synchronisations"], *megabytes
-                row(name, result["devices"], result["cold"], result["compilations"], warm, *ratios, *occupancy)
+                traffic = stats["launches"], stats["synchronisations"], *megabytes
+                row(name, result["devices"], result["cold"], result["compilations"], warm, *ratios, *traffic)
 
 
 def two_processes(options: Namespace) -> None:

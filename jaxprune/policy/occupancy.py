@@ -69,9 +69,8 @@ def staged_occupancy(models: Sequence[POMDP], stages: Sequence[Policy]) -> Itera
                 break
         nodes, arrived, passing, observations = map(np.concatenate, zip(*blocks, strict=True))
         targets, shape = successors[nodes, observations], (len(following.actions), states)
-        yield Occupancy(
-            stage.graph, visits, _links(stage.graph, nodes, targets, observations, passing, shape[0]), is_whole
-        )
+        links = _links(stage.graph, nodes, targets, observations, passing, shape[0])
+        yield Occupancy(stage.graph, visits, links, is_whole)
         before, visits = visits, SparseMatrix.from_cells(shape, targets, arrived, np.maximum(passing, _TRACE))
         is_whole = is_whole and visits.values.sum() > 0.999 * before.values.sum()
     yield Occupancy(stages[-1].graph, visits, SparseMatrix.from_dense(np.zeros((len(visits), 1))), is_whole)

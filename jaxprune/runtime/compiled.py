@@ -68,7 +68,7 @@ def own_settings(traces: bool = True) -> Iterator[None]:
 
 
 class CompiledBackend(Backend):
-    """Adds its launches and its occupancy to `counts`."""
+    """Adds its launches and its traffic to `counts`."""
 
     compiled = True
 

@@ -38,7 +38,7 @@ def shape_on(backend, rows, states, halvings=0):
     return shapes.shape_for(tasks_of(rows, states), backend, padded_width(states), states + 1, False, halvings)
 
 
-def test_occupancy_follows_the_factors_and_not_their_sums():
+def test_traffic_follows_the_factors_and_not_their_sums():
     def stats(count):
         first, second = (planted_set(count, 12, seed)[0] for seed in range(2))
         return jaxprune.cross_sum(first, second, epsilon=0.3, devices=CPU).stats

@@ -32,9 +32,7 @@ class Evaluated(NamedTuple):
     graph: Graph
     vectors: Floats  # [N, S] exact
     clipped_vectors: Floats  # [N, S] the same, unless the problem is clipped
-    worth: tuple[
-        float, float
-    ]  # at the start. The second, by the clipped vectors, ranks controllers that are worth -inf
+    worth: tuple[float, float]  # at the start, by both. The second ranks controllers that are worth -inf
 
 
 class PolicyIteration:
@@ -99,9 +97,8 @@ class PolicyIteration:
             self._keep_if_better(blind[-1])
         actions = np.arange(model.num_actions)
         graph = Graph.of(actions, actions[:, None].repeat(model.num_observations, 1), model.num_actions)
-        candidate = Candidate(problem, graph, np.concatenate([each.clipped_vectors for each in blind])).shrunk(
-            self._most
-        )
+        values = np.concatenate([each.clipped_vectors for each in blind])
+        candidate = Candidate(problem, graph, values).shrunk(self._most)
         self._offer(candidate)  # visible starts may each have an action of their own
         return candidate
 
