@@ -37,13 +37,6 @@ def check_writable(path: FilePath) -> None:
 
 
 @contextmanager
-def all_or_nothing() -> Iterator[None]:
-    """Every `atomic_write` and `remove` in the block takes effect at its end, or after an error none does."""
-    with _changes():
-        yield
-
-
-@contextmanager
 def atomic_write(path: FilePath, binary: bool = False) -> Iterator[IO[Any]]:
     """Yield a file that replaces `path` when the block ends without an error. Text is UTF-8 with LF line ends."""
     name = as_path(path)
@@ -58,7 +51,7 @@ def atomic_write(path: FilePath, binary: bool = False) -> Iterator[IO[Any]]:
             raise JaxpruneError(f"cannot write {name}: {error.strerror or error}") from error
         return
 
-    with _changes() as changes:
+    with all_or_nothing() as changes:
         descriptor, temporary = _create_beside(name)
         try:
             with open(descriptor, "w" + suffix, **options) as file:
@@ -79,13 +72,13 @@ def atomic_write(path: FilePath, binary: bool = False) -> Iterator[IO[Any]]:
 def remove(path: FilePath) -> None:
     """Delete a file, if it is there."""
     folder, base = os.path.split(as_path(path))
-    with _changes() as changes:
+    with all_or_nothing() as changes:
         _plan(changes, os.path.join(os.path.realpath(folder), base), None)
 
 
 @contextmanager
-def _changes() -> Iterator[_Changes]:
-    """The changes of the outermost block, which carries them out."""
+def all_or_nothing() -> Iterator[_Changes]:
+    """Every `atomic_write` and `remove` in the outermost block takes effect at its end, or after an error none does."""
     if (changes := _waiting.get()) is not None:
         yield changes
         return

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from jaxprune import formats
 from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
+from jaxprune.formats.files import saved_kind
 from jaxprune.formats.models.files import read_for
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.vectors import Policy
@@ -31,10 +32,9 @@ def read_terminal_values(path: str | None, model: POMDP) -> Floats | None:
 
 def read_policy_or_solution(path: str, model: POMDP) -> "Policy | Solution":
     """A policy file of any solver, or a solution saved by `solve --save`."""
-    from jaxprune.formats.saved.archive import is_archive
     from jaxprune.solvers.solution import load_solution
 
-    if not is_archive(path):
+    if not saved_kind(path):
         return formats.read_policy(path, model=model)
     solution = load_solution(path)
     if solution.model.num_states != model.num_states:

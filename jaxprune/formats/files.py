@@ -4,9 +4,10 @@ import io
 import os
 import re
 import warnings
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from importlib import import_module
 
 from jaxprune.atomic import FilePath, as_path, atomic_write
 from jaxprune.errors import InputError, JaxpruneWarning
@@ -47,72 +48,57 @@ def suffix(path: FilePath) -> str:
     return re.sub(r"^(\.alpha|\.pg)[0-9]+$", r"\1", found)
 
 
-def read_bytes(path: FilePath, limit: int, screen: Screen | None = None) -> bytes:
-    """The content of a file or pipe, unpacked if it is gzip, and at most `limit` bytes long.
+def opening(path: FilePath, size: int) -> bytes:
+    """The first bytes of a file as it is stored. A pipe, which can be read only once, has none."""
+    if not (os.path.isfile(as_path(path)) and os.access(path, os.R_OK)):
+        return b""
+    with open(path, "rb") as file:
+        return file.read(size)
 
-    `screen` sees content that may be large in blocks, and can refuse it before it is held in memory.
-    """
+
+def saved_kind(path: FilePath) -> str | None:
+    """Such as "solution", or None for a file that is not ours. A damaged file counts as a solution."""
+    found = re.match(rb'(?s)PK.{,51}header\.json(?:.{,32}"kind": "(\w+)")?', opening(path, 160))
+    return found and (found[1] or b"solution").decode()
+
+
+def read_blocks(path: FilePath, limit: int) -> Iterator[bytes]:
+    """The content of a file or pipe, unpacked if it is gzip, and at most `limit` bytes long."""
     try:
-        with open(as_path(path), "rb") as file:
-            stored = os.fstat(file.fileno()).st_size  # 0 for a pipe
-            if stored > limit:
-                raise _too_long(limit)
-            if screen and stored > sizes.DATA_NUMBERS and not file.peek(2).startswith(_GZIP):
-                screen(_blocks(file, limit))
-                file.seek(0)
-            limit = min(limit, sizes.UNPACKED_BYTES)
-            sizes.reserve(stored, "its content")
-            data = file.read() if stored else _whole_pipe(file, limit)
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror or error}") from None
-    return _gunzip(data, limit, screen) if data.startswith(_GZIP) else data
+        with open(as_path(path), "rb") as stored:
+            size, is_packed = os.fstat(stored.fileno()).st_size, stored.peek(2).startswith(_GZIP)  # a pipe has size 0
+            file, count = import_module("gzip").GzipFile(fileobj=stored) if is_packed else stored, 0
+            limit = limit if size and not is_packed else min(limit, sizes.UNPACKED_BYTES)
+            while block := file.read(_BLOCK):
+                if max(size, count := count + len(block)) > limit:
+                    raise InputError(f"too large: the content is over the size limit of {limit:,} bytes")
+                yield block
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None)  # the system's errors have one, and gzip's do not
+        raise InputError(
+            f"cannot be read: {reason}" if reason else f"the gzip data is damaged or cut short: {error}"
+        ) from None
+
+
+def read_bytes(path: FilePath, limit: int, screen: Screen | None = None) -> bytes:
+    """All of `read_blocks`. `screen` sees content that may be large, and can refuse it before it is held in memory."""
+    if magic := opening(path, 2):
+        size, is_packed = os.path.getsize(path), magic == _GZIP  # that is measured first, so that a bomb is never held
+        if screen and (is_packed or size > sizes.DATA_NUMBERS):
+            screen(read_blocks(path, limit))
+        sizes.reserve(sum(map(len, read_blocks(path, limit))) if is_packed else size * (size <= limit), "its content")
+    content = io.BytesIO()
+    for block in read_blocks(path, limit):
+        sizes.reserve(content.tell() // 8, "its content")
+        content.write(block)
+    return content.getvalue()
 
 
 def write_blocks(path: FilePath, blocks: Iterable[bytes]) -> None:
     """Write atomically, through gzip when the name ends in `.gz`."""
     with atomic_write(path, binary=True) as file:
         if as_path(path).lower().endswith(".gz"):
-            import gzip
-
-            with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
+            with import_module("gzip").GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
                 packed.writelines(blocks)
         else:
             file.writelines(blocks)
-
-
-def _gunzip(data: bytes, limit: int, screen: Screen | None) -> bytes:
-    import gzip
-    import zlib
-
-    try:
-        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
-            blocks = _blocks(file, limit)  # measured first, so that a bomb is never held
-            if screen:
-                screen(blocks)
-            size = file.tell() + sum(map(len, blocks))
-            sizes.reserve(2 * size, "its unpacked content")
-            file.seek(0)
-            return file.read(size)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"the gzip data is damaged or cut short: {error}") from None
-
-
-def _whole_pipe(file: Any, limit: int) -> bytes:
-    blocks = []
-    for block in _blocks(file, limit):
-        blocks.append(block)
-        sizes.reserve(len(blocks) * _BLOCK, "its content")  # to join them
-    return b"".join(blocks)
-
-
-def _blocks(file: Any, limit: int) -> Iterator[bytes]:
-    size = 0
-    while block := file.read(_BLOCK):
-        size += len(block)
-        if size > limit:
-            raise _too_long(limit)
-        yield block
-
-
-def _too_long(limit: int) -> InputError:
-    return InputError(f"too large: the content is over the size limit of {limit:,} bytes")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -35,14 +35,16 @@ def parse_row(words: Sequence[str], line: int, forbidden: bool = False) -> Float
     """The numbers on one line; any other word is refused. With `forbidden`, -inf is a number."""
     values = parse_numbers(words)
     for at in np.flatnonzero(np.isnan(values)).tolist():
-        if not (forbidden and is_minus_infinity(words[at])):
+        if not (forbidden and infinity(words[at]) < 0):
             raise at_line(line, not_a_number(words[at]))
         values[at] = -np.inf
     return values
 
 
-def is_minus_infinity(word: str) -> bool:
-    return word.lower() in ("-inf", "-infinity", "-\u221e")
+def infinity(word: str) -> float:
+    """The infinity of either sign that `word` spells, or NaN."""
+    match = re.fullmatch(r"([-+]?)(?:inf|infinity|\u221e),?", word, re.IGNORECASE)
+    return float(f"{match[1]}inf") if match else math.nan
 
 
 def parse_number(word: str) -> float:
@@ -59,6 +61,14 @@ def parse_number(word: str) -> float:
 def parse_index(word: str) -> int | None:
     """The whole number, zero or more, that `word` spells in plain digits."""
     return int(word) if word.isascii() and word.isdigit() and len(word) <= 18 else None
+
+
+def parse_discount(words: Sequence[str], error: Callable[[str], InputError]) -> float:
+    written = " ".join(words)
+    if not 0 <= (discount := parse_number(written.removeprefix("+ ").replace(" %", "%"))) <= 1:
+        hint = f"; for {discount:g}% write {discount / 100:g}" if 2 <= discount <= 100 else ""
+        raise error(f"the discount must be a number from 0 to 1, but is {quote(written)}{hint}")
+    return discount
 
 
 def not_a_number(word: str) -> str:

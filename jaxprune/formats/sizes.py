@@ -55,11 +55,13 @@ def reserve(size: int, what: str) -> None:
         raise InputError(f"too large to read within {room}: it needs {needed} and some held back{advice}") from None
 
 
-def check_size(count: int, limit: int, what: str) -> None:
-    """Refuse `count` of `what` when that is over the limit."""
+def check_size(count: int, limit: int, what: str, each: int = 0) -> None:
+    """Refuse `count` of `what` when that is over the limit, and reserve `each` bytes for each."""
     if count > limit:
         found = f"{count:,}" if count < 10**30 else "more than 1e30"
         raise InputError(f"too large: {found} {what}, and the limit is {limit:,}")
+    if each:
+        reserve(count * each, f"{count:,} {what}")
 
 
 def check_model_size(states: int, actions: int, observations: int) -> None:

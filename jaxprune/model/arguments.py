@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Mask, as_floats, as_reals, refuse_entries
 from jaxprune.errors import InputError
-from jaxprune.model.labels import Axis, are_indices, by_name, depth, in_order, is_pandas, labels_on
+from jaxprune.model.labels import NamedAxis, are_indices, by_name, depth, in_order, is_pandas, labels_on
 from jaxprune.model.names import as_names, listing
 from jaxprune.model.sparse import Distinct, SparseMatrix
 
@@ -40,7 +40,7 @@ class Arguments:
         num_actions = None if isinstance(transitions, Mapping) else len(transitions)
         self.action_names = _names(names["action"], action_labels, num_actions, "action")
         self.state_names = _names(state_names, state_labellings, _length(transitions, 1), "state")
-        self._states: Axis = ("state", self.state_names)
+        self._states: NamedAxis = ("state", self.state_names)
         self.transitions = self._transitions(transitions)
 
         if observations is None:
@@ -116,7 +116,7 @@ class Arguments:
                 raise self._misshapen_observations(shape, shared)
         return matrices
 
-    def _matrices(self, given: Sequence[Any], what: str, columns: Axis) -> list[SparseMatrix]:
+    def _matrices(self, given: Sequence[Any], what: str, columns: NamedAxis) -> list[SparseMatrix]:
         axes = "state next-state" if columns is self._states else "next-state observation"
         distinct, made = Distinct(), {}
         for action, matrix in enumerate(given):

@@ -48,15 +48,11 @@ def ending_in(model: Any, ends: Mask, rewards: Floats, allowed: Mask, cost: bool
     start = model.start[original]
     start[won] = 0
 
-    def staying(moves: SparseMatrix, live: Mask) -> SparseMatrix:
-        moves = moves.keeping_rows(live)
-        cells = np.append(moves.rows, ended), np.append(moves.columns, original[ended])
-        return SparseMatrix.from_cells((size, size), *cells, np.append(moves.values, np.ones(len(ended))))
-
+    live = map(SparseMatrix.keeping_rows, model.transitions, allowed & ~ends)
     likelihoods, observation_names = _observations(model, original, ended)
     more = (model.num_actions, len(won))
     result = type(model)(
-        [staying(moves, live & ~ends) for moves, live in zip(model.transitions, allowed, strict=True)],
+        [moves.with_cells(ended, original[ended], (size, size)) for moves in live],
         likelihoods,
         np.hstack([np.where(ends, 0.0, rewards), np.ones(more)]),
         1.0,
@@ -82,9 +78,8 @@ def _observations(model: Any, original: Ints, ended: Ints) -> tuple[list[SparseM
     shape = (len(original), model.num_observations + len(values))
     for matrix, states in silent.items():
         rows, cells = matrix.cells_in(original)
-        columns = np.append(matrix.columns[cells], model.num_observations + np.searchsorted(values, visible[states]))
-        chances = np.append(matrix.values[cells], np.ones(len(states)))
-        distinct[matrix] = SparseMatrix.from_cells(shape, np.append(rows, states), columns, chances)
+        copied = SparseMatrix(shape, rows, matrix.columns[cells], matrix.values[cells])
+        distinct[matrix] = copied.with_cells(states, model.num_observations + np.searchsorted(values, visible[states]))
     names = _extended(model.observation_names, ["ended"] * len(values))
     return [distinct[matrix] for matrix in model.likelihoods], names
 

@@ -13,7 +13,7 @@ from jaxprune.arrays import Ints
 from jaxprune.errors import InputError
 from jaxprune.model.names import first_repeat, index_of, listing, quote, unknown
 
-Axis = tuple[str, Sequence[str]] | None  # a kind, such as "state", and the model's names; None goes by position
+NamedAxis = tuple[str, Sequence[str]] | None  # a kind, such as "state", and the model's names; None goes by position
 
 
 def order_of(labels: Iterable[Any], names: Sequence[str], kind: str, what: str) -> Ints | None:
@@ -36,7 +36,7 @@ def order_of(labels: Iterable[Any], names: Sequence[str], kind: str, what: str) 
     raise InputError(f"{what} has nothing for the {kind} {listing([name for name in names if name not in places])}")
 
 
-def by_name(value: Any, what: str, *axes: Axis, partial: bool = True) -> Any:
+def by_name(value: Any, what: str, *axes: NamedAxis, partial: bool = True) -> Any:
     """`value` with whatever has labels put in the model's order. Its last axes are `axes`.
 
     With `partial`, a dict may leave out names, which then get 0.
@@ -112,7 +112,7 @@ def are_indices(labels: Sequence[str]) -> bool:
     return set(labels) == set(map(str, range(len(labels))))
 
 
-def _from_pandas(table: Any, what: str, axes: Sequence[Axis]) -> Any:
+def _from_pandas(table: Any, what: str, axes: Sequence[NamedAxis]) -> Any:
     if table.ndim > len(axes):
         return table
     axes = axes[-table.ndim :]
@@ -131,7 +131,7 @@ def _from_pandas(table: Any, what: str, axes: Sequence[Axis]) -> Any:
     return array
 
 
-def _fits(table: Any, axes: Sequence[Axis]) -> int:
+def _fits(table: Any, axes: Sequence[NamedAxis]) -> int:
     """How many axes of a DataFrame hold exactly the names that they should."""
     pairs = [(set(map(str, labels)), axis[1]) for labels, axis in zip(table.axes, axes, strict=True) if axis]
     return sum(labels == set(names) and not are_indices(names) for labels, names in pairs)

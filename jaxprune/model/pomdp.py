@@ -93,14 +93,16 @@ class POMDP:
         return -1.0 if self.cost else 1.0
 
     @property
-    def gains(self) -> Floats:
+    def signed_rewards(self) -> Floats:
         """Rewards [A, S] to maximise: costs are negated, and a forbidden action has -inf."""
         return frozen(-self.rewards) if self.cost else self.rewards
 
     @property
-    def finite_gains(self) -> Floats:
-        """`gains` with 0 for a forbidden action, which is safe to multiply by a probability of 0."""
-        return self.gains if self.allowed.all() else np.where(self.allowed, self.gains, 0.0)
+    def finite_rewards(self) -> Floats:
+        """`signed_rewards` with 0 for a forbidden action, which is safe to multiply by a probability of 0."""
+        return self.signed_rewards if self.allowed.all() else np.where(self.allowed, self.signed_rewards, 0.0)
+
+    gains, finite_gains = signed_rewards, finite_rewards  # their earlier names
 
     @cached_property
     def observations(self) -> Floats:
@@ -110,7 +112,7 @@ class POMDP:
     @cached_property
     def possible_observations(self) -> tuple[Ints, ...]:
         """For each action, the observations that it can produce from a state where it is allowed."""
-        return tuple(np.flatnonzero(sights.reached(self._reached(a))) for a, sights in enumerate(self.likelihoods))
+        return tuple(np.flatnonzero(matrix.reached(self._reached(a))) for a, matrix in enumerate(self.likelihoods))
 
     @cached_property
     def starts(self) -> tuple[Start, ...]:
@@ -202,11 +204,11 @@ class POMDP:
 
     def _without_overflow(self, rewards: Floats) -> Floats:
         """A penalty near the end of float64 cannot be added up, and is how some people write infinity."""
-        gains = -rewards if self.cost else rewards
-        if gains.min() > _AS_GOOD_AS_FORBIDDEN:
+        signed = -rewards if self.cost else rewards
+        if signed.min() > _AS_GOOD_AS_FORBIDDEN:
             return rewards
-        avoidable = gains.max(axis=0) > _AS_GOOD_AS_FORBIDDEN * 1e-40
-        return np.where((gains <= _AS_GOOD_AS_FORBIDDEN) & avoidable, -self.sign * np.inf, rewards)
+        avoidable = signed.max(axis=0) > _AS_GOOD_AS_FORBIDDEN * 1e-40
+        return np.where((signed <= _AS_GOOD_AS_FORBIDDEN) & avoidable, -self.sign * np.inf, rewards)
 
     def _reached(self, action: int) -> Mask:
         """The states [S'] that the action can lead to from one where it is allowed."""

@@ -7,7 +7,6 @@ NumPy while a matrix is small or well filled, and to SciPy otherwise.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -55,15 +54,17 @@ class SparseMatrix:
             firsts = np.flatnonzero(np.diff(keys, prepend=-1))
             keys, values = keys[firsts], np.add.reduceat(values[order], firsts)
         present = values != 0
-        return cls.from_flat(shape, keys[present], values[present])
+        keys, values = keys[present], values[present]
+        if len(keys) == shape[0] * shape[1]:
+            return cls.from_full(shape, values)
+        return cls(shape, rows := keys // shape[1], keys - rows * shape[1], values)
 
     @classmethod
-    def from_flat(cls, shape: tuple[int, int], flat: Ints, values: Floats) -> "SparseMatrix":
-        """From the ascending flat indices [E] of the non-zero cells."""
-        if len(flat) == shape[0] * shape[1]:
-            return cls.from_full(shape, values)
-        rows = flat // shape[1]
-        return cls(shape, rows, flat - rows * shape[1], values)
+    def stacked(cls, matrices: Sequence["SparseMatrix"]) -> "SparseMatrix":
+        """Matrices of one shape, from top to bottom."""
+        height, width = matrices[0].shape
+        parts = [(matrix.rows + at * height, matrix.columns, matrix.values) for at, matrix in enumerate(matrices)]
+        return cls((len(matrices) * height, width), *map(np.concatenate, zip(*parts, strict=True)))
 
     @classmethod
     def identity(cls, size: int) -> "SparseMatrix":
@@ -137,12 +138,10 @@ class SparseMatrix:
         owners, offsets = spread(self.starts[rows + 1] - firsts)
         return owners, firsts[owners] + offsets
 
-    def split(self, count: int) -> list["SparseMatrix"]:
-        """`count` matrices of equal height, from top to bottom."""
-        height = self.shape[0] // count
-        bounds = np.searchsorted(self.rows, np.arange(count + 1) * height).tolist()
-        rows, shape = self.rows % height, (height, self.shape[1])
-        return [SparseMatrix(shape, rows[a:b], self.columns[a:b], self.values[a:b]) for a, b in pairwise(bounds)]
+    def with_cells(self, rows: Ints, columns: Ints, shape: tuple[int, int] | None = None) -> "SparseMatrix":
+        """With a 1 added at each of these places [n], in a `shape` that may be larger."""
+        cells = np.append(self.rows, rows), np.append(self.columns, columns), np.append(self.values, np.ones(len(rows)))
+        return self.from_cells(shape or self.shape, *cells)
 
     def keeping_rows(self, keep: Mask) -> "SparseMatrix":
         """The same shape, with the other rows empty."""

@@ -61,7 +61,7 @@ def from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> 
 
 
 def digest(model: POMDP) -> str:
-    """Equal for models with the same dynamics, gains, discount and visible values. The start is left out."""
+    """Equal for models with the same dynamics, rewards, discount and visible values. The start is left out."""
     summary = hashlib.sha256()
     of_matrix: dict[SparseMatrix, bytes] = {}
     for matrix in (*model.transitions, *model.likelihoods):
@@ -69,7 +69,9 @@ def digest(model: POMDP) -> str:
             cells = () if matrix.is_full else (matrix.rows * matrix.shape[1] + matrix.columns,)
             of_matrix[matrix] = _feed(hashlib.sha256(), (matrix.shape, *cells, matrix.values)).digest()
         summary.update(of_matrix[matrix])
-    return _feed(summary, (model.gains, [model.discount], [] if model.visible is None else model.visible)).hexdigest()
+    return _feed(
+        summary, (model.signed_rewards, [model.discount], [] if model.visible is None else model.visible)
+    ).hexdigest()
 
 
 def dense_digest(model: POMDP) -> str:
@@ -83,7 +85,7 @@ def dense_digest(model: POMDP) -> str:
             cells = slice(matrix.starts[first], matrix.starts[first + len(block)])
             block[matrix.rows[cells] - first, matrix.columns[cells]] = matrix.values[cells]
             summary.update(block.data)
-    return _feed(summary, (model.gains, [model.discount])).hexdigest()
+    return _feed(summary, (model.signed_rewards, [model.discount])).hexdigest()
 
 
 def _feed(summary: "hashlib._Hash", arrays: Iterable[Any]) -> "hashlib._Hash":

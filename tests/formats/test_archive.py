@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from jaxprune import InputError
-from jaxprune.formats.saved.archive import is_archive, read_archive, write_archive
+from jaxprune.formats.files import saved_kind
+from jaxprune.formats.saved.archive import read_archive, write_archive
 
 ARRAYS = {"vectors": np.array([[0.1, -2e300], [np.pi, 5e-324]]), "links": np.arange(6).reshape(3, 2).T, "none": []}
 
@@ -26,7 +27,7 @@ def test_round_trip_is_exact(stored):
     assert list(arrays) == list(ARRAYS)
     for name, array in ARRAYS.items():
         np.testing.assert_array_equal(arrays[name], np.asarray(array), strict=True)
-    assert is_archive(stored)
+    assert saved_kind(stored)
     assert [path.name for path in stored.parent.iterdir()] == ["thing"]
 
 
@@ -56,7 +57,7 @@ def test_other_files_are_refused_with_the_reason(stored, tmp_path):
     for path in (tmp_path / "missing", tmp_path):
         with pytest.raises(InputError, match="cannot read the solution"):
             read_archive(path, "solution", 1)
-    assert not any(is_archive(path) for path in (tmp_path / "plain.npz", tmp_path / "missing", tmp_path))
+    assert not any(saved_kind(path) for path in (tmp_path / "plain.npz", tmp_path / "missing", tmp_path))
 
 
 def test_a_pickle_is_not_loaded_even_under_a_valid_checksum(tmp_path):

@@ -33,7 +33,7 @@ class Outputs:
         # Only the policy may replace the terminal values: scripts continue a run with `-terminal_values x.alpha -o x`.
         check_destinations([log, *others], [("the file of -terminal_values", flags.terminal_values)])
 
-    def transaction(self) -> AbstractContextManager[None]:
+    def transaction(self) -> AbstractContextManager[object]:
         """R reads the epochs of a run that it has killed, so new files appear at once. Earlier ones change together."""
         return all_or_nothing() if any(map(os.path.exists, self._early)) else nullcontext()
 

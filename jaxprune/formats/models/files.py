@@ -41,7 +41,7 @@ def read_for(path: FilePath, normalize: bool, discount: float | None, memory_lim
     discount = None if discount is None else as_discount(discount)
     with sizes.within_memory(memory_limit), reading(path):
         try:
-            model, assumptions = _parse(path, normalize, discount, question)
+            model, assumptions = _parse(path, normalize, discount is not None, question)
         except InputError as error:
             if suffix(path) in _NOT_MODELS:
                 raise InputError(f"{error} (a model is needed here, and a {suffix(path)} file is not one)") from None
@@ -52,7 +52,7 @@ def read_for(path: FilePath, normalize: bool, discount: float | None, memory_lim
     return model if discount is None else model.with_discount(discount)
 
 
-def _parse(path: FilePath, normalize: bool, discount: float | None, fields: dict[str, Any]) -> tuple[POMDP, list[str]]:
+def _parse(path: FilePath, normalize: bool, has_discount: bool, fields: dict[str, Any]) -> tuple[POMDP, list[str]]:
     data = read_bytes(path, sizes.MODEL_BYTES)
     sizes.reserve(len(data) * (3 if data.isascii() else 8), f"its {len(data) >> 20:,} MB of text")
     text = "" if is_xml(data) else plain_text(data)
@@ -65,14 +65,14 @@ def _parse(path: FilePath, normalize: bool, discount: float | None, fields: dict
         question = Question(**fields)
         question.check(is_prism)
         if is_storm:
-            return question.of_storm_file(text, is_prism, normalize, discount is not None)
-        discount = 1.0 if question.goal or question.prop else discount  # the file need not give one
+            return question.of_storm_file(text, is_prism, normalize, has_discount)
+        has_discount = True  # a goal or a property needs none
     if text:
-        model, assumptions = parse_pomdp(text, normalize, discount)
+        model, assumptions = parse_pomdp(text, normalize, has_discount)
     else:
         from jaxprune.formats.models.pomdpx.reader import parse_pomdpx
 
-        model, assumptions = parse_pomdpx(data, normalize, discount)
+        model, assumptions = parse_pomdpx(data, normalize, has_discount)
     return question.of_model(model) if question else model, assumptions
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats
-from jaxprune.formats.numbers import parse_number, parse_numbers
+from jaxprune.formats.numbers import infinity, parse_number, parse_numbers
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
 
@@ -20,14 +20,14 @@ _NOTE = "jaxprune reads this value as a forbidden action:"
 _PENALTY_OVER_VALUES = 1e6
 
 
-class Values(NamedTuple):
+class RewardNotation(NamedTuple):
     """How a file spells its rewards or costs."""
 
     cost: bool
     stand_in: float  # the finite number that means "forbidden", or NaN
 
     @classmethod
-    def of(cls, text: str, cost: bool) -> "Values":
+    def of(cls, text: str, cost: bool) -> "RewardNotation":
         note = re.search(rf"(?m)^(?:#|<!--|//) {_NOTE} (\S+)", text) if _NOTE in text else None
         return cls(cost, parse_number(note[1]) if note else math.nan)
 
@@ -35,9 +35,8 @@ class Values(NamedTuple):
         """One float per word: an infinity of either sign where it is spelt out, and NaN for what is no number."""
         values = parse_numbers(words)
         values[values == self.stand_in] = self.forbidding
-        for index in np.flatnonzero(np.isnan(values)).tolist():
-            if match := re.fullmatch(r"([-+]?)(?:inf|infinity|\u221e),?", words[index], re.IGNORECASE):
-                values[index] = float(f"{match[1]}inf")
+        others = np.flatnonzero(np.isnan(values))
+        values[others] = [infinity(words[index]) for index in others.tolist()]
         return values
 
     @property
@@ -61,7 +60,7 @@ class Completed(NamedTuple):
     def of(cls, model: POMDP) -> "Completed":
         states = np.arange(model.num_states)
         steps = 1 / max(1 - model.discount, 1e-4)
-        size = _PENALTY_OVER_VALUES * steps * (float(np.abs(model.finite_gains).max()) or 1.0)
+        size = _PENALTY_OVER_VALUES * steps * (float(np.abs(model.finite_rewards).max()) or 1.0)
         likelihoods = [_filled(matrix, _own_observations(model)) for matrix in model.likelihoods]
         penalty = -float(f"1e{math.ceil(math.log10(min(size, 1e307)))}")
         return cls([_filled(moves, states) for moves in model.transitions], likelihoods, penalty)
@@ -83,7 +82,5 @@ def _own_observations(model: POMDP) -> np.ndarray:
 
 def _filled(matrix: SparseMatrix, columns: np.ndarray) -> SparseMatrix:
     """With a 1 in each empty row, at its place in `columns`."""
-    if not len(empty := np.flatnonzero(np.diff(matrix.starts) == 0)):
-        return matrix
-    cells = np.append(matrix.rows, empty), np.append(matrix.columns, columns[empty])
-    return SparseMatrix.from_cells(matrix.shape, *cells, np.append(matrix.values, np.ones(len(empty))))
+    empty = np.flatnonzero(np.diff(matrix.starts) == 0)
+    return matrix.with_cells(empty, columns[empty]) if len(empty) else matrix

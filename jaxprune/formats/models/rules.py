@@ -75,10 +75,9 @@ class Rules:
         counts = (int(np.count_nonzero(self._values[rules])) for _, _, rules in self._groups)
         return min(size, sum(map(operator.mul, spans, counts)))
 
-    def nonzero(self, what: str) -> tuple[Ints, Floats]:
+    def nonzero(self, what: str, limit: int) -> tuple[Ints, Floats]:
         """The ascending flat indices [E] of the non-zero cells, and their values [E]."""
-        filled = self.filled()
-        sizes.reserve(36 * filled, f"{filled:,} non-zero {what}")
+        sizes.check_size(filled := self.filled(), limit, f"non-zero {what}", 48)
         if math.prod(self.shape) <= _DENSE_SHARE * filled:
             table = self.dense().ravel()
             flat = np.flatnonzero(table)

@@ -23,24 +23,31 @@ def matrices_of(rules: Rules, limit: int, what: str) -> list[SparseMatrix]:
     """One matrix per action from a table [A, rows, columns] with at most `limit` non-zero cells."""
     actions, height, width = rules.shape
     sizes.check_size(rules.filled(), limit, f"non-zero {what}")
+
+    def expanded(part: Rules, count: int) -> list[SparseMatrix]:
+        flat, values = part.nonzero(what, limit)
+        return split_actions(*np.divmod(flat, width), values, count, (height, width))
+
     if rules.filled() <= _CELLS_AT_ONCE:
-        return split_actions(*rules.nonzero(what), actions, (height, width))
-    named, distinct, made = set(rules.patterns[0].tolist()), Distinct(), {}
+        return expanded(rules, actions)
+    named, distinct = set(rules.patterns[0].tolist()), Distinct()
     keys = [action if action in named else None for action in range(actions)]  # the others have the same rules
-    for action, key in enumerate(keys):
-        if key not in made:
-            made[key] = distinct(*split_actions(*rules.part(action).nonzero(what), 1, (height, width)))
+    made = {
+        key: distinct(*expanded(rules.part(action), 1))
+        for key, action in dict(zip(keys, range(actions), strict=True)).items()
+    }
     return [made[key] for key in keys]
 
 
-def split_actions(flat: Ints, values: Floats, actions: int, shape: tuple[int, int]) -> list[SparseMatrix]:
-    """One matrix per action, from ascending flat indices [E] into [A, rows, columns] and their values [E]."""
-    size = shape[0] * shape[1]
-    sizes.reserve(16 * len(flat), f"{len(flat):,} non-zero probabilities")
-    bounds = np.searchsorted(flat, np.arange(actions + 1) * size).tolist()
+def split_actions(
+    rows: Ints, columns: Ints, values: Floats, actions: int, shape: tuple[int, int]
+) -> list[SparseMatrix]:
+    """One matrix per action, from cells [E] whose `rows` are ascending flat indices into [A, S]."""
+    sizes.reserve(32 * len(rows), f"{len(rows):,} non-zero probabilities")
+    bounds, distinct = np.searchsorted(rows, np.arange(actions + 1) * shape[0]).tolist(), Distinct()
     return [
-        SparseMatrix.from_flat(shape, flat[first:end] - action * size if action else flat[:end], values[first:end])
-        for action, (first, end) in enumerate(pairwise(bounds))
+        distinct(SparseMatrix.from_cells(shape, rows[a:b] - action * shape[0], columns[a:b], values[a:b]))
+        for action, (a, b) in enumerate(pairwise(bounds))
     ]
 
 
@@ -60,7 +67,7 @@ class Outcomes:
 
     def total_probability(self) -> Floats:
         """[A, S]: 1, unless the model's numbers were rounded or the action is forbidden."""
-        totals = {(moves, sights): moves.dot(self._seen[sights]) for moves, sights in set(self._pairs)}
+        totals = {(moves, likelihoods): moves.dot(self._seen[likelihoods]) for moves, likelihoods in set(self._pairs)}
         total = np.array([totals[pair] for pair in self._pairs])
         return np.where(np.abs(total - 1) < 1e-14, 1.0, total)
 
@@ -68,7 +75,7 @@ class Outcomes:
         """The mean [A, S] of R(a, s, s', z). An infinity that can happen, or where nothing can, stays."""
         actions, total = range(len(self._pairs)), self.total_probability()
         if on_observation:
-            terms = sum(np.diff(sights.starts)[moves.columns].sum() for moves, sights in self._pairs)
+            terms = sum(np.diff(likelihoods.starts)[moves.columns].sum() for moves, likelihoods in self._pairs)
             sizes.check_size(int(terms), sizes.REWARD_TERMS, "outcomes with a reward that depends on the observation")
         with np.errstate(over="ignore", invalid="ignore"):
             staying = np.array([reward(action, self._states, self._states, 0) for action in actions])
@@ -81,19 +88,19 @@ class Outcomes:
         return np.where(settled & np.isinf(staying), staying, means)
 
     def _mean(self, reward: Reward, action: int, on_observation: bool) -> Floats:
-        moves, sights = self._pairs[action]
+        moves, likelihoods = self._pairs[action]
         sizes.reserve(8 * len(moves.values), "the expected rewards")
         means = np.empty(len(moves.values))  # [E] over the observations after each cell
         infinite = np.zeros(len(self._states))
-        step = max(1, _BLOCK // max(1, np.diff(sights.starts).max())) if on_observation else _BLOCK
+        step = max(1, _BLOCK // max(1, np.diff(likelihoods.starts).max())) if on_observation else _BLOCK
         for first in range(0, len(means), step):
             before, after = moves.rows[first : first + step], moves.columns[first : first + step]
             if on_observation:
-                owners, cells = sights.cells_in(after)
-                chances, seen = sights.values[cells], sights.columns[cells]
+                owners, cells = likelihoods.cells_in(after)
+                chances, seen = likelihoods.values[cells], likelihoods.columns[cells]
                 rewards = reward(action, before[owners], after[owners], seen)
             else:
-                owners, chances = np.arange(len(after)), self._seen[sights][after]
+                owners, chances = np.arange(len(after)), self._seen[likelihoods][after]
                 rewards = reward(action, before, after, 0)
             rewards = np.broadcast_to(rewards, owners.shape)
             barred = np.isinf(rewards)

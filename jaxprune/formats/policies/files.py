@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from jaxprune.formats.text import is_xml, plain_text, reserve_for_text
 from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.faces import FacePolicy
-from jaxprune.policy.vectors import Policy
+from jaxprune.policy.vectors import Policy, check_links
 
 POLICY_SUFFIXES = (".alpha", ".pg", ".policy")
 DRAWING_SUFFIXES = (".dot", ".gv")
@@ -37,24 +38,17 @@ def read_policy(path: FilePath, *, model: POMDP | None = None) -> Policy:
     """
     if suffix(path) == ".pg":
         partner = _beside(path, ".alpha")
-        with reading(path):
-            if os.path.exists(path) and not os.path.exists(partner):
-                raise InputError(f"a .pg file holds no vectors, and {partner} is not beside it")
-            graph = parse_graph(plain_text(read_bytes(path, sizes.DATA_BYTES)))
-        policy = _read_nodes(partner, model)
-        with reading(path):
-            return _linked(policy, *graph, model)
-
+        if os.path.exists(path) and not os.path.exists(partner):
+            raise InputError(f"{path}: a .pg file holds no vectors, and {partner} is not beside it")
+        return _linked(_read_nodes(partner, model), path, model) if os.path.exists(path) else _read_nodes(path, model)
     policy = _read_nodes(path, model)
-    if suffix(path) != ".alpha" or not os.path.isfile(partner := _beside(path, ".pg")):
-        return policy
-    try:
-        actions, successors = parse_graph(plain_text(read_bytes(partner, sizes.DATA_BYTES)))
-        # Only a numbered stage is expected to point into another file.
-        is_stage = as_path(path).lower().removesuffix(".gz")[-1].isdigit()
-        return _linked(policy, actions, successors, model) if is_stage or successors.max() < len(actions) else policy
-    except InputError:  # left over from another run; reading the .pg itself gives the reason
-        return policy
+    for partner in filter(os.path.isfile, companions(path)):
+        with suppress(InputError):  # left over from another run; reading the .pg itself gives the reason
+            linked = _linked(policy, partner, model)
+            if not partner.lower().removesuffix(".gz")[-1].isdigit():  # only a numbered stage points into another file
+                check_links(linked, len(linked.actions))
+            return linked
+    return policy
 
 
 def companions(path: FilePath) -> list[str]:
@@ -63,21 +57,17 @@ def companions(path: FilePath) -> list[str]:
     return [_beside(path, wanted)] if wanted and os.path.exists(_beside(path, wanted)) else []
 
 
-def parse_nodes(data: bytes, model: POMDP | None) -> tuple[Ints | list[str], Floats]:
-    """Actions [K] and vectors [K, S], in the format that the content shows. Without a model, names stay names."""
-    actions: Ints | list[str]
+def parse_policy(data: bytes, model: POMDP | None) -> tuple[Policy, list[str] | None]:
+    """The policy, in the format that the content shows, and the names of its actions if no model can number them."""
     reserve_for_text(data)
     if is_xml(data):
         from jaxprune.formats.policies.sarsop import parse_sarsop
 
-        actions, vectors = parse_sarsop(data, model)
-    elif is_zmdp(text := plain_text(data)):
-        actions, vectors = parse_zmdp(text, model.num_states if model else None)
-    else:
-        actions, vectors = parse_alpha(text, model)
-    if not isinstance(actions, list):
-        _check_nodes(vectors.shape, actions, model)
-    return actions, vectors
+        return _checked(parse_sarsop(data, model), model), None
+    actions, vectors = parse_zmdp(text, model) if is_zmdp(text := plain_text(data)) else parse_alpha(text, model)
+    if isinstance(actions, list):
+        return Policy(vectors, np.zeros(len(actions), np.int64)), actions
+    return _checked(Policy(vectors, actions), model), None
 
 
 def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> None:
@@ -104,18 +94,23 @@ def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> 
 
 
 def _checked(policy: Any, model: POMDP | None) -> Policy:
-    if isinstance(policy, FacePolicy):
-        _check_nodes((len(policy.actions), policy.num_states), policy.actions, model)
-        return policy
     if hasattr(policy, "action_probabilities"):
         raise InputError("a controller draws its actions at random, so it is no policy of vectors: write it as .dot")
     if not isinstance(policy, Policy):
         raise InputError(f"write_policy takes a policy and then a path, but was given a {type(policy).__name__} first")
-    vectors = as_reals(policy.vectors, "the policy's vectors", "vector state")
-    refuse_entries(vectors, ~(vectors < np.inf), "the policy's vectors must be finite or -inf", "vector state")
-    actions = _as_indices(policy.actions, "actions", len(vectors), 1)
-    _check_nodes(vectors.shape, actions, model)
-    return Policy(vectors, actions, policy.successors)
+    if not isinstance(policy, FacePolicy):
+        vectors = as_reals(policy.vectors, "the policy's vectors", "vector state")
+        refuse_entries(vectors, ~(vectors < np.inf), "the policy's vectors must be finite or -inf", "vector state")
+        policy = Policy(vectors, _as_indices(policy.actions, "actions", len(vectors), 1), policy.successors)
+    actions, states = policy.actions, policy.num_states if isinstance(policy, FacePolicy) else policy.vectors.shape[1]
+    if not len(actions) * states:
+        raise InputError("the policy has no vectors")
+    if model and states != model.num_states:
+        raise InputError(f"the vectors have {states} entries, but the model has {model.num_states} states")
+    if (bad := (actions < 0) | (actions >= (model.num_actions if model else np.inf))).any():
+        known = f"the model's actions are 0 to {model.num_actions - 1}" if model else "actions are numbered from 0"
+        raise InputError(f"vector {bad.argmax()} has action {actions[bad.argmax()]}, but {known}")
+    return policy
 
 
 def _vector_blocks(policy: Policy) -> Iterator[Floats]:
@@ -133,36 +128,29 @@ def _read_nodes(path: FilePath, model: POMDP | None) -> Policy:
         with reading(path):
             return _checked(getattr(saved, "policy", saved), model)
     with reading(path):
-        if is_xml(data := read_bytes(path, sizes.DATA_BYTES, check_number_count)):
-            from jaxprune.formats.policies.sarsop import parse_sarsop_policy
-
-            return _checked(parse_sarsop_policy(data, model), model)
-        actions, vectors = parse_nodes(data, model)
-        if isinstance(actions, list):
-            name = next(action for action in actions if not action.isdigit())
+        policy, names = parse_policy(read_bytes(path, sizes.DATA_BYTES, check_number_count), model)
+        if names:
+            name = next(action for action in names if not action.isdigit())
             raise InputError(f"actions are named, as in {quote(name)}, so the model is needed (--model, or model=)")
-    return Policy(vectors, actions)
+    return policy
 
 
-def _check_nodes(shape: tuple[int, ...], actions: Ints, model: POMDP | None) -> None:
-    if 0 in shape:
-        raise InputError("the policy has no vectors")
-    if model and shape[1] != model.num_states:
-        raise InputError(f"the vectors have {shape[1]} entries, but the model has {model.num_states} states")
-    if (bad := (actions < 0) | (actions >= (model.num_actions if model else np.inf))).any():
-        known = f"the model's actions are 0 to {model.num_actions - 1}" if model else "actions are numbered from 0"
-        raise InputError(f"vector {bad.argmax()} has action {actions[bad.argmax()]}, but {known}")
-
-
-def _linked(policy: Policy, actions: Ints, successors: Ints, model: POMDP | None) -> Policy:
-    if len(actions) != len(policy.actions):
-        raise InputError(f"the graph has {len(actions)} nodes, but its .alpha file has {len(policy.actions)} vectors")
-    if (differs := actions != policy.actions).any():
-        node = differs.argmax()
-        raise InputError(f"node {node} has action {actions[node]} here, but {policy.actions[node]} in the .alpha file")
-    if model and successors.shape[1] != model.num_observations:
-        found = f"each node has {successors.shape[1]} successors"
-        raise InputError(f"{found}, but the model has {model.num_observations} observations")
+def _linked(policy: Policy, path: FilePath, model: POMDP | None) -> Policy:
+    """With the successors in the `.pg` file at `path`."""
+    with reading(path):
+        actions, successors = parse_graph(plain_text(read_bytes(path, sizes.DATA_BYTES)))
+        if len(actions) != len(policy.actions):
+            raise InputError(
+                f"the graph has {len(actions)} nodes, but its .alpha file has {len(policy.actions)} vectors"
+            )
+        if (differs := actions != policy.actions).any():
+            node = differs.argmax()
+            raise InputError(
+                f"node {node} has action {actions[node]} here, but {policy.actions[node]} in the .alpha file"
+            )
+        if model and successors.shape[1] != model.num_observations:
+            found = f"each node has {successors.shape[1]} successors"
+            raise InputError(f"{found}, but the model has {model.num_observations} observations")
     return Policy(policy.vectors, policy.actions, successors)
 
 
@@ -173,6 +161,6 @@ def _beside(path: FilePath, wanted: str) -> str:
 
 def _as_indices(value: Any, name: str, count: int, axes: int) -> Ints:
     array = as_floats(value, f"the policy's {name}", "node" if axes == 1 else "node observation")
-    if len(array) != count or (array < 0).any() or (array >= 2**53).any() or (array % 1).any():
+    if len(array) != count or (axes > 1 and (array < 0).any()) or (abs(array) >= 2**53).any() or (array % 1).any():
         raise InputError(f"the policy's {name} must be whole numbers from 0, for each of its {count} vectors")
     return array.astype(np.int64)

@@ -27,7 +27,7 @@ _FULL_NUMBERS = 1 << 22  # a larger policy keeps its vectors short
 _BLOCK = 1 << 16  # numbers that are formatted at once
 
 
-def parse_sarsop_policy(data: bytes, model: POMDP | None) -> Policy:
+def parse_sarsop(data: bytes, model: POMDP | None) -> Policy:
     """The vectors in the file's order, over the flat states."""
     holder = parse_xml(data, "Policy", "a SARSOP policy").one("AlphaVector").only("Vector", "SparseVector")
     length, values, count = holder.index("vectorLength"), holder.index("numObsValue", "1"), len(holder.children)
@@ -36,8 +36,7 @@ def parse_sarsop_policy(data: bytes, model: POMDP | None) -> Policy:
     if not count * values * length:
         raise holder.error("the policy is empty: it has no vectors, or no states")
     sizes.check_size(values * length, sizes.STATES, "states")
-    sizes.check_size(count * length, sizes.DATA_NUMBERS, "numbers")
-    sizes.reserve(9 * count * length, f"{count * length:,} numbers")
+    sizes.check_size(count * length, sizes.DATA_NUMBERS, "numbers", 9)
 
     actions = np.array([element.index("action") for element in holder.children])
     observed = np.array([element.index("obsValue", "0" if values == 1 else None) for element in holder.children])
@@ -53,14 +52,6 @@ def parse_sarsop_policy(data: bytes, model: POMDP | None) -> Policy:
     faces = [states[value] for value in observed[firsts]]
     policy = FacePolicy(states.size, faces, np.split(entries, firsts[1:]), actions, None, floor)
     return policy if count * states.size > _FULL_NUMBERS else Policy(policy.vectors, actions)
-
-
-def parse_sarsop(data: bytes, model: POMDP | None) -> tuple[Ints, Floats]:
-    """Actions [K] and full vectors [K, S]."""
-    policy = parse_sarsop_policy(data, model)
-    if isinstance(policy, FacePolicy):
-        sizes.check_size(len(policy.actions) * policy.num_states, sizes.DATA_NUMBERS, "numbers")
-    return policy.actions, policy.vectors
 
 
 class _Piece(NamedTuple):
@@ -136,5 +127,5 @@ def _losing_value(lowest: float, model: POMDP | None) -> float:
     """Below every entry, and below the value of any policy when the model is known."""
     lowest = lowest if lowest < np.inf else 0.0
     if model and model.discount < 1:
-        lowest = min(lowest, float(model.gains[model.allowed].min()) / (1 - model.discount))
+        lowest = min(lowest, float(model.signed_rewards[model.allowed].min()) / (1 - model.discount))
     return max(lowest - max(1.0, abs(lowest)), float(np.finfo(float).min))

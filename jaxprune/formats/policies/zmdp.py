@@ -12,6 +12,7 @@ from jaxprune.formats.files import at_line
 from jaxprune.formats.numbers import parse_index, parse_row
 from jaxprune.formats.text import without_comments
 from jaxprune.model.names import quote
+from jaxprune.model.pomdp import POMDP
 
 _TYPE = re.compile(r"""policyType\s*=>\s*["'\u201c]?(\w*)""")
 _OPENING = re.compile(r"\s*\{\s*policyType\s*=>[^,]*,\s*(?:numPlanes\s*=>\s*([0-9]{1,18})\s*,\s*)?planes\s*=>\s*\[\s*")
@@ -35,13 +36,13 @@ def is_zmdp(text: str) -> bool:
     return "policyType" in text and bool(_TYPE.search(without_comments(text)))
 
 
-def parse_zmdp(text: str, num_states: int | None) -> tuple[Ints, Floats]:
+def parse_zmdp(text: str, model: POMDP | None) -> tuple[Ints, Floats]:
     """Actions [K] and vectors [K, S]. The file does not say how many states there are, so S may be left to it."""
+    num_states = model.num_states if model else None
     planes = _planes(without_comments(text), num_states)
     states = num_states or 1 + max(max(plane.states) for plane in planes)
     sizes.check_size(states, sizes.STATES, "states")
-    sizes.check_size(len(planes) * states, sizes.DATA_NUMBERS, "numbers")
-    sizes.reserve(8 * len(planes) * states, f"{len(planes) * states:,} numbers")
+    sizes.check_size(len(planes) * states, sizes.DATA_NUMBERS, "numbers", 8)
     largest = max(1.0, *(float(np.abs(plane.values).max()) for plane in planes))
     vectors = np.full((len(planes), states), -min(_OFF_PLANE * largest, 1e300))
     for vector, plane in zip(vectors, planes, strict=True):

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxprune.atomic import FilePath, as_path, atomic_write
 from jaxprune.errors import InputError
+from jaxprune.formats.files import saved_kind
 from jaxprune.signals import uninterrupted
 
 _HEADER = "header.json"
@@ -67,27 +68,12 @@ def read_archive(path: FilePath, kind: str, newest_version: int) -> tuple[int, d
         raise InputError(f"{path} is not a valid jaxprune {kind}: {error}") from None
 
 
-def is_archive(path: FilePath) -> bool:
-    """Whether the file starts as an archive does. It may still be damaged."""
-    try:
-        with open(path, "rb") as file:
-            return _starts_with_header(file)
-    except OSError:
-        return False
-
-
-def _starts_with_header(file: IO[bytes]) -> bool:
-    opening = file.read(64)
-    return opening.startswith(b"PK") and _HEADER.encode() in opening
-
-
 def _check_seal(file: IO[bytes], path: str, kind: str) -> None:
-    looks_ours = _starts_with_header(file)
     size = file.seek(0, os.SEEK_END)
     file.seek(max(0, size - len(_SEAL + _BLANK)))
     comment = file.read()
     if not comment.startswith(_SEAL):
-        if looks_ours:
+        if saved_kind(path):
             raise InputError(f"the {kind} {path} is damaged: its end is missing or changed")
         raise InputError(f"{path} is not a jaxprune {kind}, or is damaged" + ("" if size else ": the file is empty"))
     file.seek(0)

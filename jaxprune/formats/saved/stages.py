@@ -1,7 +1,6 @@
 """One stage of a policy as named arrays, for saved solutions and checkpoints."""
 
 from collections.abc import Mapping
-from itertools import pairwise
 
 import numpy as np
 
@@ -46,9 +45,5 @@ def stored_stage(arrays: Mapping[str, np.ndarray], prefix: str) -> Policy:
         raise InputError(f"the faces of {prefix[:-1]} do not fit its vectors")
     if not ((values < np.inf).all() and (floor < np.inf).all()):
         raise InputError(f"the vectors of {prefix[:-1]} hold entries that are no values")
-    blocks = [flat.reshape(shape) for flat, shape in zip(_pieces(values, counts * widths), shapes, strict=True)]
-    return FacePolicy(len(floor), _pieces(states, widths), blocks, actions, successors, floor)
-
-
-def _pieces(flat: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
-    return [flat[first:end] for first, end in pairwise([0, *np.cumsum(lengths)])]
+    blocks = list(map(np.reshape, np.split(values, np.cumsum(counts * widths)[:-1]), shapes))
+    return FacePolicy(len(floor), np.split(states, np.cumsum(widths)[:-1]), blocks, actions, successors, floor)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxprune.errors import InputError
 from jaxprune.formats.files import at_line
-from jaxprune.formats.numbers import is_minus_infinity, parse_number
+from jaxprune.formats.numbers import infinity, parse_number
 
 SPACES = " "  # the separator that stands for any run of white space
 
@@ -67,7 +67,7 @@ def split(line: Line, separator: str) -> Row:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under some convention."""
-    if not math.isnan(parse_number(cell)) or is_minus_infinity(cell):
+    if not math.isnan(parse_number(cell)) or infinity(cell) < 0:
         return True
     return bool(_GROUPED.fullmatch(cell) or _TWO_WAYS.fullmatch(cell))
 

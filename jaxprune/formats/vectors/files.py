@@ -15,7 +15,7 @@ from jaxprune.formats import sizes
 from jaxprune.formats.files import read_bytes, reading, suffix, warn, write_blocks
 from jaxprune.formats.numbers import check_number_count
 from jaxprune.formats.policies.alpha import alpha_blocks
-from jaxprune.formats.policies.files import parse_nodes, read_policy, write_policy
+from jaxprune.formats.policies.files import parse_policy, read_policy, write_policy
 from jaxprune.formats.policies.zmdp import is_zmdp
 from jaxprune.formats.saved.contents import read_saved, saved_kind
 from jaxprune.formats.text import decode, is_xml, reserve_for_text
@@ -64,12 +64,10 @@ def read_vectors(path: FilePath, *, model: POMDP | None = None) -> Floats:
 
 def read_vector_sets(path: FilePath, *, model: POMDP | None = None) -> VectorSets:
     """Read a batch from a 3-D `.npy` or from an `.npz` of several arrays, or else one set as `read_vectors` does."""
-    if suffix(path) == ".pg":
-        policy = read_policy(path, model=model)
-        return VectorSets([policy.vectors], actions=policy.actions)
-    saved = read_saved(path) if saved_kind(path) else None
+    held = read_saved(path) if saved_kind(path) else read_policy(path, model=model) if suffix(path) == ".pg" else None
     with reading(path):
-        found, assumptions = (_of_saved(saved), []) if saved else _read(path, model)
+        actions = getattr(held, "actions", None)  # a controller mixes its actions
+        found, assumptions = (VectorSets([held.vectors], actions=actions), []) if held else _read(path, model)
         if model:
             matched = [in_state_order(vectors, found.labels, model.state_names) for vectors in found.sets]
             found = replace(found, sets=[vectors for vectors, _ in matched], labels=matched[0][1])
@@ -127,10 +125,6 @@ def write_vector_sets(sets: Sequence[Any], names: Sequence[str] | None, path: Fi
     write_blocks(path, [npy.archive_bytes(dict(zip(as_names(names, len(arrays), "set"), arrays, strict=True)))])
 
 
-def _of_saved(saved: Any) -> VectorSets:
-    return VectorSets([saved.vectors], actions=getattr(saved, "actions", None))  # a controller mixes its actions
-
-
 def _read(path: FilePath, model: POMDP | None) -> tuple[VectorSets, list[str]]:
     """The sets, and what was assumed in reading them."""
     data, kind = read_bytes(path, sizes.DATA_BYTES, _screen), suffix(path)
@@ -144,8 +138,9 @@ def _read(path: FilePath, model: POMDP | None) -> tuple[VectorSets, list[str]]:
         raise InputError(f"expected vectors, but a {kind} file holds a model")
     reserve_for_text(data)
     if kind in (".alpha", ".policy") or is_xml(data) or is_zmdp(text := decode(data)):
-        actions, vectors = parse_nodes(data, model)
-        return VectorSets([vectors], actions=actions), []
+        policy, names = parse_policy(data, model)
+        sizes.check_size(len(policy.actions) * getattr(policy, "num_states", 0), sizes.DATA_NUMBERS, "numbers")
+        return VectorSets([policy.vectors], actions=names or policy.actions), []
     from jaxprune.formats.vectors.table import parse_table
 
     states = () if model is None or is_numbered(model.state_names) else frozenset(model.state_names)

@@ -1,7 +1,6 @@
 """Vectors and their labels from a table in text."""
 
 from collections.abc import Collection, Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.formats.files import at_line
-from jaxprune.formats.numbers import is_minus_infinity, not_a_number, parse_numbers
+from jaxprune.formats.numbers import infinity, not_a_number, parse_numbers
 from jaxprune.formats.text import plain
 from jaxprune.formats.vectors.cells import (
     SPACES,
@@ -29,20 +28,18 @@ from jaxprune.formats.vectors.layout import SAMPLE, Layout, find_layout
 from jaxprune.model.names import quote
 
 
-class Table(NamedTuple):
-    vectors: Floats  # [N, S]
-    labels: Labels
-    assumptions: list[str]
+def parse_table(
+    written: str, states: Collection[str] = (), forbidden: bool = False
+) -> tuple[Floats, Labels, list[str]]:
+    """The vectors [N, S], their labels, and what was assumed.
 
-
-def parse_table(written: str, states: Collection[str] = (), forbidden: bool = False) -> Table:
-    """`states` are the names that the columns should have, if they are known. With `forbidden`, -inf is a number."""
+    `states` are the names that the columns should have, if they are known. With `forbidden`, -inf is a number.
+    """
     text = plain(written)
     lines, separator = table_lines(text)
     layout = find_layout(lines, separator, states)
     body = lines[layout.first :]
-    sizes.check_size(len(body) * layout.columns.width, sizes.DATA_NUMBERS, "numbers")
-    sizes.reserve(9 * len(body) * layout.columns.width, "its numbers")
+    sizes.check_size(len(body) * layout.columns.width, sizes.DATA_NUMBERS, "numbers", 9)
     top = [split(line, separator) for line in body[:SAMPLE]]
     assumptions = [
         *_assumptions(doubts_at_top(top, layout, separator, states), body[0][0]),
@@ -53,7 +50,7 @@ def parse_table(written: str, states: Collection[str] = (), forbidden: bool = Fa
         vectors = _cell_by_cell(body, layout, separator, forbidden)
     # Labels keep their own dashes and spaces, unless tidying changed the lines.
     same_lines = written.count("\n") == text.count("\n")
-    return Table(vectors, _labels(written if same_lines else text, body, layout, separator, not states), assumptions)
+    return vectors, _labels(written if same_lines else text, body, layout, separator, not states), assumptions
 
 
 def _assumptions(doubts: Iterable[Doubt], line: int) -> Iterator[str]:
@@ -92,7 +89,7 @@ def _cell_by_cell(body: list[Line], layout: Layout, separator: str, forbidden: b
         row[:] = np.nan if notation.decimal == "," else parse_numbers(cells)
         if np.isnan(row).any():
             row[:] = [cell_number(cell, notation) for cell in cells]
-            row[[forbidden and is_minus_infinity(cell) for cell in cells]] = -np.inf
+            row[[forbidden and infinity(cell) < 0 for cell in cells]] = -np.inf
             if np.isnan(row).any():
                 index = int(np.isnan(row).argmax())
                 raise _bad_cell(cells[index], line[0], begin + index + 1)

@@ -10,7 +10,7 @@ from jaxprune.formats import sizes
 from jaxprune.formats.models.axes import NO_OBSERVATIONS, UNKNOWN, Axis
 from jaxprune.formats.models.pomdp.tokens import KEYWORDS, PREAMBLE, Statements, Tokens
 from jaxprune.formats.models.rules import ANY
-from jaxprune.formats.numbers import not_a_number, parse_index, parse_number, parse_numbers
+from jaxprune.formats.numbers import not_a_number, parse_discount, parse_index, parse_number, parse_numbers
 from jaxprune.model.names import first_repeat, quote, unknown
 from jaxprune.model.probabilities import SUM_TOLERANCE
 
@@ -86,12 +86,7 @@ class Preamble:
         if "discount" not in self._spans:
             return None
         first, end = self._spans["discount"]
-        written = " ".join(self._tokens.words(first, end))
-        discount = parse_number(written.removeprefix("+ ").replace(" %", "%"))
-        if not 0 <= discount <= 1:
-            hint = f"; for {discount:g}% write {discount / 100:g}" if 2 <= discount <= 100 else ""
-            raise self._tokens.error(first, f"the discount must be a number from 0 to 1, but is {quote(written)}{hint}")
-        return discount
+        return parse_discount(self._tokens.words(first, end), lambda message: self._tokens.error(first, message))
 
     def _cost(self) -> bool:
         first, end = self._required("values")

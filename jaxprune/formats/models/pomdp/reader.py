@@ -8,9 +8,9 @@ from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.formats.files import at_line
 from jaxprune.formats.models.axes import NO_OBSERVATIONS
-from jaxprune.formats.models.forbidden import Values
+from jaxprune.formats.models.forbidden import RewardNotation
 from jaxprune.formats.models.pomdp.preamble import Preamble
-from jaxprune.formats.models.pomdp.statements import Table
+from jaxprune.formats.models.pomdp.statements import Entries
 from jaxprune.formats.models.pomdp.tokens import Tokens
 from jaxprune.formats.models.tables import Outcomes, matrices_of
 from jaxprune.model.pomdp import POMDP
@@ -20,8 +20,8 @@ from jaxprune.model.sparse import SparseMatrix
 FULLY_OBSERVED = "there is no 'observations:' statement, so this is an MDP and the agent sees the state"
 
 
-def parse_pomdp(text: str, normalize: bool, discount: float | None) -> tuple[POMDP, list[str]]:
-    """The model, and what had to be assumed. `discount` overrides the file's."""
+def parse_pomdp(text: str, normalize: bool, has_discount: bool) -> tuple[POMDP, list[str]]:
+    """The model, and what had to be assumed. The caller may have a discount of its own."""
     tokens = Tokens(text)
     try:
         statements = tokens.statements()
@@ -32,15 +32,14 @@ def parse_pomdp(text: str, normalize: bool, discount: float | None) -> tuple[POM
     actions, states, observations = preamble.actions, preamble.states, preamble.observations
     is_mdp = observations is NO_OBSERVATIONS
     start = np.full(states.count, 1 / states.count) if preamble.start is None else preamble.start
-    tables = {"transitions": Table("T", tokens, statements["T"], [actions, states, states], start)}
+    tables = {"transitions": Entries("T", tokens, statements["T"], [actions, states, states], start)}
     if not is_mdp:
-        tables["observations"] = Table("O", tokens, statements["O"], [actions, states, observations], start)
-    spelling = Values.of(text, preamble.cost)
-    rewards = Table("R", tokens, statements["R"], [actions, states, states, observations], start, spelling).rules
+        tables["observations"] = Entries("O", tokens, statements["O"], [actions, states, observations], start)
+    spelling = RewardNotation.of(text, preamble.cost)
+    rewards = Entries("R", tokens, statements["R"], [actions, states, states, observations], start, spelling).rules
 
     assumptions = [FULLY_OBSERVED] if is_mdp else []
-    discount = preamble.discount if discount is None else discount
-    if discount is None:
+    if preamble.discount is None and not has_discount:
         assumptions.append("there is no 'discount:' statement, so the discount is 1")
     if not len(statements["R"].heads):
         assumptions.append("there is no 'R:' statement, so every reward is 0")
@@ -56,7 +55,7 @@ def parse_pomdp(text: str, normalize: bool, discount: float | None) -> tuple[POM
             transitions,
             None if is_mdp else likelihoods,
             outcomes.mean(rewards.at, rewards.depends_on(2), rewards.depends_on(3)),
-            1.0 if discount is None else discount,
+            1.0 if preamble.discount is None else preamble.discount,
             start,
             preamble.cost,
             state_names=states.names,

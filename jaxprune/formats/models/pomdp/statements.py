@@ -9,7 +9,7 @@ from jaxprune.arrays import Floats, Ints, Mask, spread
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.formats.models.axes import NO_OBSERVATIONS, UNKNOWN, Axis
-from jaxprune.formats.models.forbidden import Values
+from jaxprune.formats.models.forbidden import RewardNotation
 from jaxprune.formats.models.pomdp.tokens import Statements, Tokens
 from jaxprune.formats.models.rules import ANY, Rules
 from jaxprune.formats.numbers import not_a_number, parse_numbers
@@ -28,7 +28,7 @@ _BATCH = 1 << 20  # numbers
 _Part = tuple[Ints, Ints, Floats]  # of some rules: statements [n], patterns [axes, n] and values [n]
 
 
-class Table:
+class Entries:
     """All statements with one keyword. Each has fields that pick cells, and then values for the axes that are left."""
 
     def __init__(
@@ -38,7 +38,7 @@ class Table:
         statements: Statements,
         axes: list[Axis],
         start: Floats,
-        rewards: Values | None = None,
+        rewards: RewardNotation | None = None,
     ) -> None:
         self._keyword, self._tokens, self._axes = keyword, tokens, axes
         self._rewards = rewards
@@ -177,8 +177,9 @@ class Table:
         parts = [(using, self._patterns[:, using], fill)]
         for shorthand, row in [(_IDENTITY, np.ones(self._shape[1])), (_RESET, start)]:
             statements, columns = np.flatnonzero(shorthands == shorthand), np.flatnonzero(row)
-            sizes.check_size(len(statements) * len(columns), sizes.TABLE_CELLS, "cells set by 'identity' or 'reset'")
-            sizes.reserve(56 * len(statements) * len(columns), "the cells set by 'identity' or 'reset'")
+            sizes.check_size(
+                len(statements) * len(columns), sizes.TABLE_CELLS, "cells set by 'identity' or 'reset'", 56
+            )
             owners, columns = np.repeat(statements, len(columns)), np.tile(columns, len(statements))
             patterns = self._patterns[:, owners]
             patterns[1 if shorthand == _IDENTITY else 2 :] = columns

@@ -8,7 +8,7 @@ from jaxprune.arrays import spread
 from jaxprune.formats import sizes
 from jaxprune.formats.markup import Element
 from jaxprune.formats.models.axes import UNKNOWN
-from jaxprune.formats.models.forbidden import Values
+from jaxprune.formats.models.forbidden import RewardNotation
 from jaxprune.formats.models.pomdpx.variables import Variable
 from jaxprune.formats.models.rules import ANY, Rules
 from jaxprune.formats.numbers import not_a_number, parse_numbers
@@ -18,7 +18,7 @@ from jaxprune.model.names import listing, quote
 _Run = tuple[list[int], list[int], list[str]]
 
 
-def read_rules(parameter: Element, variables: list[Variable], rewards: Values | None = None) -> Rules:
+def read_rules(parameter: Element, variables: list[Variable], rewards: RewardNotation | None = None) -> Rules:
     """The table over `variables`: the parents, and then, unless it holds `rewards`, the variable that they decide."""
     probabilities = rewards is None
     if (kind := parameter.attribute("type", "TBL")).upper() != "TBL":

@@ -4,18 +4,20 @@ A factor is looked up once for each combination of its own parents, not for each
 chance, as most do in a large model, only shifts the flat index of the outcome.
 """
 
+import math
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints, Mask, spread
+from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.formats import sizes
 from jaxprune.formats.markup import Element
 from jaxprune.formats.models.pomdpx.entries import read_rules
 from jaxprune.formats.models.pomdpx.variables import Grid, Variable, Variables
 from jaxprune.model.names import listing, quote
-from jaxprune.model.probabilities import bad_sum, wrong_sums
+from jaxprune.model.probabilities import bad_sum, rescaled, wrong_sums
+from jaxprune.model.sparse import SparseMatrix
 
 
 class Factor:
@@ -30,31 +32,24 @@ class Factor:
         self.parents = variables.named_in(element.one("Parent"), [*given, role])
 
 
-class Table:
-    """A factor's non-zero cells. A condition is a flat index over the values of its parents."""
+class Distributions:
+    """A factor's table, with a row for each condition: a flat index over the values of its parents."""
 
     def __init__(self, factor: Factor, normalize: bool) -> None:
-        self.factor, self._normalize = factor, normalize
-        variable, what = factor.variable, f"probabilities of {quote(factor.variable.name)}"
+        self.factor, variable = factor, factor.variable
         rules = read_rules(factor.element.one("Parameter"), [*factor.parents, variable])
-        sizes.check_size(rules.filled(), sizes.TABLE_CELLS, f"non-zero {what}")
-        flat, self.chances = rules.nonzero(what)
-        sizes.reserve(48 * len(flat), f"{len(flat):,} non-zero {what}")
-        conditions = flat // variable.values.count
-        self.shifts = (flat - conditions * variable.values.count) * variable.stride  # of the flat outcome
-        self._every = np.prod(rules.shape[:-1], dtype=float) <= 2 * len(flat) + 1000
-        if self._every:
-            rows, count = conditions, int(np.prod(rules.shape[:-1]))
-        else:  # only the conditions that have cells get a row, and one empty row serves the others
-            self._conditions, rows = np.unique(conditions, return_inverse=True)
+        flat, chances = rules.nonzero(f"probabilities of {quote(variable.name)}", sizes.TABLE_CELLS)
+        (rows, columns), count = np.divmod(flat, variable.values.count), math.prod(rules.shape[:-1])
+        self._every = count <= 2 * len(flat) + 1000
+        if not self._every:  # only the conditions that have cells get a row, and one empty row serves the others
+            self._conditions, rows = np.unique(rows, return_inverse=True)
             count = len(self._conditions) + 1
-        self.counts = np.bincount(rows, minlength=count)
-        self.firsts = np.cumsum(self.counts) - self.counts
-        self._sums = np.bincount(rows, self.chances, count).astype(np.float64, copy=False)
+        matrix = SparseMatrix((count, variable.values.count), rows, columns, chances)
+        self._sums, self.counts = matrix.row_sums(), np.diff(matrix.starts)
         self._bad = wrong_sums(self._sums, normalize)
-        if normalize:
-            self.chances = self.chances / self._sums[rows]
-        self.is_certain = len(flat) == count and bool((self.counts == 1).all() and (self.chances == 1).all())
+        self.matrix = rescaled([matrix], "transitions")[0] if normalize else matrix
+        self.shifts = columns * variable.stride  # of the flat outcome
+        self.is_certain = bool((self.counts == 1).all() and (self.matrix.values == 1).all())
 
     def rows_of(self, conditions: Any) -> Any:
         if self._every:
@@ -85,7 +80,7 @@ class _Product:
         places, outcomes, weights = self._cells or (np.arange(size), np.zeros(size, np.int64), np.ones(size))
         return places, outcomes + self._at_cells(self._shift) if np.any(self._shift) else outcomes, weights
 
-    def multiply(self, table: Table) -> None:
+    def multiply(self, table: Distributions) -> None:
         parents = table.factor.parents
         conditions = self._grid.index(parents)
         inner = [parent for parent in parents if parent.role == table.factor.variable.role]
@@ -98,15 +93,14 @@ class _Product:
             conditions = conditions + parent.value_at(outcomes) * Grid.stride(parent, parents)
         rows = table.rows_of(conditions)
         table.check(conditions, rows, lambda: self._excused is not None and self._excused.ravel()[places])
-        counts = table.counts[rows]
-        sizes.check_size(total := int(counts.sum()), sizes.TABLE_CELLS, "non-zero probabilities in the flat model")
-        sizes.reserve(64 * total, f"{total:,} non-zero probabilities")
-        sources, picked = spread(counts)
-        picked += table.firsts[rows][sources]
+        sizes.check_size(
+            int(table.counts[rows].sum()), sizes.TABLE_CELLS, "non-zero probabilities in the flat model", 64
+        )
+        owners, cells = table.matrix.cells_in(rows)
         self._cells = (
-            places[sources],
-            outcomes[sources] + table.shifts[picked],
-            weights[sources] * table.chances[picked],
+            places[owners],
+            outcomes[owners] + table.shifts[cells],
+            weights[owners] * table.matrix.values[cells],
         )
 
     def _at_cells(self, on_grid: Any) -> Ints:
@@ -123,7 +117,7 @@ def multiply(
     """
     product = _Product(variables.grid(given), excused)
     for factor in _parents_first(section, variables, role, given):
-        product.multiply(Table(factor, normalize))
+        product.multiply(Distributions(factor, normalize))
     return product.cells()
 
 

@@ -1,40 +1,31 @@
 """A model from a POMDPX file. Its states are numbered flat, and the fully observed variables become `visible`."""
 
-from itertools import pairwise
-
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints, Mask, frozen
-from jaxprune.formats import sizes
+from jaxprune.arrays import Floats, Mask, frozen
 from jaxprune.formats.markup import Element, parse_xml
-from jaxprune.formats.models.forbidden import Values
+from jaxprune.formats.models.forbidden import RewardNotation
 from jaxprune.formats.models.pomdpx.factors import multiply
 from jaxprune.formats.models.pomdpx.rewards import Rewards
 from jaxprune.formats.models.pomdpx.variables import ACTION, AFTER, BEFORE, OBSERVATION, Variables
-from jaxprune.formats.models.tables import Outcomes
-from jaxprune.formats.numbers import parse_number
-from jaxprune.model.names import quote
+from jaxprune.formats.models.tables import Outcomes, split_actions
+from jaxprune.formats.numbers import parse_discount
 from jaxprune.model.pomdp import POMDP
-from jaxprune.model.sparse import Distinct, SparseMatrix
+from jaxprune.model.sparse import SparseMatrix
 
 _SECTIONS = ("Discount", "Variable", "InitialStateBelief", "StateTransitionFunction", "ObsFunction", "RewardFunction")
 _TERMINAL = "TerminalStateRewardFunction"
 
 
-def parse_pomdpx(data: bytes, normalize: bool, discount: float | None) -> tuple[POMDP, list[str]]:
-    """The model, and what had to be assumed. `discount` overrides the file's."""
+def parse_pomdpx(data: bytes, normalize: bool, has_discount: bool) -> tuple[POMDP, list[str]]:
+    """The model, and what had to be assumed. The caller may have a discount of its own."""
     root = parse_xml(data, "pomdpx", "a POMDPX model").only("Description", *_SECTIONS, _TERMINAL)
     variables = Variables(root.one("Variable"))
-    assumptions = []
-    if (element := root.optional("Discount")) is not None:
-        written = _discount(element)
-        discount = written if discount is None else discount
-    elif discount is None:
-        discount = 1.0
-        assumptions.append("there is no <Discount>, so the discount is 1")
-
+    element = root.optional("Discount")
+    assumptions = ["there is no <Discount>, so the discount is 1"] * (element is None and not has_discount)
+    discount = 1.0 if element is None else parse_discount(element.words(), element.error)
     start = _start(root, variables, normalize)
-    spelling = Values.of("\n".join(root.comments), cost=False)
+    spelling = RewardNotation.of("\n".join(root.comments), cost=False)
     rewards = Rewards(root.one("RewardFunction"), variables, [ACTION, BEFORE, AFTER, OBSERVATION], spelling)
     forbidden = rewards.forbidden()
     transitions = _transitions(root, variables, normalize, forbidden)
@@ -61,13 +52,6 @@ def parse_pomdpx(data: bytes, normalize: bool, discount: float | None) -> tuple[
     return model, assumptions
 
 
-def _discount(element: Element) -> float:
-    written = " ".join(element.words())
-    if not 0 <= (discount := parse_number(written)) <= 1:
-        raise element.error(f"the discount must be a number from 0 to 1, but is {quote(written)}")
-    return discount
-
-
 def _start(root: Element, variables: Variables, normalize: bool) -> Floats:
     if variables.num_hidden == 1 and root.optional("InitialStateBelief") is None:
         return np.full(variables.num_states, 1 / variables.num_states)
@@ -77,7 +61,7 @@ def _start(root: Element, variables: Variables, normalize: bool) -> Floats:
 
 def _transitions(root: Element, variables: Variables, normalize: bool, forbidden: Mask | None) -> list[SparseMatrix]:
     cells = multiply(root.one("StateTransitionFunction"), variables, AFTER, [ACTION, BEFORE], normalize, forbidden)
-    return _by_action(*cells, variables, variables.num_states)
+    return split_actions(*cells, variables.num_actions, (variables.num_states,) * 2)
 
 
 def _likelihoods(root: Element, variables: Variables, normalize: bool, forbidden: Mask | None) -> list[SparseMatrix]:
@@ -88,16 +72,6 @@ def _likelihoods(root: Element, variables: Variables, normalize: bool, forbidden
     if variables.num_observed > 1:
         revealed = np.arange(variables.num_states) // variables.num_hidden * variables.num_sensed
         sensed += np.tile(revealed, variables.num_actions)[places]
-    return _by_action(places, sensed, chances, variables, len(variables.observation_names))
-
-
-def _by_action(places: Ints, columns: Ints, chances: Floats, variables: Variables, width: int) -> list[SparseMatrix]:
-    """From cells [E] whose `places` are ascending flat indices into [A, S]."""
-    states, distinct = variables.num_states, Distinct()
-    sizes.reserve(32 * len(places), f"{len(places):,} non-zero probabilities")
-    bounds = np.searchsorted(places, np.arange(variables.num_actions + 1) * states).tolist()
-    parts = [slice(first, end) for first, end in pairwise(bounds)]
-    return [
-        distinct(SparseMatrix.from_cells((states, width), places[part] - action * states, columns[part], chances[part]))
-        for action, part in enumerate(parts)
-    ]
+    return split_actions(
+        places, sensed, chances, variables.num_actions, (len(variables.state_names), len(variables.observation_names))
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.errors import InputError
 from jaxprune.formats.markup import Element
-from jaxprune.formats.models.forbidden import Values
+from jaxprune.formats.models.forbidden import RewardNotation
 from jaxprune.formats.models.pomdpx.entries import read_rules
 from jaxprune.formats.models.pomdpx.variables import ACTION, AFTER, BEFORE, OBSERVATION, Variable, Variables
 from jaxprune.formats.models.rules import Rules
@@ -27,7 +27,7 @@ class Term(NamedTuple):
 class Rewards:
     """The terms of one section, whose parents may have the given roles."""
 
-    def __init__(self, section: Element, variables: Variables, roles: list[str], spelling: Values) -> None:
+    def __init__(self, section: Element, variables: Variables, roles: list[str], spelling: RewardNotation) -> None:
         self._variables, self._terms = variables, []
         for element in section.only("Func").children:
             parents = variables.named_in(element.only("Var", "Parent", "Parameter").one("Parent"), roles)

@@ -51,16 +51,16 @@ class _Writer:
         yield "</Variable>\n<InitialStateBelief>\n"
         yield from self._states(SparseMatrix.from_dense(model.start[None]), [], self.before)
         yield "</InitialStateBelief>\n<StateTransitionFunction>\n"
-        yield from self._states(_stacked(self.tables.transitions), [self.action, *self.before], self.after)
+        yield from self._states(SparseMatrix.stacked(self.tables.transitions), [self.action, *self.before], self.after)
         yield "</StateTransitionFunction>\n"
         for variable in self.sensed:
             yield "<ObsFunction>\n"
-            table = _stacked(self.tables.likelihoods)
+            table = SparseMatrix.stacked(self.tables.likelihoods)
             table = SparseMatrix((len(table), self.width), table.rows, table.columns % self.width, table.values)
             yield from conditional(variable, [self.action, *self.after], table)
             yield "</ObsFunction>\n"
-        gains = np.where(model.allowed, model.gains, self.tables.penalty)
-        yield from function("RewardFunction", "reward", [self.action, *self.before], gains)
+        rewards = np.where(model.allowed, model.signed_rewards, self.tables.penalty)
+        yield from function("RewardFunction", "reward", [self.action, *self.before], rewards)
         if model.terminal_rewards is not None:
             yield from function("TerminalStateRewardFunction", "terminal", self.before, model.terminal_rewards)
         yield "</pomdpx>\n"
@@ -128,13 +128,6 @@ def _last_names(names: Sequence[str], seen: Sequence[str], count: int) -> Sequen
 
 def _is_legal(name: str) -> bool:
     return name not in ("", "*", "-") and not re.search(_NOT_IN_A_NAME, name)
-
-
-def _stacked(matrices: Sequence[SparseMatrix]) -> SparseMatrix:
-    """One matrix [A * S, columns]."""
-    height, width = matrices[0].shape
-    parts = [(matrix.rows + action * height, matrix.columns, matrix.values) for action, matrix in enumerate(matrices)]
-    return SparseMatrix((len(matrices) * height, width), *map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _cells_at(matrix: SparseMatrix, rows: np.ndarray, columns: np.ndarray) -> Floats:

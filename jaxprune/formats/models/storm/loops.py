@@ -12,10 +12,7 @@ class Choices:
     """A choice is an action in a state, numbered a * S + s. Masks of choices are [A, S]."""
 
     def __init__(self, transitions: Sequence[SparseMatrix]) -> None:
-        self._size = size = len(transitions[0])
-        rows = np.concatenate([moves.rows + action * size for action, moves in enumerate(transitions)])
-        columns = np.concatenate([moves.columns for moves in transitions])
-        self._moves = SparseMatrix((len(transitions) * size, size), rows, columns, np.ones(len(rows)))
+        self._size, self._moves = len(transitions[0]), SparseMatrix.stacked(transitions)
 
     def reached(self, sources: Mask, chosen: Mask, backwards: bool = False) -> Mask:
         """The states [S] that the `chosen` lead to from `sources` [S]; or `backwards`, from which they lead there."""

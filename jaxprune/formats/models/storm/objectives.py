@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxprune.errors import InputError
 from jaxprune.formats.models.storm.prism import built
-from jaxprune.formats.models.storm.properties import Labels, Property
+from jaxprune.formats.models.storm.properties import Property, StateLabels
 from jaxprune.formats.models.storm.reader import Listing
 from jaxprune.model.goals import ending_in
 from jaxprune.model.names import listing
@@ -30,7 +30,7 @@ class Question(NamedTuple):
         if self.constants and not is_prism:
             raise InputError("only a program in the PRISM language has constants, and this file is not one")
 
-    def of_model(self, model: POMDP, labels: Labels | None = None) -> POMDP:
+    def of_model(self, model: POMDP, labels: StateLabels | None = None) -> POMDP:
         """In a file without labels, a state's name is its label."""
         labels = {name: [state] for state, name in enumerate(model.state_names)} | dict(labels or {})
         if self.goal is not None:
@@ -77,7 +77,7 @@ def _total_reward(file: Listing, normalize: bool, discounted: bool) -> POMDP:
     return ending_in(model, np.zeros(model.num_states, bool), model.rewards, model.allowed, cost)
 
 
-def _states(text: str, labels: Labels) -> list[int | str]:
+def _states(text: str, labels: StateLabels) -> list[int | str]:
     """A label beats a state's name, and that beats an index. What is none of them is left for the model to refuse."""
     words = [text] if text in labels else [word.strip() for word in text.split(",") if word.strip()]
     return [state for word in words for state in labels.get(word, [int(word) if word.isdecimal() else word])]

@@ -14,7 +14,7 @@ from jaxprune.model.goals import ending_in, probability_of
 from jaxprune.model.names import quote, unknown
 from jaxprune.model.pomdp import POMDP
 
-Labels = Mapping[str, Sequence[int]]  # the states that have each label
+StateLabels = Mapping[str, Sequence[int]]  # the states that have each label
 
 _NAME = r'(?:\{\s*"([^"]*)"\s*\})?'
 _QUERY = rf'(?:"[^"]*"\s*:\s*)?([PR])\s*{_NAME}\s*(min|max)\s*{_NAME}\s*=\s*\?\s*\[(.*)\]\s*;?'
@@ -52,7 +52,7 @@ class Property(NamedTuple):
             raise InputError(f"{refusal}: {_EXPECTED}")
         return cls(match[1] == "P", match[3] == "min", match[2] or match[4], safe or "true", goal)
 
-    def ends(self, labels: Labels, num_states: int) -> tuple[Mask, Mask]:
+    def ends(self, labels: StateLabels, num_states: int) -> tuple[Mask, Mask]:
         """The states [S] in which a run has succeeded, and those [S] in which it has failed."""
         goal = _satisfying(self.goal, labels, num_states)
         return goal, ~(goal | _satisfying(self.safe, labels, num_states))
@@ -86,7 +86,7 @@ def straight_quotes(text: str) -> str:
     return text if text.isascii() else text.translate(_QUOTES)
 
 
-def _satisfying(formula: str, labels: Labels, num_states: int) -> Mask:
+def _satisfying(formula: str, labels: StateLabels, num_states: int) -> Mask:
     """The states [S] where a Boolean formula over labels holds. Storm labels an expression by its text."""
     formula = _unwrapped(formula)
     name = formula[1:-1] if re.fullmatch(r'"[^"]*"', formula) else formula

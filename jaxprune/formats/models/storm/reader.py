@@ -12,8 +12,9 @@ from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
 from jaxprune.formats.files import at_line
-from jaxprune.formats.models.forbidden import Values
+from jaxprune.formats.models.forbidden import RewardNotation
 from jaxprune.formats.models.storm.properties import straight_quotes
+from jaxprune.formats.models.tables import split_actions
 from jaxprune.formats.numbers import not_a_number, parse_index, parse_number
 from jaxprune.model.names import first_repeat, listing, quote, unknown
 from jaxprune.model.pomdp import POMDP
@@ -35,7 +36,7 @@ class Listing:
         self.assumptions: list[str] = []
         note = re.search(rf"(?m)^{PROPERTY_NOTE}(.*)", text[:_BLOCK])
         self.property = note and note[1].strip()
-        self._stand_in = Values.of(text[:_BLOCK], False).stand_in
+        self._stand_in = RewardNotation.of(text[:_BLOCK], False).stand_in
         self._actions: dict[str, int] = {}
         self._names: list[str] = []  # [S] the values of the variables, where Storm wrote them
         self._state_lines, self._observations = array("q"), array("q")  # [S]
@@ -62,7 +63,8 @@ class Listing:
         owners = np.repeat(np.arange(len(lines)), np.diff(firsts, append=len(self._chances)))
         if (empty := np.bincount(owners, self._chances, len(lines)) == 0).any():
             raise at_line(lines[empty.argmax()], "the action has no successors")
-        cells = actions[owners] * size + states[owners], np.array(self._successors), np.array(self._chances)
+        order = np.argsort(rows := (actions * size + states)[owners], kind="stable")
+        cells = rows[order], np.array(self._successors)[order], np.array(self._chances)[order]
         rewards = np.full((width, size), math.inf if cost else -math.inf)
         paid = np.array(self._rewards).reshape(len(lines), -1)[:, reward_model or 0]
         allowed = paid != self._stand_in
@@ -71,7 +73,7 @@ class Listing:
         seen = SparseMatrix((size, len(observation_names)), np.arange(size), observations, np.ones(size))
         try:
             model = POMDP(
-                SparseMatrix.from_cells((width * size, size), *cells).split(width),
+                split_actions(*cells, width, (size, size)),
                 [seen] * width,
                 rewards,
                 1.0,
