@@ -12,10 +12,10 @@ import numpy as np
 import jaxprune
 from benchmarks.devices import record_compilations
 from benchmarks.harness import JAXPRUNE, chosen, header, model_files, row, run
+from jaxprune.cli.pomdp_solve.stopping import bellman_residual
 from jaxprune.formats.saved.archive import read_archive
 from jaxprune.runtime.limits import resident_bytes
 from jaxprune.solvers.checkpoint import VERSION
-from jaxprune.solvers.exact.residual import bellman_residual
 
 _SECONDS = 15
 _STREAMED = """

@@ -2,6 +2,9 @@
 
 import ast
 import graphlib
+import os
+import subprocess
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -83,3 +86,21 @@ def test_released_import_paths_work(module):
 
 def test_every_public_name_loads():
     assert all(getattr(jaxprune, name) for name in jaxprune.__all__)
+
+
+def test_a_type_checker_knows_every_public_name(tmp_path):
+    mypy = pytest.importorskip("mypy.api")
+    lines = ["import jaxprune", *(f"reveal_type(jaxprune.{name})" for name in jaxprune.__all__), "jaxprune.slove"]
+    # Other packages' types would take most of the time, and are not in question.
+    (settings := tmp_path / "mypy.ini").write_text(
+        f"[mypy]\nmypy_path = {ROOT.parent}\nno_site_packages = True\nignore_missing_imports = True\n"
+        "follow_imports = silent\ncache_dir = " + os.devnull
+    )
+    said = mypy.run(["--config-file", str(settings), "-c", "\n".join(lines)])[0]
+    assert said.count("Revealed type") == len(jaxprune.__all__) > 30 and 'is "Any"' not in said
+    assert 'no attribute "slove"' in said
+
+
+def test_importing_the_package_loads_none_of_it():
+    script = "import sys, jaxprune; print([name for name in sys.modules if name.startswith(('jax', 'numpy'))])"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "['jaxprune']\n"

@@ -27,9 +27,9 @@ from full_disk import fail_call
 from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
+from jaxprune.bellman.exact.backup import backup
 from jaxprune.cli import pomdp_solve as compatible
 from jaxprune.cli.pomdp_solve.flags import HONOURED, IGNORED
-from jaxprune.cli.pomdp_solve.methods import exact_stages
 from jaxprune.errors import Stopped
 
 TERMINAL = np.array([[30.0, -5, 2], [0, 0, 0], [1, 12, 9]])  # not sorted, and one is dominated
@@ -194,11 +194,14 @@ def exploding():
 
 
 def fail_after(monkeypatch, epochs, error):
-    def stages(*arguments):
-        yield from itertools.islice(exact_stages(*arguments), epochs)
-        raise error
+    calls = itertools.count()
 
-    monkeypatch.setattr("jaxprune.cli.pomdp_solve.epochs.exact_stages", stages)
+    def failing(*arguments):
+        if next(calls) == epochs:
+            raise error
+        return backup(*arguments)
+
+    monkeypatch.setattr("jaxprune.cli.pomdp_solve.epochs.backup", failing)
 
 
 @pytest.mark.parametrize(

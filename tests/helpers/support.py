@@ -5,6 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 
 import jaxprune
+from jaxprune.pruning.comparison import excess_over
+from jaxprune.runtime.context import Context
 
 
 def random_model(seed, states=3, actions=3, observations=2, discount=0.9, cost=False):
@@ -115,3 +117,8 @@ def assert_proven(rows, result, epsilon=0.0):
 def fake_gpu(free_bytes):
     """Enough of a backend to choose shapes for."""
     return SimpleNamespace(compiled=True, platform="gpu", room=free_bytes)
+
+
+def largest_excess(upper, lower):
+    with Context() as context:
+        return excess_over(upper, lower, context)

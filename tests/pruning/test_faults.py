@@ -6,13 +6,12 @@ import highspy
 import jax
 import numpy as np
 import pytest
-from support import assert_proven, planted_set, random_model, sample_beliefs, tree_value
+from support import assert_proven, largest_excess, planted_set, random_model, sample_beliefs, tree_value
 
 import jaxprune
 from jaxprune.kernels.prune import regret, simplex
 from jaxprune.pruning.master import Master
 from jaxprune.runtime import compiled
-from jaxprune.solvers.exact.residual import largest_excess
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # from arithmetic on the injected NaNs
 

@@ -6,11 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from support import assert_proven, full_lp_margin, needed_by_full_lp
+from support import assert_proven, full_lp_margin, largest_excess, needed_by_full_lp
 
 import jaxprune
 from jaxprune.pruning.shortcuts import few_states
-from jaxprune.solvers.exact.residual import largest_excess
 
 SCALES = st.sampled_from([1e-200, 1e-12, 0.1, 1.0, 1e18, 1e300])
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import full_lp_margin, random_model, sample_beliefs, tree_value, true_distance
+from support import full_lp_margin, largest_excess, random_model, sample_beliefs, tree_value, true_distance
 
 import jaxprune
 from jaxprune import POMDP, InputError, models
@@ -12,7 +12,6 @@ from jaxprune.bellman import dynamics
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.solvers.exact import pointbased
-from jaxprune.solvers.exact.residual import largest_excess
 
 
 def assert_matches_tree(solution, terminal=None):

@@ -15,8 +15,8 @@ from jaxprune import __version__
 from jaxprune.arrays import Floats, Ints
 from jaxprune.atomic import all_or_nothing
 from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.bellman.exact.backup import Hints, backup
 from jaxprune.cli import console, policy_files, process
-from jaxprune.cli.pomdp_solve.methods import exact_stages, grid_stages, value_of_worst_case
 from jaxprune.cli.pomdp_solve.outputs import Outputs
 from jaxprune.cli.pomdp_solve.stopping import change_at, epoch_error, is_converged
 from jaxprune.cli.pomdp_solve.undiscounted import Watch, check_may_converge
@@ -29,6 +29,7 @@ from jaxprune.policy.vectors import Policy
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.signals import uninterrupted
+from jaxprune.solvers.grid import grid_stages, value_of_worst_case
 
 _EXACT_UP_TO = 1e-9  # pomdp-solve's default -epsilon, which its users mean as exact
 _RULE = "+" * 40
@@ -117,9 +118,14 @@ class _Run:
         self._print(*opening, f"[Initial policy has {len(vectors)} vectors.]", _RULE)
         if self._grid is not None:
             return grid_stages(dynamics, vectors, self._grid, self._floor is not None, context)
-        epsilon = flags.epsilon if flags.epsilon > _EXACT_UP_TO else 0.0
-        algorithm = "witness" if flags.method == "witness" else "incremental"
-        return exact_stages(dynamics, vectors, epsilon, algorithm, context)
+        return self._exact_stages(dynamics, vectors)
+
+    def _exact_stages(self, dynamics: Dynamics, vectors: Floats) -> Iterator[Policy]:
+        algorithm, hints = "witness" if self._flags.method == "witness" else "incremental", Hints()
+        epsilon = self._flags.epsilon if self._flags.epsilon > _EXACT_UP_TO else 0.0
+        while True:
+            backed = backup(dynamics, vectors, epsilon, self._context, hints, algorithm)
+            yield Policy(vectors := backed.vectors, backed.actions, backed.successors)
 
     def _next_epoch(self, stages: Iterator[Policy]) -> str | None:
         """Run one epoch. Returns the status if it is the last."""

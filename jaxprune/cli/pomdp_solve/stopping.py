@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxprune.arrays import Floats
 from jaxprune.policy.vectors import best_vectors
+from jaxprune.pruning.comparison import excess_over
+from jaxprune.runtime.context import Context
 
 _SAME_ENTRY = 1e-9
 _FORBIDDEN = -1e300  # stands for -inf, so that two such entries differ by nothing
@@ -15,12 +17,16 @@ _BLOCK = 1 << 18  # differences that are held at once
 def epoch_error(criterion: str, new: Floats, old: Floats, stop_delta: float) -> float:
     """The `err` of an `Epoch:` line, between the sorted vectors new [K, S] and old [L, S]."""
     if criterion == "bellman":
-        from jaxprune.solvers.exact.residual import bellman_residual
-
         return bellman_residual(new, old)
     if criterion == "exact":
         return 0.0 if len(new) == len(old) and _is_matched(new, old) else math.inf
     return _farthest_from_nearest(new, old, stop_delta)
+
+
+def bellman_residual(new: Floats, old: Floats) -> float:
+    """The largest difference, either way, between the values of `new` [K, S] and `old` [L, S]."""
+    with Context() as context:
+        return max(excess_over(new, old, context).bound, excess_over(old, new, context).bound)
 
 
 def change_at(beliefs: Floats, new: Floats, old: Floats) -> float:

@@ -1,6 +1,7 @@
-"""What an epoch computes: an exact backup, or point-based backups on a grid. B counts the grid's beliefs."""
+"""Value iteration on a grid of beliefs. Axis letters: B beliefs, K vectors, S states."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -12,24 +13,13 @@ from jaxprune.model.scale import reward_scale
 from jaxprune.policy.vectors import Policy, best_vectors
 from jaxprune.runtime.context import Context
 
+_SAME_DIGITS = 9  # decimals in which two beliefs must differ
+_BLOCK = 1 << 20  # entries of the beliefs that are updated at once
 _SAME_ENTRY = 1e-11  # of the largest reward
 
 
-def exact_stages(
-    dynamics: Dynamics, vectors: Floats, epsilon: float, algorithm: str, context: Context
-) -> Iterator[Policy]:
-    """The stages after `vectors` [K, S], without end. The successors of each number the one before."""
-    from jaxprune.bellman.exact.backup import Hints, backup
-
-    hints: Hints = {}
-    while True:
-        policy = Policy(*backup(dynamics, vectors, epsilon, context, hints, algorithm)[:3])
-        vectors = policy.vectors
-        yield policy
-
-
 def grid_stages(dynamics: Dynamics, vectors: Floats, grid: Floats, rising: bool, context: Context) -> Iterator[Policy]:
-    """As `exact_stages`, with only the vectors that are best somewhere on `grid` [B, S].
+    """The stages after `vectors` [K, S], without end, with only the vectors that are best somewhere on `grid` [B, S].
 
     Point-based backups can cycle for ever. With `rising`, `vectors` lie below the optimum, so a belief may keep its
     old vector where that is better, and the values converge.
@@ -54,6 +44,41 @@ def value_of_worst_case(model: POMDP) -> float | None:
     """A value that repeating one action earns from every belief, and at most 0. None if there is no such value."""
     reward = float(model.gains.min(axis=1).max())
     return min(reward, 0.0) / (1 - model.discount) if model.discount < 1 and reward > -np.inf else None
+
+
+def reachable_beliefs(dynamics: Dynamics, seeds: Floats, count: int, context: Context) -> Floats:
+    """At most `count` different beliefs, breadth first from `seeds` [n, S]."""
+    if dynamics.model.discount == 0:  # its branches are discounted away
+        dynamics = Dynamics(dynamics.model.with_discount(1.0), context.limits)
+    found: dict[bytes, Floats] = {}
+
+    def add(beliefs: Floats) -> None:
+        context.limits.reserve(4 * beliefs.nbytes)
+        for key, belief in zip(beliefs.round(_SAME_DIGITS), beliefs, strict=True):
+            if len(found) < count and key.tobytes() not in found:
+                found[key.tobytes()] = belief.copy()
+
+    add(seeds)
+    done, branches = 0, sum(map(len, dynamics.branches))
+    while done < len(found) < count:
+        step = max(1, min(_BLOCK // seeds.shape[1], count) // branches)
+        parents = np.array(list(islice(found.values(), done, done + step)))
+        owners, children = map(np.concatenate, zip(*_successors(dynamics, parents), strict=True))
+        add(children[np.argsort(owners, kind="stable")])
+        done += len(parents)
+    return np.array(list(found.values()))
+
+
+def _successors(dynamics: Dynamics, beliefs: Floats) -> Iterator[tuple[Ints, Floats]]:
+    """For each action and observation, the rows [n] of `beliefs` that it can follow, and Eq. 1 [n, S] of those."""
+    for allowed, branches in zip(dynamics.model.allowed, dynamics.branches, strict=True):
+        may_act = ~beliefs[:, ~allowed].any(axis=1)
+        for branch in branches:
+            joint = branch.advance(beliefs)
+            rows = np.flatnonzero(may_act & joint.any(axis=1))
+            after = np.zeros((len(rows), beliefs.shape[1]))
+            after[:, branch.targets] = joint[rows] / joint[rows].sum(axis=1, keepdims=True)
+            yield rows, after
 
 
 def _backed_up(dynamics: Dynamics, vectors: Floats, grid: Floats, context: Context) -> Policy:
