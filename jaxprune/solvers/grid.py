@@ -1,6 +1,6 @@
 """Value iteration on a grid of beliefs. Axis letters: B beliefs, K vectors, S states."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -11,24 +11,30 @@ from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.vectors import Policy, best_vectors
+from jaxprune.pruning.scheduler import prune_tasks
+from jaxprune.pruning.tasks import Task
 from jaxprune.runtime.context import Context
 
-_SAME_DIGITS = 9  # decimals in which two beliefs must differ
+_FINEST = 1e-15  # resolution of beliefs
 _BLOCK = 1 << 20  # entries of the beliefs that are updated at once
 _SAME_ENTRY = 1e-11  # of the largest reward
 
 
-def grid_stages(dynamics: Dynamics, vectors: Floats, grid: Floats, rising: bool, context: Context) -> Iterator[Policy]:
+def grid_stages(
+    dynamics: Dynamics, vectors: Floats, grid: Floats, rising: bool, epsilon: Callable[[], float], context: Context
+) -> Iterator[Policy]:
     """The stages after `vectors` [K, S], without end, with only the vectors that are best somewhere on `grid` [B, S].
 
     Point-based backups can cycle for ever. With `rising`, `vectors` lie below the optimum, so a belief may keep its
-    old vector where that is better, and the values converge.
+    old vector where that is better, and the values converge. Each stage may lose `epsilon()` at any belief.
     """
     earlier: Policy | None = None  # the last stage, with successors that number its own nodes
     unit = _SAME_ENTRY * reward_scale(dynamics.model)
     homes = np.zeros(len(vectors), np.int64)  # for each of `vectors`, a belief of the grid where it is the best
     while True:
-        candidates = _distinct(_backed_up(dynamics, vectors, grid, context), earlier, unit)
+        candidates = pruned_stage(
+            _distinct(_backed_up(dynamics, vectors, grid, context), earlier, unit), epsilon(), context
+        )
         best = best_vectors(candidates.vectors, grid)[0]
         kept, firsts = np.unique(best, return_index=True)
         assert candidates.successors is not None
@@ -40,21 +46,29 @@ def grid_stages(dynamics: Dynamics, vectors: Floats, grid: Floats, rising: bool,
         yield policy
 
 
+def pruned_stage(stage: Policy, epsilon: float, context: Context) -> Policy:
+    """The nodes that cover `stage` within `epsilon`; all, if that is 0."""
+    if not epsilon:
+        return stage
+    rows = prune_tasks([Task.plain(stage.vectors)], epsilon, context)[0].pairs[:, 0]
+    return Policy(stage.vectors[rows], stage.actions[rows], np.asarray(stage.successors)[rows])
+
+
 def value_of_worst_case(model: POMDP) -> float | None:
     """A value that repeating one action earns from every belief, and at most 0. None if there is no such value."""
     reward = float(model.gains.min(axis=1).max())
     return min(reward, 0.0) / (1 - model.discount) if model.discount < 1 and reward > -np.inf else None
 
 
-def reachable_beliefs(dynamics: Dynamics, seeds: Floats, count: int, context: Context) -> Floats:
-    """At most `count` different beliefs, breadth first from `seeds` [n, S]."""
+def reachable_beliefs(dynamics: Dynamics, seeds: Floats, count: int, resolution: float, context: Context) -> Floats:
+    """At most `count` beliefs that differ at that `resolution`, breadth first from `seeds` [n, S]."""
     if dynamics.model.discount == 0:  # its branches are discounted away
         dynamics = Dynamics(dynamics.model.with_discount(1.0), context.limits)
     found: dict[bytes, Floats] = {}
 
     def add(beliefs: Floats) -> None:
         context.limits.reserve(4 * beliefs.nbytes)
-        for key, belief in zip(beliefs.round(_SAME_DIGITS), beliefs, strict=True):
+        for key, belief in zip(np.rint(beliefs / max(resolution, _FINEST)), beliefs, strict=True):
             if len(found) < count and key.tobytes() not in found:
                 found[key.tobytes()] = belief.copy()
 

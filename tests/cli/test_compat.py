@@ -125,6 +125,70 @@ def test_method_and_tuning_leave_the_answer_exact(flags):
     assert np.allclose(values("p.alpha"), tree_value(jaxprune.read_model("v.POMDP"), sample_beliefs(3), 3))
 
 
+@pytest.mark.parametrize(
+    ("flags", "each_epoch"),
+    [
+        ("-q_purge epsilon_prune", 0.5),
+        ("-method witness -q_purge epsilon_prune", 0.5),
+        ("-method enum -enum_purge epsilon_prune", 0.5),
+        ("-proj_purge epsilon_prune", 2 * 0.5),
+        ("-method enum -q_purge epsilon_prune", 0),
+        ("-enum_purge epsilon_prune -fg_purge epsilon_prune", 0),
+    ],
+)
+def test_prune_epsilon_is_spent_where_a_purge_asks_for_it(flags, each_epoch):
+    outcome = run(f"-pomdp tiger.POMDP -horizon 6 -prune_epsilon 0.5 {flags} -save_penultimate -o p")
+    model, (actions, vectors) = jaxprune.read_model("tiger.POMDP"), read_alpha("p.alpha")
+    lost = tree_value(model, sample_beliefs(2), 6) - values("p.alpha")
+    assert lost.min() > -1e-9 and lost.max() <= 6 * each_epoch + 1e-9
+    assert (epochs(outcome.out)[-1][1] < 15) == (each_epoch > 0)
+    assert np.allclose(vectors, backed_up(model, actions, read_successors("p.pg"), read_alpha("p.prev.alpha")[1]))
+
+
+@pytest.mark.parametrize("flags", ["-fg_epsilon 0.2", "-fg_purge epsilon_prune -prune_epsilon 1", "-epsilon 1"])
+def test_a_grid_is_made_coarser_as_asked(flags):
+    fine, coarse = (run(f"-pomdp tiger.POMDP -method grid -fg_points 300 -horizon 8 {own} -o p") for own in ("", flags))
+    assert epochs(coarse.out)[-1][1] < epochs(fine.out)[-1][1]
+
+
+ADJUSTED = "-pomdp tiger.POMDP -horizon 8 -o p -vi_variation adjustable_epsilon -start_epsilon 1 -end_epsilon 0.01"
+
+
+def adjustments(report):
+    """By epoch, the epsilon that was set after it."""
+    found = re.findall(r"Epoch: (\d+)\..*\n>>Adjusted epsilon to (\S+)<<", report)
+    return {int(number): float(epsilon) for number, epsilon in found}
+
+
+@pytest.mark.parametrize("purge", ["normal_prune", "epsilon_prune"])
+def test_epsilon_is_adjusted_once_the_sizes_are_steady(purge):
+    assert adjustments(run(f"{ADJUSTED} -q_purge {purge} -epsilon_adjust 10").out) == {1: 0.1, 2: 0.01}
+    report = run(f"{ADJUSTED} -q_purge {purge} -epsilon_adjust 2 -history_length 2 -history_delta 2").out
+    sizes = [size for _, size, _ in epochs(report)]
+    steady = [number for number in range(2, 8) if abs(sizes[number - 1] - sizes[number - 2]) <= 2]
+    assert adjustments(report) == {number: 0.5 ** (turn + 1) for turn, number in enumerate(steady)} and steady
+    assert sizes[-1] < 25 and ">>Starting epsilon set to 1.000e+00<<\nEpoch: 1" in report
+
+
+def test_variations_that_cannot_be_followed_are_named():
+    assert "-epsilon_adjust" in run(ADJUSTED).err
+    assert "zlz" in run("-pomdp v.POMDP -horizon 2 -vi_variation zlz -o p").err
+
+
+def test_real_program_adjusts_alike(pomdp_solve):
+    line = f"{ADJUSTED} -epsilon_adjust 4 -history_length 3 -history_delta 99"
+    assert adjustments(spawn([pomdp_solve, *line.split()]).out) == adjustments(run(line).out) != {}
+
+
+def test_real_program_gives_the_same_values_under_every_ignored_flag(pomdp_solve):
+    settings = {"inc_prune": "generalized", "lp_epsilon": "0.1", "rand_seed": "1:2:3", "verbose": "lp"}
+    exact = tree_value(jaxprune.read_model("v.POMDP"), sample_beliefs(3), 4)
+    for name in IGNORED.keys() - {"fg_nonneg_rewards", "force_rounding"}:  # those two are of R's fork
+        value = settings.get(name, "true" if name in ("dom_check", "witness_points", "stat_summary") else "3")
+        assert spawn([pomdp_solve, *f"-pomdp v.POMDP -horizon 4 -o {name} -{name} {value}".split()]).status == 0
+        assert np.allclose(values(f"{name}.alpha"), exact), name
+
+
 def test_default_prefix():
     os.mkdir("d")
     for path, prefix in [("d/x.95.POMDP", f"d/x.95-{os.getpid()}"), ("model", "solution")]:

@@ -18,6 +18,7 @@ from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.exact.backup import Hints, backup
 from jaxprune.cli import console, policy_files, process
 from jaxprune.cli.pomdp_solve.outputs import Outputs
+from jaxprune.cli.pomdp_solve.precision import Precision
 from jaxprune.cli.pomdp_solve.stopping import change_at, epoch_error, is_converged
 from jaxprune.cli.pomdp_solve.undiscounted import Watch, check_may_converge
 from jaxprune.errors import stop_status
@@ -29,9 +30,8 @@ from jaxprune.policy.vectors import Policy
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.signals import uninterrupted
-from jaxprune.solvers.grid import grid_stages, value_of_worst_case
+from jaxprune.solvers.grid import grid_stages, pruned_stage, value_of_worst_case
 
-_EXACT_UP_TO = 1e-9  # pomdp-solve's default -epsilon, which its users mean as exact
 _RULE = "+" * 40
 
 
@@ -76,6 +76,7 @@ class _Run:
         if model.discount == 1 and not (flags.horizon or flags.time_limit):
             check_may_converge(model)
             self._watch = Watch(model, vectors)
+        self._precision = Precision(flags)
         self._grid: Floats | None = None
         self._report: TextIO | None = None
         self._began = time.perf_counter()
@@ -115,17 +116,21 @@ class _Run:
             self._grid = grid_of(dynamics, flags, context)
             self._outputs.write_grid(self._grid)
             opening.append(f"[Grid has {len(self._grid)} points.]")
-        self._print(*opening, f"[Initial policy has {len(vectors)} vectors.]", _RULE)
+        self._print(*opening, f"[Initial policy has {len(vectors)} vectors.]", _RULE, *self._precision.opening())
         if self._grid is not None:
-            return grid_stages(dynamics, vectors, self._grid, self._floor is not None, context)
+            return grid_stages(dynamics, vectors, self._grid, self._floor is not None, self._grid_epsilon, context)
         return self._exact_stages(dynamics, vectors)
 
     def _exact_stages(self, dynamics: Dynamics, vectors: Floats) -> Iterator[Policy]:
         algorithm, hints = "witness" if self._flags.method == "witness" else "incremental", Hints()
-        epsilon = self._flags.epsilon if self._flags.epsilon > _EXACT_UP_TO else 0.0
         while True:
-            backed = backup(dynamics, vectors, epsilon, self._context, hints, algorithm)
-            yield Policy(vectors := backed.vectors, backed.actions, backed.successors)
+            backed = backup(dynamics, vectors, self._precision.of_each_step, self._context, hints, algorithm)
+            stage = pruned_stage(Policy(*backed[:3]), self._precision.of_the_result, self._context)
+            vectors = stage.vectors
+            yield stage
+
+    def _grid_epsilon(self) -> float:
+        return max(self._precision.of_each_step, self._precision.of_the_result)
 
     def _next_epoch(self, stages: Iterator[Policy]) -> str | None:
         """Run one epoch. Returns the status if it is the last."""
@@ -145,6 +150,8 @@ class _Run:
         self._print(f"{len(new)} vectors in {now - began:.2f} secs. ({now - self._began:.2f} total) (err={error:.2e})")
         if is_converged(error, flags.stop_delta, discount):
             return "converged"
+        if epoch.number != flags.horizon:
+            self._print(*self._precision.after_epoch(len(new)))
         if self._watch:
             return self._watch.status(epoch.number, new, old)
         if flags.horizon is None and discount**epoch.number < sys.float_info.epsilon:

@@ -29,6 +29,7 @@ _method = _one_of(
 )
 _grid_type = _one_of("initial", "search", "simplex", "pairwise", "file")
 _purge = _one_of("none", "domonly", "normal_prune", "epsilon_prune")
+_variation = _one_of("normal", "zlz", "adjustable_epsilon", fixed_soln_size="use -epsilon for a smaller solution")
 
 # name: (reader, default, placeholder, meaning)
 HONOURED: dict[str, tuple[Callable[[str], Any], Any, str, str]] = {
@@ -39,12 +40,24 @@ HONOURED: dict[str, tuple[Callable[[str], Any], Any, str, str]] = {
     "terminal_values": (path, None, "FILE", "an .alpha file to start from"),
     "method": (_method, "incprune", "NAME", "incprune, witness, twopass, enum or linsup (exact), or grid"),
     "epsilon": (nonnegative, 1e-9, "E", "value one pruning step may lose; up to 1e-9, the default, means exact"),
+    "prune_epsilon": (nonnegative, 1e-9, "E", "value that a purge may lose if its flag is epsilon_prune"),
+    "proj_purge": (_purge, "normal_prune", "NAME", "with epsilon_prune: each projection may lose that"),
+    "q_purge": (_purge, "normal_prune", "NAME", "or the result of incprune, witness or twopass"),
+    "enum_purge": (_purge, "normal_prune", "NAME", "or that of enum"),
+    "fg_purge": (_purge, "normal_prune", "NAME", "or that of grid"),
+    "vi_variation": (_variation, "normal", "NAME", "adjustable_epsilon lowers epsilon as the sets settle"),
+    "start_epsilon": (nonnegative, 0.0, "E", "from this"),
+    "end_epsilon": (nonnegative, 0.0, "E", "until it is at most this"),
+    "epsilon_adjust": (nonnegative, 0.0, "F", "dividing it by this each time"),
+    "history_length": (whole, 0, "N", "that the sizes of the last N epochs"),
+    "history_delta": (whole, 0, "N", "differ by at most this"),
     "stop_criteria": (_one_of("weak", "bellman", "exact"), "weak", "NAME", "weak (the default), bellman or exact"),
     "stop_delta": (nonnegative, 1e-9, "D", "stop when err <= D (1 - G) / (2 G) (default: 1e-9)"),
     "save_all": (_boolean, False, "[true|false]", "also write PREFIX.alphaN and PREFIX.pgN for every epoch"),
     "save_penultimate": (_boolean, False, "[true|false]", "also write the last epoch but one, as PREFIX.prev.alpha"),
     "fg_type": (_grid_type, "initial", "NAME", "the grid: initial (the default), search, simplex, pairwise or file"),
     "fg_points": (whole, 10_000, "N", "the most beliefs in an initial or search grid (default: 10000)"),
+    "fg_epsilon": (nonnegative, 1e-9, "E", "the resolution at which its beliefs must differ (default: 1e-9)"),
     "fg_save": (_boolean, False, "[true|false]", "write the grid as PREFIX.belief"),
     "grid_filename": (path, None, "FILE", "the beliefs of -fg_type file, one on each line"),
     "time_limit": (nonnegative, 0, "SECONDS", "stop then, and write the last complete epoch"),
@@ -56,14 +69,9 @@ HONOURED: dict[str, tuple[Callable[[str], Any], Any, str, str]] = {
 # These only steer how pomdp-solve gets to its answer. Their values are checked, and then not used.
 IGNORED: dict[str, Callable[[str], Any]] = {
     "inc_prune": _one_of("normal", "restricted_region", "generalized"),
-    "vi_variation": _one_of(
-        "normal", "zlz", "adjustable_epsilon", fixed_soln_size="use -epsilon for a smaller solution"
-    ),
-    **dict.fromkeys(["proj_purge", "q_purge", "enum_purge", "fg_purge"], _purge),
     **dict.fromkeys(["dom_check", "witness_points", "stat_summary", "fg_nonneg_rewards", "force_rounding"], _boolean),
-    **dict.fromkeys(["prune_epsilon", "lp_epsilon", "fg_epsilon", "max_soln_size"], nonnegative),
-    **dict.fromkeys(["start_epsilon", "end_epsilon", "epsilon_adjust"], nonnegative),
-    **dict.fromkeys(["alg_rand", "prune_rand", "history_length", "history_delta"], whole),
+    **dict.fromkeys(["lp_epsilon", "max_soln_size"], nonnegative),
+    **dict.fromkeys(["alg_rand", "prune_rand"], whole),
     **dict.fromkeys(["mcgs_traj_length", "mcgs_num_traj", "mcgs_traj_iter_count", "mcgs_prune_freq"], whole),
     **dict.fromkeys(["rand_seed", "verbose"], str),
 }

@@ -24,9 +24,9 @@ def grid_of(dynamics: Dynamics, flags: Namespace, context: Context) -> Floats:
     if flags.fg_type == "file":
         return _read_grid(flags.grid_filename, states)
     if flags.fg_type == "initial":
-        return reachable_beliefs(dynamics, model.start[None], count, context)
+        return reachable_beliefs(dynamics, model.start[None], count, flags.fg_epsilon, context)
     if flags.fg_type == "search":
-        return reachable_beliefs(dynamics, _after_any_observation(model, count), count, context)
+        return reachable_beliefs(dynamics, _after_any_observation(model, count), count, flags.fg_epsilon, context)
     context.limits.reserve(12 * states**3 if flags.fg_type == "pairwise" else 8 * states**2)
     corners = np.eye(states)
     if flags.fg_type == "simplex":
