@@ -5,7 +5,7 @@ a belief on a single face that depends on nothing else. Axis letters: F faces, R
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -52,6 +52,18 @@ def reachable_faces(
         merged, apart = merged_faces(model, most, poll)
         states = merged + apart
     return faces_of(model, states, supports)
+
+
+def with_all_actions(models: Sequence[POMDP]) -> POMDP:
+    """One model whose faces are closed under all of `models`. The first has the start belief."""
+    if len(models) == 1:
+        return models[0]
+    transitions = [matrix for model in models for matrix in model.transitions]
+    likelihoods = [matrix for model in models for matrix in model.likelihoods]
+    first = models[0]
+    alike = all(np.array_equal(model.visible, first.visible) for model in models)  # type: ignore[arg-type]
+    gains = np.concatenate([model.gains for model in models])
+    return POMDP(transitions, likelihoods, gains, 1.0, first.start, visible=first.visible if alike else None)
 
 
 def faces_of(model: POMDP, states: list[Ints], supports: "Supports | None" = None) -> Faces:

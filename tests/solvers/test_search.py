@@ -11,7 +11,6 @@ from search_support import assert_earned, begin, branches, corridor, finish, ran
 import jaxprune
 from jaxprune.errors import InputError, Stopped
 from jaxprune.model.faces import faces_of, reachable_faces
-from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.solvers.search.certificate import recheck_all
 
@@ -20,7 +19,7 @@ TIGER = 19.371368  # its optimum
 
 
 def rechecked(search, **changes):
-    return recheck_all(search.dynamics, search.certificate() | changes, search.policy(), Context())[:2]
+    return recheck_all(search.objective, search.certificate() | changes, search.stages())[:2]
 
 
 def assert_proven(search, least, most):
@@ -108,7 +107,7 @@ def test_a_stop_at_any_poll_leaves_it_whole(error):
         try:
             search.step(1e-3)
         except type(error):
-            assert search.lower <= search.earned_by(search.policy()) <= TIGER + 1e-6
+            assert search.lower <= search.earned_by(search.stages()) <= TIGER + 1e-6
             assert_proven(search, TIGER - 1e-6, TIGER + 1e-6)
 
 
@@ -143,7 +142,7 @@ def test_a_forged_proof_proves_nothing_false():
         assert rechecked(search, **{name: forged})[1] >= TIGER - 1e-6
     policy = search.policy()
     policy.blocks[0][:] += 5
-    assert recheck_all(search.dynamics, proof, policy, Context())[0] <= TIGER + 1e-6
+    assert recheck_all(search.objective, proof, (policy,))[0] <= TIGER + 1e-6
     with pytest.raises(InputError, match="repeated"):
         rechecked(search, edge_owners=proof["edge_owners"] * 0)
     with pytest.raises(InputError, match="version 9"):

@@ -5,7 +5,6 @@ Axis letters: K vectors, W the width of a face, B or n beliefs, P plans.
 """
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -80,19 +79,23 @@ class VectorSet:
         return self.space.follow(choices, links, self._copy)
 
     def plans(self, beliefs: Floats, faces: Ints, worthwhile: Mask, defaults: Any) -> Plans:
-        """For the `worthwhile` [n, A] actions. An emission that is not searched links to its one of `defaults` [R]."""
+        """For the `worthwhile` [n, A] actions. An emission that is not searched links to its one of `defaults`.
+
+        Those [steps, R] are by the step of the belief.
+        """
         layout, moves, count = self.layout, self.layout.moves, self.layout.num_actions
         rows, actions = np.nonzero(np.column_stack([worthwhile, np.ones(len(beliefs), bool)]))
-        choices = np.where(actions == count, layout.stay, faces[rows] * count + actions)
-        links = defaults[layout.link_emissions[np.minimum(choices, layout.stay - 1)]]
+        choices = layout.choices(faces[rows], actions)
+        links = defaults[
+            faces[rows, None] // layout.period, layout.link_emissions[np.minimum(choices, layout.stay - 1)]
+        ]
         ahead, skipped = np.zeros((2, len(choices)))
-        for successors in self.space.successors(beliefs, rows, choices):
+        for successors in self.space.successors(beliefs, faces, rows, actions):
             if (rare := successors.chances < self.rare).any():
                 skipped += np.bincount(successors.owners[rare], successors.chances[rare], len(choices))
                 successors = successors.only(~rare)
             owners, segments = successors.owners, successors.segments
-            own = np.where(segments == layout.still, faces[rows[owners]], successors.faces)
-            best, values = self.best_after(replace(successors, faces=own))
+            best, values = self.best_after(successors)
             links[owners, moves.first_link[segments] + successors.emissions - moves.first_emission[segments]] = best
             ahead += np.bincount(owners, values, len(choices))
         stays = np.flatnonzero(actions == count)
@@ -167,7 +170,7 @@ class BeliefBackup:
     def _on_kernels(self, vectors: Floats, beliefs: Floats, successors: Ints) -> tuple[Floats, Ints]:
         held, layout, futures = self._vectors, self._vectors.layout, np.zeros(successors.shape[:2])
         held.replace(vectors)
-        masses, defaults = beliefs.sum(1, keepdims=True), np.zeros(len(layout.moves.emissions), np.int32)
+        masses, defaults = beliefs.sum(1, keepdims=True), np.zeros((1, len(layout.moves.emissions)), np.int32)
         actions, slots, observations = layout.possible(np.arange(layout.num_actions))
         for first in range(0, len(beliefs), step := max(1, LINK_CELLS // (layout.num_actions * layout.num_links))):
             part = slice(first, first + step)

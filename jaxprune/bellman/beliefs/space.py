@@ -61,18 +61,19 @@ class BeliefSpace(Launcher):
     def reserve(self, size: int) -> None:
         self.context.limits.reserve(size)
 
-    def successors(self, beliefs: Floats, rows: Ints, choices: Ints) -> Iterator[Successors]:
-        """All that can follow when the `rows` [n] of `beliefs`, in rising order, make `choices` [n]."""
-        owners, segments = self.layout.segments_of(choices)
+    def successors(self, beliefs: Floats, faces: Ints, rows: Ints, actions: Ints) -> Iterator[Successors]:
+        """All that can follow when the `rows` [n] of `beliefs` on their `faces` take `actions` [n]."""
+        layout = self.layout
+        owners, segments = layout.segments_of(layout.choices(faces[rows], actions))
         for part, moved, chances in self._advance(beliefs, rows[owners], segments):
             lanes, offsets = np.nonzero(chances)
             own = segments[part][lanes]
-            emissions = self.layout.moves.first_emission[own] + offsets
-            faces = self.layout.emission_faces[emissions]
-            yield Successors(moved, lanes, owners[part][lanes], own, emissions, faces, chances[lanes, offsets])
+            emissions, asked = layout.moves.first_emission[own] + offsets, owners[part][lanes]
+            after = np.where(own == layout.still, faces[rows[asked]], layout.after(faces[rows[asked]], emissions))
+            yield Successors(moved, lanes, asked, own, emissions, after, chances[lanes, offsets])
 
     def named(self, beliefs: Floats, rows: Ints, segments: Ints, emissions: Ints, faces: Ints) -> Iterator[Successors]:
-        """One outcome for each of the `rows` [n] of `beliefs`, in rising order."""
+        """One successor for each of the `rows` [n] of `beliefs`."""
         is_new = np.diff(rows * (self.layout.still + 1) + segments, prepend=-1) != 0
         lanes = np.cumsum(is_new) - 1
         for part, moved, chances in self._advance(beliefs, rows[is_new], segments[is_new]):
@@ -154,7 +155,7 @@ class BeliefSpace(Launcher):
 
     def _tiles(self, queries: float, rows: int) -> tuple[int, int, int]:
         """Tiles in a block, queries in a tile and rows in a page, for that many of each on a face."""
-        faces, width = self.layout.num_faces, self.layout.width
+        faces, width = self.layout.period, self.layout.width
         if self.backend.compiled:
             block, queries, page = (1, 128, 128) if faces <= 8 else (8, 32, 32) if faces <= 256 else (64, 4, 8)
             return block, queries, min(capacity(rows, page, 4), 512) if self.is_wide else page

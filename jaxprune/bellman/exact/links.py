@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxprune.arrays import Ints
 from jaxprune.bellman.dynamics import Branch, Dynamics, Factored
-from jaxprune.model.faces import reachable_faces
-from jaxprune.model.pomdp import POMDP
+from jaxprune.model.faces import reachable_faces, with_all_actions
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 
@@ -65,18 +64,9 @@ def whole_simplex(dynamics: Dynamics, limits: Limits) -> FaceLinks:
 def linked_faces(dynamics: Sequence[Dynamics], context: Context) -> list[FaceLinks]:
     """Faces that are closed under all of `dynamics`, with the links of each. The first has the start belief."""
     models = [each.model for each in dynamics]
-    faces = reachable_faces(models[0] if len(models) == 1 else _with_all_actions(models), poll=context.advance)
+    faces = reachable_faces(with_all_actions(models), poll=context.advance)
     parts = np.split(faces.successors, len(models), axis=1)
     return [FaceLinks(each, faces.states, part, context.limits) for each, part in zip(dynamics, parts, strict=True)]
-
-
-def _with_all_actions(models: Sequence[POMDP]) -> POMDP:
-    transitions = [matrix for model in models for matrix in model.transitions]
-    likelihoods = [matrix for model in models for matrix in model.likelihoods]
-    first = models[0]
-    alike = all(np.array_equal(model.visible, first.visible) for model in models)  # type: ignore[arg-type]
-    gains = np.concatenate([model.gains for model in models])
-    return POMDP(transitions, likelihoods, gains, 1.0, first.start, visible=first.visible if alike else None)
 
 
 def _shared(states: Ints, others: Ints) -> tuple[Ints, Ints]:

@@ -1,40 +1,54 @@
 """The search itself: rounds of work on either bound, which are both proven whenever it stops."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from jaxprune.arrays import Floats
-from jaxprune.bellman.beliefs.layout import Layout, search_faces
-from jaxprune.bellman.beliefs.space import BeliefSpace
 from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.errors import InputError
 from jaxprune.policy.faces import FacePolicy
-from jaxprune.policy.vectors import Policy, best_at_start
+from jaxprune.policy.solution import Solution
+from jaxprune.policy.vectors import Policy
 from jaxprune.runtime.context import Context
 from jaxprune.signals import uninterrupted
-from jaxprune.solvers.search import certificate
 from jaxprune.solvers.search import stored as storage
-from jaxprune.solvers.search.lower.controller import add_policy, crude_policy, face_policy
-from jaxprune.solvers.search.lower.vectors import Lower
+from jaxprune.solvers.search.lower.controller import add_policy
+from jaxprune.solvers.search.objectives.discounted import FIRST_PRECISION, Discounted
+from jaxprune.solvers.search.objectives.horizon import Horizon
+from jaxprune.solvers.search.objectives.objective import Objective, Stages
 from jaxprune.solvers.search.rounds import Rounds
-from jaxprune.solvers.search.upper.graph import Upper
-from jaxprune.solvers.search.upper.informed import Informed
 
 _HISTORY = 400
-_FIRST_PRECISION = 1e-3  # of the largest value, for the first vectors
+
+
+def objective_of(
+    dynamics: Dynamics | Sequence[Dynamics], context: Context, terminal: Floats | None = None
+) -> Objective:
+    """A list has the steps of a horizon, first to last, and the `terminal` vectors [K, S] follow it."""
+    return Discounted(dynamics, context) if isinstance(dynamics, Dynamics) else Horizon(dynamics, terminal, context)
 
 
 class Search:
     """`lower` and `upper` enclose the optimum at the start. Only `step` looks at the limits."""
 
-    def __init__(self, dynamics: Dynamics, context: Context, stored: Mapping[str, Any] | None = None) -> None:
-        """`stored` are the `arrays` of an earlier search of the same model."""
-        self.dynamics, self.context, self.model = dynamics, context, dynamics.model
-        self.lower, self.upper = certificate.crude_bounds(dynamics)
+    def __init__(
+        self,
+        dynamics: Dynamics | Sequence[Dynamics],
+        context: Context,
+        stored: Mapping[str, Any] | None = None,
+        terminal: Floats | None = None,
+    ) -> None:
+        """`stored` are the `arrays` of an earlier search of the same model. The rest is as for `objective_of`."""
+        self.objective = objective = objective_of(dynamics, context, terminal)
+        self.context, self.model = context, objective.model
+        self.lower, self.upper = objective.crude_bounds()
         self.rounds, self._earlier_seconds = 0, 0.0
         self.history: list[tuple[float, float, float]] = []  # seconds, lower, upper
         self._seed: Policy | None = None
+        self._earlier: Solution | None = None
         self._rounds: Rounds | None = None
         if stored is None:
             return
@@ -42,10 +56,11 @@ class Search:
         self.rounds, self.history = int(stored["rounds"]), list(map(tuple, stored["history"].tolist()))
         self._earlier_seconds, self.lower, self.upper = self.history[-1]
         if storage.has_begun(stored):
-            upper = storage.restore_upper(dynamics, stored, Context())  # no limit may leave it half restored
-            lower = storage.restore_lower(upper.space, dynamics, stored)
-            upper.space.context = upper.informed.context = context
-            self._rounds = Rounds(upper, lower, dynamics)
+            objective.context = Context()  # no limit may leave it half restored
+            upper = storage.restore_upper(objective, stored)
+            lower = storage.restore_lower(objective.lower(upper.space), stored)
+            upper.space.context = objective.context = context
+            self._rounds = Rounds(upper, lower, objective)
 
     @property
     def gap(self) -> float:
@@ -63,7 +78,12 @@ class Search:
     @property
     def ceiling(self) -> Floats:
         """[S] at least the optimum in each state."""
-        return self._rounds.upper.ceiling if self._rounds else certificate.crude_ceiling(self.dynamics)
+        size = self.model.num_states
+        return self._rounds.upper.ceiling[:size] if self._rounds else np.full(size, self.objective.best)
+
+    def begin_from(self, solution: Solution) -> None:
+        """Have the first step take over what fits of another solve's policy and beliefs. No value of theirs counts."""
+        self._earlier = solution
 
     def seed(self, policy: Policy) -> None:
         """Have a coming step evaluate a closed controller, and keep what it earns."""
@@ -76,25 +96,25 @@ class Search:
             return True
         if self._seed is not None:
             seed, self._seed = self._seed, None
-            add_policy(rounds.lower, seed, _FIRST_PRECISION * min(self.gap, rounds.upper.informed.value_scale))
+            add_policy(rounds.lower, seed, FIRST_PRECISION * min(self.gap, self.objective.scale * self.objective.steps))
         lower, upper = self.lower, self.upper
         task, work = rounds.run(self.gap, tolerance)
         self._record(rounds)
         gain = sum(high - low for low, high in [(lower, self.lower), (self.upper, upper)] if high > low)
-        rounding = certificate.rounding(self.dynamics, rounds.upper, self.upper)
+        rounding = self.objective.rounding(rounds.upper, self.upper)
         rounds.schedule.note(task, work, gain if gain > rounding else 0.0)
         return self.gap > 4 * rounding and not rounds.schedule.is_stalled
 
-    def policy(self) -> FacePolicy:
-        """A closed controller that earns `lower`, as does acting on its best vector."""
-        return face_policy(self._rounds.lower, self.dynamics) if self._rounds else crude_policy(self.dynamics)
+    def stages(self) -> Stages:
+        """A closed controller, or one stage for each step of a horizon, that earns `lower`."""
+        return self.objective.stages(self._rounds.lower) if self._rounds else self.objective.crude_stages()
 
-    def earned_by(self, policy: FacePolicy) -> float:
-        """What `policy()` is proven to earn. After a stop inside a round, that can be more than `lower`."""
-        if self._rounds is None:
-            return self.lower
-        value = best_at_start(self.model, policy)[1]
-        return max(self.lower, certificate.proven_bounds(self.dynamics, self._rounds.upper, value, self.upper)[0])
+    def policy(self) -> FacePolicy:
+        return self.stages()[-1]
+
+    def earned_by(self, stages: Stages) -> float:
+        """What `stages()` are proven to earn. After a stop inside a round, that can be more than `lower`."""
+        return max(self.lower, self.objective.earned(stages, self._rounds.upper)) if self._rounds else self.lower
 
     def certificate(self) -> dict[str, Any]:
         """What, with the policy, proves the bounds."""
@@ -107,18 +127,36 @@ class Search:
         return self.certificate() | (storage.lower_arrays(self._rounds.lower) if self._rounds else {})
 
     def _begin(self) -> Rounds:
-        dynamics, context = self.dynamics, self.context
-        space = BeliefSpace(Layout(self.model, search_faces(self.model, context.limits), context.limits), context)
-        informed, lower = Informed(dynamics, context), Lower(space, dynamics)
-        upper = Upper(space, informed, informed.bound(), dynamics.contraction)
-        lower.add_blind(_FIRST_PRECISION * informed.value_scale)
-        lower.at_start()
-        self._rounds = Rounds(upper, lower, dynamics)
+        objective, earlier = self.objective, self._earlier
+        if earlier and earlier.certificate and storage.has_begun(earlier.certificate):
+            with suppress(InputError, IndexError, ValueError):  # it has other faces, or another horizon
+                self._rounds = self._warm_rounds(earlier)
+        if self._rounds is None:
+            upper = objective.upper(space := objective.space())
+            objective.begin(lower := objective.lower(space))
+            lower.at_start()
+            self._rounds = Rounds(upper, lower, objective)
+            if earlier and earlier.horizon is None and not objective.models:
+                self.seed(earlier.policy)
         return self._rounds
 
+    def _warm_rounds(self, earlier: Solution) -> Rounds:
+        assert earlier.certificate
+        objective, stages = self.objective, tuple(stage for stage in earlier.stages if isinstance(stage, FacePolicy))
+        if (earlier.horizon or 0) != len(objective.models):
+            raise ValueError("another horizon")
+        upper = storage.restore_upper(objective, earlier.certificate, afresh=True)
+        upper.fit()
+        upper.roots = upper.roots[:0]
+        objective.begin(lower := objective.lower(upper.space), stages)
+        lower.witness(upper.nodes.beliefs, upper.nodes.faces, upper.nodes.lows)
+        lower.at_start()
+        rounds = Rounds(upper, lower, objective)
+        rounds.warm_up()
+        return rounds
+
     def _record(self, rounds: Rounds) -> None:
-        values = rounds.lower.at_start(), rounds.upper.at_start()
-        lower, upper = certificate.proven_bounds(self.dynamics, rounds.upper, *values)
+        lower, upper = self.objective.bounds(rounds.lower, rounds.upper)
         with uninterrupted():
             self.lower, self.upper, self.rounds = max(self.lower, lower), min(self.upper, upper), self.rounds + 1
             self.history.append((self._earlier_seconds + self.context.limits.seconds, self.lower, self.upper))

@@ -18,9 +18,12 @@ class Task:
 
 
 class Schedule:
-    def __init__(self, tasks: Sequence[Task], opening: Sequence[Task]) -> None:
-        self._tasks, self._opening = tasks, list(opening)
+    def __init__(self, tasks: Sequence[Task]) -> None:
+        self._tasks, self._opening = tasks, list[Task]()
         self.work = self._at_last_gain = 0.0
+
+    def open_with(self, tasks: Sequence[Task]) -> None:
+        self._opening = list(tasks)
 
     @property
     def is_stalled(self) -> bool:

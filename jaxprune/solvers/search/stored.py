@@ -1,28 +1,24 @@
-"""A search as plain arrays, for checkpoints and saved solutions."""
+"""A search as plain arrays, for checkpoints and saved solutions. Version 2 added horizons and total rewards."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxprune.bellman.beliefs.layout import Layout
-from jaxprune.bellman.beliefs.space import BeliefSpace
-from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import InputError
-from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.lower.vectors import Lower
+from jaxprune.solvers.search.objectives.objective import Objective
 from jaxprune.solvers.search.upper.graph import Upper
-from jaxprune.solvers.search.upper.informed import Informed
 
-VERSION = 1
+VERSION = 2
 _NODES = "beliefs", "faces", "values", "actions", "lows"
 _EDGES = "owners", "terms", "weights", "segments", "emissions", "chances", "ages", "followed"
 _STORED_AS = {"emissions": "sights"}
 
 
 def check_version(arrays: Mapping[str, Any]) -> None:
-    if (version := int(arrays["version"])) != VERSION:
-        raise InputError(f"the stored search has version {version}, but this release reads version {VERSION}")
+    if not 1 <= (version := int(arrays["version"])) <= VERSION:
+        raise InputError(f"the stored search has version {version}, but this release reads 1 to {VERSION}")
 
 
 def has_begun(arrays: Mapping[str, Any]) -> bool:
@@ -33,8 +29,9 @@ def upper_arrays(upper: Upper) -> dict[str, Any]:
     faces = upper.layout.faces
     arrays = {"states": np.concatenate(faces), "sizes": np.array(list(map(len, faces))), "roots": upper.roots}
     arrays |= {f"node_{name}": getattr(upper.nodes, name).copy() for name in _NODES}
-    arrays |= {f"edge_{_STORED_AS.get(name, name)}": getattr(upper.edges, name).copy() for name in _EDGES}
-    return arrays | {"informed": upper.action_values}
+    order = np.argsort(upper.edges.owners, kind="stable")
+    arrays |= {f"edge_{_STORED_AS.get(name, name)}": getattr(upper.edges, name)[order] for name in _EDGES}
+    return arrays if upper.layout.horizon else arrays | {"informed": upper.action_values}
 
 
 def lower_arrays(lower: Lower) -> dict[str, Any]:
@@ -44,16 +41,16 @@ def lower_arrays(lower: Lower) -> dict[str, Any]:
     return arrays | {"vector_links": numbers[arrays["vector_links"]], "start_vectors": numbers[lower.roots]}
 
 
-def restore_upper(dynamics: Dynamics, arrays: Mapping[str, Any], context: Context) -> Upper:
-    """The stored upper bound. Its shape is checked, but not its values."""
-    model = dynamics.model
+def restore_upper(objective: Objective, arrays: Mapping[str, Any], afresh: bool = False) -> Upper:
+    """The stored upper bound. Its shape is checked, but not its values. With `afresh`, no stored value is used."""
+    model = objective.model
     require(((arrays["states"] >= 0) & (arrays["states"] < model.num_states)).all(), "its faces hold unknown states")
-    layout = Layout(model, np.split(arrays["states"], np.cumsum(arrays["sizes"])[:-1]), context.limits)
-    numbers = [arrays[name] for name in ("informed", "node_beliefs", "node_values", "edge_weights")]
+    space = objective.space(np.split(arrays["states"], np.cumsum(arrays["sizes"])[:-1]))
+    layout, informed = space.layout, None if afresh else arrays.get("informed")
+    numbers = [arrays[name] for name in ("informed", "node_beliefs", "node_values", "edge_weights") if name in arrays]
     require(all(np.isfinite(array).all() for array in numbers), "some of its numbers are not finite")
-    require(arrays["informed"].shape == model.gains.shape, "it is for another model")
-    informed = Informed(dynamics, context)
-    upper = Upper(BeliefSpace(layout, context), informed, informed.proven(arrays["informed"]), dynamics.contraction)
+    require(informed is None or informed.shape == model.gains.shape, "it is for another model")
+    upper = objective.upper(space, informed)
     nodes, edges = (
         {name: arrays[f"{kind}_{_STORED_AS.get(name, name)}"] for name in names}
         for kind, names in [("node", _NODES), ("edge", _EDGES)]
@@ -64,7 +61,8 @@ def restore_upper(dynamics: Dynamics, arrays: Mapping[str, Any], context: Contex
     require(edges["terms"].max(initial=0) < max(count, 1), "an edge names an unknown belief")
     require((np.abs(nodes["beliefs"].sum(1) - 1) < 1e-9).all(), "a belief does not sum to 1")
     require(not nodes["beliefs"][~layout.real[nodes["faces"]]].any(), "a belief leaves its face")
-    choices, segments = nodes["faces"][owners // actions] * actions + owners % actions, edges["segments"]
+    require(layout.acts[nodes["faces"][owners // actions]].all(), "an edge goes beyond the horizon")
+    choices, segments = layout.choices(nodes["faces"][owners // actions], owners % actions), edges["segments"]
     offsets = edges["emissions"] - moves.first_emission[segments]
     fits = (moves.segment_starts[choices] <= segments) & (segments < moves.segment_starts[choices + 1])
     fits &= (offsets >= 0) & (offsets < moves.num_emissions[segments])
@@ -75,16 +73,16 @@ def restore_upper(dynamics: Dynamics, arrays: Mapping[str, Any], context: Contex
     upper.nodes.make_room(count)
     upper.edges.make_room(len(owners))
     if count:
-        upper.nodes.append(count, **nodes | upper.rows_for(nodes["beliefs"], nodes["faces"]) | spans)
+        upper.nodes.append(count, **upper.rows_for(nodes["beliefs"], nodes["faces"]) | nodes | spans)
         upper.edges.append(len(owners), **edges)
         upper.remember(0)
-        upper.lower_corners()
+        upper.forget_values() if afresh else upper.lower_corners()
     upper.roots = arrays["roots"]
     return upper
 
 
-def restore_lower(space: BeliefSpace, dynamics: Dynamics, arrays: Mapping[str, Any]) -> Lower:
-    lower, count = Lower(space, dynamics), len(arrays["vector_faces"])
+def restore_lower(lower: Lower, arrays: Mapping[str, Any]) -> Lower:
+    count = len(arrays["vector_faces"])
     lower.table.make_room(count)
     lower.table.append(count, **{name: arrays[f"vector_{name}"] for name in lower.table.whole})
     lower.roots = arrays["start_vectors"].astype(np.int64)

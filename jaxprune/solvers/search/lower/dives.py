@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
-from jaxprune.bellman.beliefs.layout import different, worth
+from jaxprune.bellman.beliefs.layout import different, groups, worth
 from jaxprune.kernels.search.moves import DOOMED
 from jaxprune.solvers.search.lower.vectors import Lower
 
@@ -33,7 +33,7 @@ def dive(
     for _ in range(depth):
         hopes = worth(beliefs, faces, informed)
         gaps = hopes - np.einsum("nw,nw->n", beliefs, lower.table.vectors[best])[:, None]
-        going = np.flatnonzero((weight * gaps.max(1) > enough) & (hopes.max(1) > DOOMED))
+        going = np.flatnonzero((weight * gaps.max(1) > enough) & (hopes.max(1) > DOOMED) & lower.layout.acts[faces])
         if not len(going):
             break
         beliefs, faces, trusts, hopes = beliefs[going], faces[going], trusts[going], hopes[going]
@@ -49,9 +49,12 @@ def dive(
 
 def back_up_along(lower: Lower, visits: list[Visit], least_rise: float) -> None:
     """From the last step to the first, so that a gain travels the whole way."""
+    if lower.layout.horizon and visits:  # lanes begin at different steps
+        whole = Visit(*map(np.concatenate, zip(*visits, strict=True)))
+        visits = [Visit(*(part[own] for part in whole)) for own in groups(whole.faces // lower.layout.period)]
     for beliefs, faces, worthwhile in reversed(visits):
         own = different(beliefs, faces)
-        own = own[worthwhile[own].any(1)]
+        own = own[worthwhile[own].any(1) & lower.layout.acts[faces[own]]]
         if len(own):
             lower.back_up(beliefs[own], faces[own], worthwhile[own], least_rise)
 
@@ -60,9 +63,9 @@ def _move(
     lower: Lower, beliefs: Floats, faces: Ints, actions: Ints, best: Ints, rng: np.random.Generator
 ) -> tuple[Floats, Ints, Ints]:
     """Draw an observation in each lane: the next beliefs, their faces and their best vectors."""
-    space, choices = lower.space, faces * lower.layout.num_actions + actions
+    space, before = lower.space, faces
     after, faces, arrivals = beliefs.copy(), faces.copy(), np.full(len(faces), np.inf)
-    for successors in space.successors(beliefs, np.arange(len(faces)), choices):
+    for successors in space.successors(beliefs, before, np.arange(len(faces)), actions):
         # The first of exponential clocks to ring is a fair draw, also across batches.
         clocks = rng.exponential(size=len(successors.chances)) / np.maximum(successors.chances, 1e-100)
         np.minimum.at(arrivals, successors.owners, clocks)

@@ -14,24 +14,26 @@ from jaxprune.bellman.beliefs.backup import LINK_CELLS, VectorSet
 from jaxprune.bellman.beliefs.layout import different, worth
 from jaxprune.bellman.beliefs.space import BeliefSpace
 from jaxprune.bellman.beliefs.tables import Full
-from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.kernels.search.bounds import FAINT
 from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
 from jaxprune.model.faces import distinct
-from jaxprune.model.scale import reward_scale
 from jaxprune.signals import uninterrupted
-from jaxprune.solvers.search.settle import BELOW, settle
+from jaxprune.solvers.search.fixed_point import BELOW, fixed_point
 
 _BURST_SECONDS = 0.2  # between two looks at the limits
-_BLIND_SWEEPS, _BLIND_CELLS = 96, 1e8  # the first values may take whichever is more
+_BLIND_SECONDS = 0.4
 
 
 class Lower(VectorSet):
-    def __init__(self, space: BeliefSpace, dynamics: Dynamics) -> None:
-        layout, self._dynamics = space.layout, dynamics
+    """At the end of a horizon the vectors are the terminal ones, and their `actions` are their own numbers."""
+
+    def __init__(self, space: BeliefSpace, unit: float, worst: float, contraction: float) -> None:
+        """No plan that is allowed earns less than `worst`."""
+        layout, self._worst, self._contraction = space.layout, worst, contraction
         witnesses, links = np.zeros(layout.width, np.float32), np.zeros(layout.num_links, np.int32)
-        super().__init__(space, reward_scale(dynamics.model), np.float32, witnesses=witnesses, links=links, actions=0)
-        self._defaults = np.zeros(0, np.int32)  # [R] the vector that follows each emission, unless a search finds one
+        super().__init__(space, unit, np.float32, witnesses=witnesses, links=links, actions=0)
+        # The vector that follows each emission from each step, unless a search finds one; -1 until it is needed.
+        self._defaults = np.full((max(1, layout.horizon), len(layout.emission_faces)), -1, np.int32)
         self._after_pruning = 0
         self.roots = np.zeros(0, np.int64)  # the vector that starts from each root
 
@@ -42,34 +44,11 @@ class Lower(VectorSet):
         taken = np.where(forbidden == 0, np.arange(count), forbidden.argmin(1)[:, None])
         choices, following = np.arange(layout.stay), layout.emission_faces[layout.link_emissions]
         links = following * count + taken[following, choices[:, None] % count]
-        model, states = layout.model, np.arange(layout.model.num_states)
-        faces = layout.face_of(states)
-        next_actions = np.where(faces >= 0, taken[faces].T, np.arange(count)[:, None])  # [A, S]
-        weights = [model.discount * likelihoods.row_sums() for likelihoods in model.likelihoods]
-
-        def sweeps(values: Floats, number: int) -> tuple[Floats, Floats]:
-            for _ in range(number):
-                self.space.context.advance()
-                before, ahead = values, values[next_actions, states] * weights
-                values = model.gains + [
-                    moves.row_sums(ahead[a, moves.columns]) for a, moves in enumerate(model.transitions)
-                ]
-                values[values < DOOMED] = FORBIDDEN
-            return before, values
-
-        most = max(_BLIND_SWEEPS, _BLIND_CELLS / sum(len(moves.values) + 3000 for moves in model.transitions))
-        values = settle(sweeps, np.zeros(model.gains.shape), BELOW, self._dynamics.contraction, enough, most)
-        vectors = layout.on_faces(self._floored(values)).reshape(len(choices), -1)
-        self._make_room(len(choices))
-        self._add(
-            choices,
-            links + self.table.count,
-            np.where(vectors < DOOMED, FORBIDDEN, vectors),
-            layout.uniform[choices // count],
-        )
+        seconds = max(_BLIND_SECONDS, 96 * self.space.follow_seconds(len(choices)))
+        self.add_controller(choices, links, np.zeros((len(choices), layout.width)), None, enough, seconds)
 
     def add_controller(
-        self, choices: Ints, links: Ints, guess: Floats, witnesses: Floats, enough: float, seconds: float
+        self, choices: Ints, links: Ints, guess: Floats, witnesses: Floats | None, enough: float, seconds: float
     ) -> None:
         """Evaluate nodes that link to each other, from a `guess` [K, W] at their values, for about `seconds`."""
         space, links = self.space, links.astype(np.int32)
@@ -82,20 +61,24 @@ class Lower(VectorSet):
         def sweeps(values: Floats, count: int) -> tuple[Floats, Floats]:
             return space.evaluate(choices, links, values, count)
 
-        vectors = settle(sweeps, guess, BELOW, self._dynamics.contraction, enough, most, _BURST_SECONDS / cost)
-        self._make_room(len(choices))
-        self._add(choices, links + self.table.count, self._floored(vectors), witnesses)
+        vectors = fixed_point(sweeps, guess, BELOW, self._contraction, enough, most, _BURST_SECONDS / cost)
+        self.make_room(len(choices))
+        vectors = np.where(vectors < DOOMED, FORBIDDEN, np.maximum(vectors, self._worst))
+        self.add(*np.divmod(choices, self.layout.num_actions), links + self.table.count, vectors, witnesses)
 
     def back_up(self, beliefs: Floats, faces: Ints, worthwhile: Mask, least_rise: float) -> None:
         """Add the backups at `beliefs` [n, W] that gain so much there. Only `worthwhile` [n, A] actions are tried."""
-        self._make_room(len(beliefs))
+        self.make_room(len(beliefs))
         choices, links, current = self.look_ahead(beliefs, faces, worthwhile)
         vectors = self.follow(choices, links)
+        actions = choices % (count := self.layout.num_actions)
         rises = np.einsum("nw,nw->n", beliefs, vectors - self.table.vectors[current])
         better = np.flatnonzero(rises > least_rise)
-        better = better[different(links[better], choices[better])]  # neighbouring beliefs often agree on a plan
+        better = better[
+            different(links[better], actions[better] + faces[better] * count)
+        ]  # neighbouring beliefs often agree on a plan
         if len(better):
-            self._add(choices[better], links[better], vectors[better], beliefs[better])
+            self.add(faces[better], actions[better], links[better], vectors[better], beliefs[better])
         if self.index.starts[-1] > 1.5 * self._after_pruning + 64:
             self.prune()
 
@@ -118,8 +101,9 @@ class Lower(VectorSet):
         heirs = self.best_at(table.witnesses[nodes].astype(np.float64), table.faces[nodes])[0]
         self.at_start()
         active, redirect = np.zeros(table.count, bool), np.arange(table.count, dtype=np.int32)
-        active[heirs] = active[self.roots] = True
-        retired = ~active[nodes]
+        active[heirs] = active[self.roots] = active[~self.layout.acts[table.faces]] = True
+        # With a horizon the links stay, so that each vector remains the exact value of the tree below it.
+        retired = ~active[nodes] & (not self.layout.horizon)
         covered = (table.vectors[heirs[retired]] >= table.vectors[nodes[retired]]).all(1)
         redirect[nodes[retired][covered]] = heirs[retired][covered]
         # A vector that is beaten at its own witness takes over one where it is best.
@@ -128,7 +112,12 @@ class Lower(VectorSet):
         with uninterrupted():
             table.witnesses[heirs[~won[heirs]]] = table.witnesses[nodes[~won[heirs]]]
             table.active[:], table.links[:] = active, redirect[table.links]
-            self._index, self._after_pruning, self._defaults = None, int(active.sum()), self._defaults[:0]
+            self._index, self._after_pruning, self._defaults[:] = None, int(active.sum()), -1
+
+    def witness(self, beliefs: Floats, faces: Ints, values: Floats) -> None:
+        """Let each of `beliefs` [n, W] be the witness of its best vector, and write its value to `values` [n]."""
+        best, values[:] = self.best_at(beliefs, faces)
+        self.table.witnesses[best[::-1]] = _as_witnesses(beliefs[::-1])
 
     def at_start(self) -> float:
         """The value at the start, of vectors that are kept from now on and never exchanged for worse ones."""
@@ -156,21 +145,23 @@ class Lower(VectorSet):
             parts = [slice(first, first + step) for first in range(0, len(beliefs), step)]
             found = [self.look_ahead(beliefs[part], faces[part], worthwhile[part]) for part in parts]
             return tuple(map(np.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
-        if not len(self._defaults):
-            self._defaults = self._find_defaults().astype(np.int32)
+        for step in distinct(faces // layout.period).tolist():
+            if self._defaults[step, 0] < 0:
+                self._defaults[step, :-1] = self._find_defaults(step)
         plans = self.plans(beliefs, faces, worthwhile, self._defaults)
-        chosen = plans.places[np.arange(len(faces)), (plans.futures + worth(beliefs, faces, layout.rewards)).argmax(1)]
+        rewards = worth(beliefs, layout.choices(faces, 0) // count, layout.rewards)
+        chosen = plans.places[np.arange(len(faces)), (plans.futures + rewards).argmax(1)]
         return plans.choices[chosen], plans.links[chosen], plans.current
 
-    def _add(self, choices: Ints, links: Any, vectors: Floats, witnesses: Floats) -> None:
-        faces, actions = np.divmod(choices, self.layout.num_actions)
+    def add(self, faces: Ints, actions: Ints, links: Any, vectors: Floats, witnesses: Floats | None = None) -> None:
+        """There must be room. A vector without a witness gets the uniform belief on its face."""
+        witnesses = self.layout.uniform[faces] if witnesses is None else witnesses
         columns = {"vectors": vectors * self.layout.real[faces], "links": links, "faces": faces, "actions": actions}
-        witnesses = np.where(witnesses > 0, np.maximum(witnesses, FAINT), 0.0)
         with uninterrupted():
-            self.table.append(len(choices), **columns, witnesses=witnesses, active=True)
+            self.table.append(len(faces), **columns, witnesses=_as_witnesses(witnesses), active=True)
             self._index = None
 
-    def _make_room(self, more: int) -> None:
+    def make_room(self, more: int) -> None:
         """This may number the vectors anew."""
         table = self.table
         if table.count + more <= table.capacity:
@@ -180,20 +171,22 @@ class Lower(VectorSet):
             table.links[:] = (np.cumsum(kept) - 1)[table.links]
             self.roots = (np.cumsum(kept) - 1)[self.roots]
             table.keep(np.flatnonzero(kept))
-            self._index, self._defaults = None, self._defaults[:0]
+            self._index, self._defaults[:] = None, -1
         try:
             table.make_room(max(more, table.count // 2))
         except Full:
             if table.count + max(more, table.count // 16) > table.capacity:
                 raise
 
-    def _floored(self, values: Floats) -> Floats:
-        """No plan that is allowed earns less than the worst gain for ever."""
-        return np.where(values < DOOMED, FORBIDDEN, np.maximum(values, self._dynamics.value_range()[0]))
-
-    def _find_defaults(self) -> Ints:
+    def _find_defaults(self, step: int) -> Ints:
         """For each emission the best vector if nothing else were known, or with very many the best on its face."""
-        layout = self.layout
-        if layout.moves.emissions.size <= LINK_CELLS // 4:
-            return self.best_at(layout.moves.emissions[:-2], layout.emission_faces[:-1])[0]
-        return self.best_at(layout.uniform, np.arange(layout.num_faces))[0][layout.emission_faces[:-1]]
+        layout, faces = self.layout, self.layout.emission_faces[:-1]
+        first = (step + 1) * layout.period if layout.horizon else 0
+        if layout.moves.emissions.size * len(self._defaults) <= LINK_CELLS // 4:
+            return self.best_at(layout.moves.emissions[:-2], first + faces)[0]
+        return self.best_at(layout.uniform[: layout.period], first + np.arange(layout.period))[0][faces]
+
+
+def _as_witnesses(beliefs: Floats) -> Floats:
+    """With their support safe in float32."""
+    return np.where(beliefs > 0, np.maximum(beliefs, FAINT), 0.0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, spread
+from jaxprune.bellman.beliefs.layout import groups
 from jaxprune.bellman.beliefs.space import TERMS
 from jaxprune.solvers.search.lower.dives import Visit
 from jaxprune.solvers.search.lower.vectors import Lower
@@ -17,20 +18,19 @@ _PATIENCE = 8  # steps of the flow that may reach nothing new
 
 
 class Frontier:
-    def __init__(self, upper: Upper, lower: Lower, contraction: float) -> None:
+    def __init__(self, upper: Upper, lower: Lower, steps: float, scale: float, needs_corners: bool) -> None:
+        """So many `steps` count, with rewards of that `scale`. Corners are needed unless a known state stays known."""
         self.upper, self.lower, self.layout = upper, lower, upper.layout
+        self._needs_corners = needs_corners
         self._occupancy = np.zeros((0, self.layout.num_actions))  # [N, A], as of the last round
         self._depths = np.zeros(0, np.int64)  # [N] the steps that the flow took to arrive
-        self._temperature = _TEMPERATURE * min(1.0, 20 * (1 - contraction))  # a long run has its gap from many steps
+        self._temperature = _TEMPERATURE * min(1.0, 20 / steps)  # a long run has its gap from many steps
         self._rounds = 0
-        self._widest = 2 * upper.informed.value_scale  # of gaps, so that one with a penalty does not outweigh all else
+        self._widest = 2 * scale * steps  # of gaps, so that one with a penalty does not outweigh all else
         self._into_corners = np.zeros(self.layout.real.shape)  # [F, W] the flow that no known belief takes
 
     def plant(self) -> None:
         self.upper.roots = self._know(self.layout.root_beliefs, self.layout.root_faces)
-        if self.upper.sweeps_corners:
-            faces, places = np.nonzero(self.layout.states >= 0)
-            self._know(np.eye(self.layout.width)[places], faces)
 
     def weights(self) -> Floats:
         """How much [n] the gap at each of the first known beliefs counts at the start."""
@@ -40,8 +40,7 @@ class Frontier:
     def visits(self, count: int) -> list[Visit]:
         """The `count` known beliefs that matter most, by their distance from the start."""
         nodes, chosen = self.upper.nodes, _top(self.weights(), count)
-        chosen = chosen[np.argsort(self._depths[chosen], kind="stable")]
-        steps = np.split(chosen, np.flatnonzero(np.diff(self._depths[chosen])) + 1)
+        steps = [chosen[own] for own in groups(self._depths[chosen])]
         return [
             Visit(nodes.beliefs[own], nodes.faces[own], nodes.actions[own] > nodes.lows[own, None]) for own in steps
         ]
@@ -53,6 +52,9 @@ class Frontier:
         self._occupancy, self._depths = self._flow()
         visited = _top(self.weights(), _CHECKED * count)
         nodes.lows[visited] = self.lower.best_at(nodes.beliefs[visited], nodes.faces[visited])[1]
+        # An action that the lower bound had ruled out can matter after all, as when the rewards have changed.
+        bare = (nodes.counts == 0) & (nodes.actions > nodes.lows[:, None] + enough) & upper.branches[nodes.faces, None]
+        upper.expand(*np.divmod(_top((self._occupancy * bare).ravel(), _CHECKED * count), self.layout.num_actions))
         numbers, flows, stakes = self._stakes(0, self._occupancy, enough)
         stale, refreshed = stakes * (1 - edges.ages[numbers] / (nodes.count + 1)), count * edges.count // nodes.count
         upper.refresh(numbers[_top(stale, refreshed // 2 + 16)], 1)
@@ -63,7 +65,7 @@ class Frontier:
         least, first = max(stakes[chosen].min() * (len(chosen) == count), stakes.max() / count**2), nodes.count
         beliefs, children = self._follow(numbers[chosen])
         deeper, left = nodes.count, count
-        if not upper.informed.is_exact_at_corners:
+        if self._needs_corners:
             rest = max(0.0, float(flows @ (edges.chances[numbers] - edges.weights[numbers].sum(1))))
             self._visit_corners(numbers[chosen], flows[chosen], beliefs, rest, least, count)
         # A path that stays likely is followed further at once.
@@ -79,14 +81,14 @@ class Frontier:
         numbers, fresh = self.upper.find(beliefs, faces)
         if len(fresh):
             lows = self.lower.best_at(beliefs[fresh], faces[fresh])[1]
-            self.upper.add(beliefs[fresh], faces[fresh], lows, 1)
+            self.upper.add(beliefs[fresh], faces[fresh], lows)
         return numbers
 
     def _follow(self, numbers: Ints) -> tuple[Floats, Ints]:
         """Make the successors [n, W] of those edges known, under the numbers [n] returned too."""
         upper = self.upper
         beliefs = np.concatenate([upper.space.beliefs(successors) for successors in upper.successors_of(numbers)])
-        children = self._know(beliefs, self.layout.emission_faces[upper.edges.emissions[numbers]])
+        children = self._know(beliefs, upper.faces_after(numbers))
         upper.link(numbers, children, beliefs)
         return beliefs, children
 
@@ -98,15 +100,13 @@ class Frontier:
         covered = np.einsum("nm,nmw->nw", edges.weights[numbers, 1:], upper.nodes.beliefs[edges.terms[numbers, 1:]])
         left = flows[:, None] * np.maximum(beliefs * edges.chances[numbers, None] - covered, 0.0)
         self._into_corners *= 0.8
-        np.add.at(
-            self._into_corners, layout.emission_faces[edges.emissions[numbers]], 0.2 * rest * left / (left.sum() or 1)
-        )
+        np.add.at(self._into_corners, upper.faces_after(numbers), 0.2 * rest * left / (left.sum() or 1))
         is_new = (layout.states >= 0) & ~np.isin(layout.states, upper.nodes.corners)
         faces, places = np.divmod(_top((self._into_corners * is_new).ravel(), count // 2), layout.width)
         corners = np.zeros((len(faces), layout.width))
         corners[np.arange(len(faces)), places] = 1.0
         gaps = upper.ceiling[layout.states[faces, places]] - self.lower.best_at(corners, faces)[1]
-        worthwhile = self._into_corners[faces, places] * gaps * 1 >= least
+        worthwhile = self._into_corners[faces, places] * gaps >= least
         self._know(corners[worthwhile], faces[worthwhile])
 
     def _policy(self, first: int = 0) -> Floats:
@@ -136,7 +136,6 @@ class Frontier:
         pending = np.bincount(upper.roots, self.layout.root_weights, nodes.count).astype(float)
         passed, corners = np.zeros(nodes.count), np.flatnonzero(nodes.corners >= 0)
         pending[corners] += self._into_corners[nodes.faces[corners], nodes.beliefs[corners].argmax(1)]
-        pending[corners] += 2 * faintest * upper.sweeps_corners
         step = deepest = 0
         while step <= deepest + _PATIENCE and len(active := np.flatnonzero(pending > faintest + passed / 10)):
             if len(fresh := active[depths[active] < 0]):

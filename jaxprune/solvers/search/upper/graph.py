@@ -6,6 +6,8 @@ no edge is valued by the corners alone. No value is below its own next sweep, wh
 Axis letters: N known beliefs, E edges, A actions, W the width of a face.
 """
 
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,22 +21,23 @@ from jaxprune.kernels.ops import NUMPY
 from jaxprune.kernels.search.bounds import Edges, edge_drops, largest_multiples, ranking_powers, sweep
 from jaxprune.runtime import costs
 from jaxprune.signals import uninterrupted
-from jaxprune.solvers.search.settle import ABOVE, settle
-from jaxprune.solvers.search.upper.informed import Informed
+from jaxprune.solvers.search.fixed_point import ABOVE, fixed_point
 
 _EDGE_BLOCK = 4096
-_SLOW = 0.998  # a contraction
-_CORNER_CELLS, _SMALL_CELLS = 1 << 12, 1 << 15  # of the corners, and of all known beliefs, that can be swept together
-_CORNER_SWEEPS = 200
+_EPSILON = float(np.finfo(np.float64).eps)
 _NEGLIGIBLE = 1e-200  # a device may take less than this for zero
 
 
 class Upper:
-    def __init__(self, space: BeliefSpace, informed: Informed, action_values: Floats, contraction: float) -> None:
-        """`action_values` [A, S] are a proven bound."""
-        self.space, self.layout, self.informed, self._contraction = space, space.layout, informed, contraction
+    def __init__(
+        self, space: BeliefSpace, action_values: Floats, look_ahead: Callable[[Floats], Floats], least: float
+    ) -> None:
+        """`action_values` [A, S] are a proven bound. `look_ahead` makes such values from those of the corners [S]."""
+        self.space, self.layout, self._look_ahead, self.least = space, space.layout, look_ahead, least
         self.action_values, self.caps = action_values, self.layout.on_faces(action_values)
         self.ceiling = action_values.max(0)  # [S] the values at the corners
+        self.branches = self.layout.acts.copy()  # [F] where edges can lower a value
+        self.terminal: Floats | None = None  # [F, K, W] on the faces of one step: the vectors at the end of a horizon
         values, counts = np.zeros(len(action_values)), np.zeros(len(action_values), int)
         blank = {"beliefs": np.zeros(self.layout.width), "faces": 0, "corners": 0, "values": 0.0, "lows": 0.0}
         blank |= {"tops": 0.0, "bases": values, "caps": values, "actions": values}
@@ -46,11 +49,9 @@ class Upper:
             segments=np.int32(0), emissions=np.int32(0), chances=0.0, ages=np.int32(0), followed=False,
         )  # fmt: skip
         self.roots = np.zeros(0, np.int64)
-        # Corners otherwise fall once a round, which is too slow where thousands of steps count.
-        self.sweeps_corners = contraction > _SLOW and self.layout.real.size * self.layout.width <= _CORNER_CELLS
         self._copy = DeviceCopy(self.nodes, "beliefs", partial(ranking_powers, NUMPY))
         self._known: dict[complex, int] = {}
-        self._on_corners = self._corner_table(self.ceiling)
+        self.on_corners = self.corner_table(self.ceiling)
 
     def at_start(self) -> float:
         layout = self.layout
@@ -69,44 +70,22 @@ class Upper:
             numbers.append(new[mark] if mark in new else self._known[mark])
         return np.array(numbers, np.int64), np.array(fresh, np.int64)
 
-    def add(self, beliefs: Floats, faces: Ints, lows: Floats, depth: int) -> None:
-        """Make `beliefs` [n, W] known, with edges of `depth` terms for each action that may beat their `lows` [n]."""
-        count, first = self.layout.num_actions, self.nodes.count
-        beliefs = np.where(beliefs > _NEGLIGIBLE, beliefs, 0.0)
+    def add(self, beliefs: Floats, faces: Ints, lows: Floats) -> None:
+        """Make `beliefs` [n, W] known, with edges for each action that may beat their `lows` [n]."""
         self.nodes.make_room(len(beliefs))
-        columns = self.rows_for(beliefs, faces)
-        rows, actions = np.nonzero(np.minimum(columns["bases"], columns["caps"]) > lows[:, None])
-        parts = []
-        for successors in self.space.successors(beliefs, rows, faces[rows] * count + actions):
-            owners = rows[successors.owners] * count + actions[successors.owners]
-            parts.append(
-                (
-                    owners,
-                    successors.segments,
-                    successors.emissions,
-                    successors.chances,
-                    *self._combine(successors, depth),
-                )
-            )
-        edges: dict[str, Any] = {}
-        sums: Any = np.zeros(len(beliefs) * count)
-        counts: Any = np.zeros(len(sums), np.int64)
-        if parts:
-            names = "owners", "segments", "emissions", "chances", "terms", "weights"
-            edges = dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
-            drops = edge_drops(NUMPY, self.drops(), edges["terms"], edges["weights"])
-            sums, counts = (np.bincount(edges["owners"], weights, len(sums)) for weights in (drops, None))
-            edges["owners"] += first * count
-        self.edges.make_room(int(counts.sum()))
-        values = np.minimum(columns["bases"] - sums.reshape(-1, count), columns["caps"])
-        columns |= {"actions": values, "values": np.maximum(values.max(1), self.informed.least), "lows": lows}
-        firsts = self.edges.count + np.cumsum(counts) - counts
+        columns, first = self.rows_for(np.where(beliefs > _NEGLIGIBLE, beliefs, 0.0), faces), self.nodes.count
+        rows, actions = np.nonzero((columns["actions"] > lows[:, None]) & self.branches[faces, None])
+        found = self._edges_for(columns["beliefs"], faces, rows, actions)
         with uninterrupted():
-            self.edges.append(int(counts.sum()), **edges, ages=first)
-            self.nodes.append(
-                len(beliefs), **columns, firsts=firsts.reshape(-1, count), counts=counts.reshape(-1, count)
-            )
+            self.nodes.append(len(beliefs), **columns, lows=lows)
+            self._attach(first + rows, actions, found, first)
             self.remember(first)
+
+    def expand(self, rows: Ints, actions: Ints) -> None:
+        """Give edges to `actions` [n] of the known beliefs `rows` [n], which have none."""
+        found = self._edges_for(self.nodes.beliefs, self.nodes.faces, rows, actions)
+        with uninterrupted():
+            self._attach(rows, actions, found, self.nodes.count)
 
     def remember(self, first: int) -> None:
         """Let `find` know the beliefs from that one on."""
@@ -115,19 +94,53 @@ class Upper:
 
     def rows_for(self, beliefs: Floats, faces: Ints) -> dict[str, Any]:
         """The columns of `nodes` that follow from the beliefs alone."""
-        on_corners = worth(beliefs, faces, self._on_corners)
+        on_corners, caps = worth(beliefs, faces, self.on_corners), worth(beliefs, faces, self.caps)
         corners = np.where(beliefs.max(1) == 1, self.layout.states[faces, beliefs.argmax(1)], -1)
         corners[np.count_nonzero(beliefs, axis=1) > 1] = -1
-        columns = {"beliefs": beliefs, "faces": faces, "corners": corners, "caps": worth(beliefs, faces, self.caps)}
-        return columns | {"tops": on_corners[:, 0], "bases": on_corners[:, 1:]}
+        if self.terminal is not None and len(ends := np.flatnonzero(~self.layout.acts[faces])):
+            exact = worth(beliefs[ends], faces[ends] % self.layout.period, self.terminal).max(1, keepdims=True)
+            caps[ends] = np.maximum(exact, self.least)
+        actions = np.minimum(on_corners[:, 1:], caps)
+        columns = {"beliefs": beliefs, "faces": faces, "corners": corners, "caps": caps, "actions": actions}
+        values = np.maximum(actions.max(1), self.least)
+        return columns | {"tops": on_corners[:, 0], "bases": on_corners[:, 1:], "values": values}
 
-    def successors_of(self, numbers: Ints) -> Any:
-        """The successors that the edges `numbers`, in rising order, stand for."""
+    def forget_values(self) -> None:
+        """Keep the beliefs and their edges, but trust none of the values."""
+        self.ceiling = self.action_values.max(0)
+        self.on_corners = self.corner_table(self.ceiling)
+        for name, column in self.rows_for(self.nodes.beliefs, self.nodes.faces).items():
+            getattr(self.nodes, name)[:] = column
+
+    def faces_after(self, numbers: Ints) -> Ints:
+        """The face [n] that each of those edges leads to."""
+        faces = self.nodes.faces[self.edges.owners[numbers] // self.layout.num_actions]
+        return self.layout.after(faces, self.edges.emissions[numbers])
+
+    def successors_of(self, numbers: Ints) -> Iterator[Successors]:
+        """The successors that the edges `numbers` stand for."""
         edges, rows = self.edges, self.edges.owners[numbers].astype(np.int64) // self.layout.num_actions
-        emissions = edges.emissions[numbers]
-        return self.space.named(
-            self.nodes.beliefs, rows, edges.segments[numbers], emissions, self.layout.emission_faces[emissions]
-        )
+        places = edges.segments[numbers], edges.emissions[numbers]
+        return self.space.named(self.nodes.beliefs, rows, *places, self.faces_after(numbers))
+
+    def unscaled_successors(self, numbers: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """A few of those edges at a time, each with its successor [n, W] times its chance, which is noted afresh."""
+        for successors in self.successors_of(numbers):
+            for first in range(0, len(successors.owners), step := max(1, (1 << 18) // self.layout.width)):
+                part = successors.only(slice(first, first + step))
+                self.edges.chances[numbers[part.owners]] = part.chances
+                yield numbers[part.owners], self.space.beliefs(replace(part, chances=np.ones(len(part.chances))))
+
+    def fit(self) -> None:
+        """Shrink each combination until it fits under its successor."""
+        nodes, edges = self.nodes, self.edges
+        for own, room in self.unscaled_successors(np.flatnonzero(edges.weights.any(1))):
+            for terms in (slice(0, 1), slice(1, None)):
+                on_face = nodes.faces[edges.terms[own, terms]] == self.faces_after(own)[:, None]
+                weights = edges.weights[own, terms] * on_face
+                total = np.einsum("nm,nmw->nw", weights, nodes.beliefs[edges.terms[own, terms]])
+                shares = np.minimum(largest_multiples(NUMPY, total, room * (1 + 16 * _EPSILON)), 1.0)
+                edges.weights[own, terms] = weights * shares[:, None]
 
     def link(self, numbers: Ints, children: Ints, beliefs: Floats) -> None:
         """Note that those edges lead to `beliefs` [n, W], which are known as `children`."""
@@ -137,14 +150,14 @@ class Upper:
             self.edges.followed[numbers] = True
 
     def refresh(self, numbers: Ints, depth: int) -> None:
-        """Look for better combinations for those edges, in rising order."""
+        """Look for better combinations for those edges."""
         edges, drops = self.edges, self.drops()
         for successors in self.successors_of(numbers):
             own, (terms, weights) = numbers[successors.owners], self._combine(successors, depth)
-            gains = (drops[terms] * weights)[:, 1:].sum(1) - (drops[edges.terms[own]] * edges.weights[own])[:, 1:].sum(
-                1
+            old, new = (
+                (drops[t] * w)[:, 1:].sum(1) for t, w in [(edges.terms[own], edges.weights[own]), (terms, weights)]
             )
-            better = gains > 0
+            better = new > old
             with uninterrupted():
                 edges.terms[own[better], 1:], edges.weights[own[better], 1:] = terms[better, 1:], weights[better, 1:]
                 edges.ages[own] = self.nodes.count
@@ -153,38 +166,30 @@ class Upper:
         """How far each value lies below the corners', for the whole capacity."""
         return self.nodes.whole["tops"] - self.nodes.whole["values"]  # type: ignore[no-any-return]
 
-    def iterate(self, enough: float, seconds: float) -> None:
+    def iterate(self, contraction: float, enough: float, seconds: float) -> None:
         """Value iteration, until it is within `enough` of its end or has taken about `seconds`."""
         nodes, cost = self.nodes, self._sweep_seconds()
         self.space.expect()
         graph, last = self.graph(), {}
 
-        def sweeps(values: Floats, count: int, graph: tuple[Any, ...] = graph) -> tuple[Floats, Floats]:
+        def sweeps(values: Floats, count: int) -> tuple[Floats, Floats]:
             before, after, last["actions"] = self.sweeps(graph, values, count)
             return before, after
 
-        def sweeps_with_corners(values: Floats, count: int) -> tuple[Floats, Floats]:
-            for _ in range(count):
-                table = self._corner_table(self._ceiling_with(values, self.action_values.max(0)))
-                on_corners = worth(nodes.beliefs, nodes.faces, table)
-                before, values = sweeps(values, 1, (*graph[:2], *self._on_device(on_corners), *graph[4:]))
-            return before, values
-
-        is_slow = self.sweeps_corners and nodes.beliefs.size <= _SMALL_CELLS
-        step, most = (sweeps_with_corners, _CORNER_SWEEPS) if is_slow else (sweeps, max(4.0, seconds / cost))
-        values = settle(step, nodes.values, ABOVE, self._contraction, enough, most, 0.2 / cost)
+        values = fixed_point(sweeps, nodes.values, ABOVE, contraction, enough, max(4.0, seconds / cost), 0.2 / cost)
         with uninterrupted():
             nodes.values[:], nodes.actions[:] = np.minimum(nodes.values, values), last["actions"]
         self.lower_corners()
 
     def lower_corners(self) -> None:
         """Give the corners the values of the known beliefs that are corners."""
-        nodes, ceiling = self.nodes, self._ceiling_with(self.nodes.values, self.ceiling)
+        nodes, ceiling, known = self.nodes, self.ceiling.copy(), np.flatnonzero(self.nodes.corners >= 0)
+        np.minimum.at(ceiling, nodes.corners[known], nodes.values[known])
         if (ceiling < self.ceiling).any():
-            table = self._corner_table(ceiling)
+            table = self.corner_table(ceiling)
             on_corners = worth(nodes.beliefs, nodes.faces, table)
             with uninterrupted():
-                self.ceiling, self._on_corners = ceiling, table
+                self.ceiling, self.on_corners = ceiling, table
                 nodes.tops[:], nodes.bases[:] = on_corners[:, 0], on_corners[:, 1:]
 
     def graph(self) -> tuple[Any, ...]:
@@ -192,7 +197,7 @@ class Upper:
         space, nodes, edges = self.space, self.nodes, self.edges
         links = Edges(*(space.padded(getattr(edges, name), edges.capacity) for name in Edges._fields))
         tables = [space.padded(table, nodes.capacity) for table in (nodes.tops, nodes.bases, nodes.caps)]
-        return space.backend.put((links, edges.count, *tables, self.informed.least))  # type: ignore[no-any-return]
+        return space.backend.put((links, edges.count, *tables, self.least))  # type: ignore[no-any-return]
 
     def sweeps(self, graph: tuple[Any, ...], values: Floats, count: int) -> list[Floats]:
         """`values` [N] before and after the last of `count` sweeps, and the action values [N, A] of that one."""
@@ -203,13 +208,27 @@ class Upper:
         found = space.backend.get(space.backend.run(sweep, values, *graph, count, block=block))
         return [part[: self.nodes.count] for part in found]
 
-    def _ceiling_with(self, values: Floats, ceiling: Floats) -> Floats:
-        ceiling, known = ceiling.copy(), np.flatnonzero(self.nodes.corners >= 0)
-        np.minimum.at(ceiling, self.nodes.corners[known], values[known])
-        return ceiling
+    def _edges_for(self, beliefs: Floats, faces: Ints, rows: Ints, actions: Ints) -> dict[str, Any]:
+        """The columns of the edges of `actions` [n] at those `rows` [n] of `beliefs`. Their owners number the n."""
+        parts = [
+            (found.owners, found.segments, found.emissions, found.chances, *self._combine(found, 1))
+            for found in self.space.successors(beliefs, faces, rows, actions)
+        ]
+        self.edges.make_room(sum(len(part[0]) for part in parts))
+        names = "owners", "segments", "emissions", "chances", "terms", "weights"
+        return dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=False))
 
-    def _on_device(self, on_corners: Floats) -> list[Any]:
-        return [self.space.padded(part, self.nodes.capacity) for part in (on_corners[:, 0], on_corners[:, 1:])]
+    def _attach(self, rows: Ints, actions: Ints, edges: dict[str, Any], age: int) -> None:
+        if not edges:
+            return
+        nodes, drops = self.nodes, edge_drops(NUMPY, self.drops(), edges["terms"], edges["weights"])
+        sums, counts = (np.bincount(edges["owners"], weights, len(rows)) for weights in (drops, None))
+        nodes.firsts[rows, actions], nodes.counts[rows, actions] = self.edges.count + np.cumsum(counts) - counts, counts
+        nodes.actions[rows, actions] = np.minimum(nodes.bases[rows, actions] - sums, nodes.caps[rows, actions])
+        if age < nodes.count:  # a belief that was known before may hold a value that its actions only approach
+            nodes.values[rows] = np.maximum(nodes.actions[rows].max(1), self.least)
+        owners = (rows * self.layout.num_actions + actions)[edges["owners"]]
+        self.edges.append(len(owners), **edges | {"owners": owners}, ages=age)
 
     def _sweep_seconds(self) -> float:
         return costs.EDGE * (self.edges.count + self.nodes.count * self.layout.num_actions / 4 + 2000)
@@ -223,9 +242,9 @@ class Upper:
         found = self.space.combine(successors, index, self._copy, guesses, depth)
         return tuple(np.column_stack([np.zeros(len(part), part.dtype), part]) for part in found)
 
-    def _corner_table(self, ceiling: Floats) -> Floats:
+    def corner_table(self, ceiling: Floats) -> Floats:
         """[F, 1 + A, W]: the corners' values, and those of each action when the corners' follow it."""
-        return self.layout.on_faces(np.vstack([ceiling, self.informed.look_ahead(ceiling)]))
+        return self.layout.on_faces(np.vstack([ceiling, self._look_ahead(ceiling)]))
 
 
 def _marks(beliefs: Floats, faces: Ints) -> list[complex]:

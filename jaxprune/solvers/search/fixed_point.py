@@ -14,7 +14,7 @@ _OWN_ROUNDING = 16 * float(np.finfo(np.float64).eps)
 Sweeps = Callable[[Floats, int], tuple[Floats, Floats]]  # values and a count, to the values before and after the last
 
 
-def settle(
+def fixed_point(
     sweeps: Sweeps, values: Floats, side: int, contraction: float, enough: float, most: float, longest: float = np.inf
 ) -> Floats:
     """Values on that `side` of their own next sweep, and so of the fixed point.

@@ -1,0 +1,1 @@
+"""What the search maximises: a discounted reward, that of a horizon, or a total. Each proves its own bounds."""

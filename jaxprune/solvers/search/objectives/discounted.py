@@ -1,0 +1,101 @@
+"""A discounted reward without end. The backup is a contraction, so one sweep proves each bound."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxprune.arrays import Floats
+from jaxprune.bellman.beliefs.space import BeliefSpace
+from jaxprune.bellman.dynamics import Dynamics
+from jaxprune.model.scale import reward_scale
+from jaxprune.runtime.context import Context
+from jaxprune.solvers.search.fixed_point import ABOVE, BELOW, Sweeps, fixed_point, overshoot
+from jaxprune.solvers.search.lower.controller import face_policies, links_of, nodes_of, on_all_states
+from jaxprune.solvers.search.lower.vectors import Lower
+from jaxprune.solvers.search.objectives.objective import Objective, Stages, start_value
+from jaxprune.solvers.search.upper.graph import Upper
+from jaxprune.solvers.search.upper.informed import Informed
+
+FIRST_PRECISION = 1e-3  # of the largest value, for the first vectors
+_PRECISION = 1e-7  # and for the informed bound
+_CALL_CELLS = 3000  # what a sweep costs for each action, however small the model
+_WORK, _SWEEPS = 2e7, 400  # the informed bound gets whichever is more
+
+
+class Discounted(Objective):
+    def __init__(self, dynamics: Dynamics, context: Context) -> None:
+        self.model, self.context, self._dynamics = dynamics.model, context, dynamics
+        self.contraction, self.steps = dynamics.contraction, 1 / (1 - dynamics.contraction)
+        self.scale, (self.worst, self.best) = reward_scale(self.model), dynamics.value_range()
+        self._floor = self.worst if self.model.allowed.all() else -np.inf
+        self._informed = Informed(self.model, self.least)
+
+    @property
+    def needs_corners(self) -> bool:
+        return not self._informed.is_exact_at_corners
+
+    def crude_stages(self) -> Stages:
+        """Repeat the action whose worst reward is best."""
+        model, action = self.model, int(self.model.gains.min(1).argmax())
+        value = min(model.gains[action].min() / (1 - c) for c in (self.contraction, self._dynamics.least_contraction))
+        return (on_all_states(np.full((1, model.num_states), value), action, model.num_observations, self._floor),)
+
+    def upper(self, space: BeliefSpace, stored: Floats | None = None) -> Upper:
+        space.reserve(self._informed.bytes)
+        if stored is None:
+            values = self._informed_bound()
+        else:
+            values = stored + overshoot(stored, self._informed.sweep(stored), ABOVE) * self.steps
+        return Upper(space, values, self._informed.look_ahead, self.least)
+
+    def begin(self, lower: Lower, earlier: Stages = ()) -> None:
+        lower.add_blind(enough := FIRST_PRECISION * self.scale * self.steps)
+        for policy in earlier:
+            faces, guess = nodes_of(lower.layout, policy)
+            choices, links = lower.layout.choices(faces, policy.actions), links_of(lower.layout, policy, faces, faces)
+            lower.add_controller(choices, links, guess, None, enough / 100, 1.0)
+
+    def close(self, lower: Lower, enough: float, seconds: float) -> None:
+        lower.close_loops(enough, seconds)
+
+    def iterate(self, upper: Upper, enough: float, seconds: float) -> None:
+        upper.iterate(self.contraction, enough, seconds)
+
+    def stages(self, lower: Lower) -> Stages:
+        return tuple(face_policies(lower, [self._floor]))
+
+    def recheck(self, upper: Upper, stages: Stages) -> tuple[float, float, Floats]:
+        """Move all the values of each bound by the most that one sweep shows them to be wrong, repeated for ever."""
+        space, layout, values, (policy,) = upper.space, upper.layout, upper.nodes.values, stages
+        lift = overshoot(values, upper.sweeps(upper.graph(), values, 1)[1], ABOVE) * self.steps
+        if (policy.floor > self._floor).any():
+            raise ValueError("the policy's vectors are too high off their faces")
+        faces, vectors = nodes_of(layout, policy)
+        space.expect(2 * space.follow_seconds(len(faces)))
+        links = links_of(layout, policy, faces, faces)
+        after = space.evaluate(layout.choices(faces, policy.actions), links, vectors, 2)[0]
+        drop, mass = overshoot(vectors, after, BELOW) * self.steps, float(layout.root_weights.sum())
+        low, high = start_value(layout, faces, vectors) - min(drop, 1e300) * mass, upper.at_start() + lift * mass
+        return *self.widened(upper, low, high), upper.ceiling + lift
+
+    def _informed_bound(self) -> Floats:
+        """[A, S], as close as a fixed amount of work allows, or some hundred sweeps of a large model."""
+        model, informed, enough = self.model, self._informed, _PRECISION * self.scale * self.steps
+
+        def repeated(sweep: Callable[[Floats], Floats]) -> Sweeps:
+            def sweeps(values: Floats, count: int) -> tuple[Floats, Floats]:
+                for _ in range(count):
+                    self.context.advance()
+                    before, values = values, sweep(values)
+                return before, values
+
+            return sweeps
+
+        overhead = _CALL_CELLS * model.num_actions
+        cells = sum(len(moves.values) for moves in model.transitions) + overhead
+        work, revealed = max(_WORK, _SWEEPS * cells) / 2, repeated(lambda values: informed.look_ahead(values).max(0))
+        corners = fixed_point(revealed, np.zeros(model.num_states), ABOVE, self.contraction, enough, work / cells)
+        values = informed.look_ahead(np.minimum(corners, self.best))
+        if not informed.cells or (most := work / (informed.cells + overhead)) < 2:
+            return values
+        return np.minimum(values, fixed_point(repeated(informed.sweep), values, ABOVE, self.contraction, enough, most))
