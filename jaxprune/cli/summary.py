@@ -68,7 +68,9 @@ def _work(solution: Solution) -> str:
     only_searched = solution.solved_by == "search" and solution.scope == "start"
     unit = "round" if only_searched else "iteration"
     work = count(solution.iterations, unit)
-    if only_searched:
+    if only_searched and solution.horizon:
+        work = f"a search of {count(solution.horizon, 'step')}"
+    elif only_searched:
         work += " of search"
     elif solution.solved_by == "search":
         work = f"{work} and " * (solution.iterations > 0) + "a search from the start belief"

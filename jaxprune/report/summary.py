@@ -105,7 +105,9 @@ def ending(solution: Result) -> str:
     if isinstance(solution, Controller):
         how = "No step gained any more" if solution.status == "converged" else how
         return f"{how} after {count(len(solution.history) - 1, 'improvement')}."
-    if solution.solved_by == "search" and solution.scope == "start":
+    if solution.solved_by == "search" and solution.horizon:
+        words = f"{how} after a search of {count(solution.horizon, 'step')} from the start belief"
+    elif solution.solved_by == "search" and solution.scope == "start":
         words = f"{how} after {count(solution.iterations, 'round')} of the search from the start belief"
     else:
         words = f"{how} after {count(solution.iterations, 'iteration')}"

@@ -33,6 +33,7 @@ _DIFFERENCES = {
     "start": "another start belief",
     "terminal_values": "other terminal values",
     "finite": "a solve {with} a horizon",
+    "searched_steps": "another algorithm or horizon",
     "accelerate": "a solve {with} point-based backups",
     "epsilon": "epsilon {stored:g}, not {asked:g}",
 }
@@ -61,6 +62,7 @@ class Checkpoint:
             "start": _digest_of(request.model.start),
             "terminal_values": _digest_of(request.terminal_values),
             "finite": request.horizon is not None,
+            "searched_steps": request.horizon if request.only_searches else None,
             "accelerate": request.accelerate,
             "epsilon": request.epsilon,
         }
@@ -75,7 +77,7 @@ class Checkpoint:
 
     def save(self, run: Run | None, unfinished: Unfinished | None, search: Arrays | None) -> None:
         began = time.monotonic()
-        backups = (len(run.history) if run else 0) + (unfinished is not None)
+        backups = (len(run.history) if run else self._request.horizon or 0) + (unfinished is not None)
         header: dict[str, Any] = {"identity": self._identity, "models": self._models(backups), "unfinished": None}
         arrays = prefixed("search.", search or {})
         if run:
@@ -122,7 +124,7 @@ class Checkpoint:
         return [self._digest(self._request.model_after(done)) for done in range(count)]
 
     def _check_identity(self, version: int, header: dict[str, Any]) -> None:
-        identity = {"scope": "all"} | header["identity"]
+        identity = {"scope": "all", "searched_steps": None} | header["identity"]
         if version == 1:
             same_model = all(dense_digest(model) == identity["model"] for model in self._request.distinct_models)
         else:

@@ -29,7 +29,7 @@ def solution_of(portfolio: Portfolio, status: str) -> Solution:
         lower_bound=monitor.history[-1].lower,
         upper_bound=monitor.history[-1].upper,
         status=status,
-        iterations=portfolio.iterations,
+        iterations=portfolio.iterations if exact else request.horizon or portfolio.iterations,
         resumed_from=portfolio.resumed_from,
         history=exact.run.history if exact else (),
         bounds_history=tuple(monitor.history),
@@ -73,11 +73,11 @@ def _from_search(portfolio: Portfolio, status: str) -> dict[str, Any]:
     from jaxprune.solvers.search.certificate import bound_everywhere
 
     assert portfolio.search
-    policy = portfolio.search.policy()
-    portfolio.monitor.note(portfolio.monitor.incumbent._replace(lower=portfolio.search.earned_by(policy)))
+    stages = portfolio.search.stages()
+    portfolio.monitor.note(portfolio.monitor.incumbent._replace(lower=portfolio.search.earned_by(stages)))
     return {
-        "stages": (policy,),
-        "error_bound": bound_everywhere(policy, portfolio.search.ceiling),
+        "stages": stages,
+        "error_bound": bound_everywhere(stages[-1], portfolio.search.ceiling),
         "certificate": portfolio.search.certificate(),
         "solved_by": "search",
         "advice": _advice_after_search(portfolio, status),

@@ -33,6 +33,7 @@ class Portfolio:
     ) -> None:
         """With a `share`, the search may take turns with the exact backups."""
         self.request, self.dynamics, self.context, self.monitor = request, dynamics[0], context, monitor
+        self._all_dynamics = dynamics
         self.exact = None if request.only_searches else _exact_solver(request, dynamics, context)
         self.search: Search | None = None
         self.search_context = share.context if share else context
@@ -157,7 +158,9 @@ class Portfolio:
     def _begin_search(self, stored: dict[str, np.ndarray] | None) -> "Search":
         from jaxprune.solvers.search.anytime import Search
 
-        self.search = Search(self.dynamics, self.search_context, stored=stored)
+        request, by_model = self.request, {each.model: each for each in self._all_dynamics}
+        steps = [by_model[model] for model in request.stage_models[::-1]] or self.dynamics
+        self.search = Search(steps, self.search_context, stored, request.horizon, request.terminal_values)
         if stored is None and self.exact and self.exact.run.history:
             self.search.seed(self.exact_stages()[0])
         return self.search

@@ -15,7 +15,7 @@ from jaxprune.model.scale import default_tolerance
 from jaxprune.policy.vectors import checked_vectors
 from jaxprune.solvers.exact.run import Request
 
-ALGORITHMS = ("incremental", "witness")
+ALGORITHMS = ("incremental", "witness", "search")
 _SCOPES = ("all", "start")
 _LARGEST_VALUE = 1e300
 
@@ -34,19 +34,20 @@ def checked_request(
     if tolerance is not None and not as_nonnegative(tolerance, "tolerance"):
         raise InputError("tolerance must be above zero: value iteration only approaches the optimum")
     is_default = tolerance is None
-    if horizon is None:  # a finite horizon runs all its backups, whatever the tolerance
-        tolerance = default_tolerance(model) if is_default else float(tolerance)
-    elif terminal is None:
+    scope, searches = _one_of(_SCOPES, scope, "scope"), _one_of(ALGORITHMS, algorithm, "algorithm") == "search"
+    if horizon is None or searches:
+        tolerance = max(map(default_tolerance, {model, *stage_models})) if is_default else float(tolerance)
+    if horizon is not None and terminal is None:
         terminal = (stage_models[0] if stage_models else model).terminal_rewards
     request = Request(
         model=model,
         horizon=horizon,
         epsilon=as_nonnegative(epsilon, "epsilon"),
-        tolerance=tolerance if horizon is None else None,
+        tolerance=tolerance if horizon is None or searches else None,  # exact backups run them all
         terminal_values=None if terminal is None else checked_vectors(model, terminal, "the terminal values").copy(),
         accelerate=bool(accelerate) and horizon is None,
-        scope=_one_of(_SCOPES, scope, "scope"),
-        algorithm=_one_of(ALGORITHMS, algorithm, "algorithm"),
+        scope="start" if searches else scope,
+        algorithm=algorithm,
         stage_models=stage_models,
         tolerance_is_default=is_default,
     )
@@ -113,13 +114,10 @@ def _one_of(choices: tuple[str, ...], value: Any, name: str) -> str:
 def _warn_of_unused(request: Request) -> None:
     given = {
         "epsilon": request.epsilon > 0,
-        "terminal values": request.terminal_values is not None,
-        "plain value iteration": not request.accelerate,
+        "terminal values": request.terminal_values is not None and request.horizon is None,
+        "plain value iteration": not request.accelerate and request.horizon is None,
         "the Witness algorithm": request.algorithm == "witness",
     }
     if unused := [name for name, is_given in given.items() if is_given]:
-        warnings.warn(
-            f"without a horizon, scope start is a search, which has no use for {' or '.join(unused)}",
-            JaxpruneWarning,
-            stacklevel=4,
-        )
+        search = "the search" if request.algorithm == "search" else "without a horizon, scope start is a search, which"
+        warnings.warn(f"{search} has no use for {' or '.join(unused)}", JaxpruneWarning, stacklevel=4)

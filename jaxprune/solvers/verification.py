@@ -11,7 +11,7 @@ from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.exact.backup import backup
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP, check_model
-from jaxprune.model.scale import backup_context, reward_scale
+from jaxprune.model.scale import backup_context
 from jaxprune.model.stored import digest
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.solution import Solution, as_reported
@@ -40,6 +40,8 @@ class Verification:
     upper_bound: float = math.inf
     confirmed: bool | None = None  # for a search's solution: whether they are as close as those that it claims
     stats: Stats = field(default_factory=Stats)
+    horizon_lower_bound: float | None = None  # for a solution with a horizon: these enclose its optimum at the start
+    horizon_upper_bound: float | None = None
 
 
 def verify(
@@ -92,24 +94,32 @@ def _by_backup(dynamics: Dynamics, vectors: Floats, epsilon: float, context: Con
 
 
 def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) -> Verification:
+    from jaxprune.solvers.search.anytime import objective_of
     from jaxprune.solvers.search.certificate import bound_everywhere, recheck_all
 
     assert solution.certificate is not None
-    model = dynamics.model
-    if not _is_bounded(dynamics):
+    model, horizon = dynamics.model, solution.horizon
+    if horizon is None and not _is_bounded(dynamics):
         raise InputError("the solution is for an infinite horizon, which this model's discount does not allow")
-    policy = checked_policy(model, solution.policy, "the solution")
-    if not isinstance(policy, FacePolicy):
+    stages: Any = tuple(checked_policy(model, stage, "the solution") for stage in solution.stages)
+    if not all(isinstance(stage, FacePolicy) for stage in stages):
         raise InputError("the solution has a search's certificate, but not its vectors")
+    # The later steps of a model that changes with time are the solution's own.
+    by_model = {each: Dynamics(each, context.limits) for each in set(solution.stage_models)}
+    steps = [(by_model | {solution.model: dynamics})[each] for each in solution.stage_models[::-1]]
+    objective, policy = objective_of(steps or dynamics, context, horizon, solution.terminal_values), stages[-1]
     try:
-        low, high, ceiling = recheck_all(dynamics, solution.certificate, policy, context)
+        low, high, ceiling = recheck_all(objective, solution.certificate, stages)
     except InputError:
         if (difference := _difference(solution.model, model)) is None:
             raise
         raise InputError(f"the solution was found for {difference}, so its proof does not apply here") from None
     lower, upper = as_reported(model, low, high)
-    size = reward_scale(model) / (1 - dynamics.contraction) + (abs(high) if math.isfinite(high) else 0.0)
+    size = objective.scale * objective.steps + (abs(high) if math.isfinite(high) else 0.0)
     confirmed = lower >= solution.lower_bound - _AGREEMENT * size and upper <= solution.upper_bound + _AGREEMENT * size
+    if horizon is not None:
+        unchecked = Verification(math.inf, math.inf, math.inf, math.inf, model.start, confirmed=confirmed)
+        return replace(unchecked, horizon_lower_bound=lower, horizon_upper_bound=upper)
     # The recheck lowers all vectors alike until they are proven, so it shows at the start by how much.
     claimed = best_at_start(model, policy)[1]
     over, short = claimed - low if claimed > low else 0.0, bound_everywhere(policy, ceiling)

@@ -1,10 +1,14 @@
 """Models for the search, and checks of its results that use none of its code."""
 
+from itertools import count
+from unittest.mock import patch
+
 import numpy as np
 
 import jaxprune
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.runtime.context import Context
+from jaxprune.runtime.limits import Limits
 from jaxprune.solvers.search.anytime import Search
 
 
@@ -17,6 +21,12 @@ def finish(search, tolerance):
     while search.gap > tolerance:
         assert search.rounds < 400 and (search.step(tolerance) or search.gap <= tolerance)
     return search
+
+
+def stopping_at(poll):
+    """Within this block, a solve's time is up at that look at its limits, and at no other."""
+    polls = count()
+    return patch.object(Limits, "check", lambda limits: next(polls) == poll and limits.stop("time_limit"))
 
 
 def _rows(rng, shape, fill):

@@ -25,13 +25,13 @@ def run(options: Namespace) -> int:
     with within_memory(options.memory_limit):
         terminal_values = inputs.read_terminal_values(options.terminal_values, models[0])
     horizon = sum(options.horizon) if options.horizon else None
-    if horizon and options.tolerance:
+    if horizon and options.tolerance and options.algorithm != "search":
         console.warn("--tolerance has no effect with --horizon, which runs all its backups")
     steps = zip(models, options.horizon or (), strict=False)
     with joined(options) as reports:
         if reports:
             _check_outputs(options, horizon)
-        line = ProgressLine(horizon, options.epsilon, options.scope)
+        line = ProgressLine(horizon, options.epsilon, "start" if options.algorithm == "search" else options.scope)
         try:
             solution = solve(
                 models[0] if len(models) == 1 else [model for model, repeats in steps for _ in range(repeats)],
@@ -107,7 +107,7 @@ def _write(solution: Solution, options: Namespace) -> list[str]:
 def _write_under_prefix(solution: Solution, prefix: str) -> tuple[list[str], int]:
     """The files in words, and how many stages of an earlier run go."""
     entries = len(solution.actions) * solution.model.num_states
-    if solution.solved_by == "search" and entries > _MOST_ALPHA_ENTRIES:
+    if solution.solved_by == "search" and solution.horizon is None and entries > _MOST_ALPHA_ENTRIES:
         console.note(f"{prefix}.alpha would hold {entries:,} numbers, so the policy goes to {prefix}.policy instead")
         write_policy(solution, f"{prefix}.policy")
         return [f"{prefix}.policy"], 0

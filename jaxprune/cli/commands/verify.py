@@ -29,6 +29,7 @@ def run(options: Namespace) -> int:
     if options.json:
         keys = ["error_bound", "above", "below", "residual", "belief", "lower_bound", "upper_bound"]
         keys += ["confirmed"] if result.confirmed is not None else []
+        keys += ["horizon_lower_bound", "horizon_upper_bound"] if result.horizon_lower_bound is not None else []
         keys += ["lost", "lost_belief"] if previous is not None else []
         console.say_json({key: getattr(result, key) for key in keys} | {"stats": result.stats.as_dict()})
     elif result.confirmed is not None:
@@ -42,9 +43,11 @@ def run(options: Namespace) -> int:
 
 
 def _summarise_recheck(result: Verification, model: POMDP) -> None:
+    low, high = result.horizon_lower_bound, result.horizon_upper_bound
+    bounds = (result.lower_bound, result.upper_bound) if low is None or high is None else (low, high)
     console.say(
         f"The optimal {'cost' if model.cost else 'value'} at the start belief is "
-        f"{interval(result.lower_bound, result.upper_bound)}, proven again from the saved solution."
+        f"{interval(*bounds)}, proven again from the saved solution."
     )
     console.say_table([("its own bounds", "confirmed" if result.confirmed else "not confirmed"), _ran(result)])
 

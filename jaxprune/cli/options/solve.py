@@ -23,7 +23,8 @@ def add_options(parser: ArgumentParser) -> None:
     add("--terminal-values", type=path, metavar="FILE", help="vectors to start from (.alpha or a table)")
     add("--tolerance", type=positive, metavar="T", help="error at which to stop (default: 1e-6 of the largest reward)")
     add("--plain", action="store_true", help="plain value iteration, with no shortcuts between exact backups")
-    add("--algorithm", choices=("incremental", "witness"), default="incremental", help="how exact backups are made")
+    how = "how exact backups are made; or search, which bounds a long horizon from the start belief"
+    add("--algorithm", choices=("incremental", "witness", "search"), default="incremental", help=how)
     add_pruning(parser)
     add = parser.add_argument_group("long runs").add_argument
     add("--time-limit", type=positive, metavar="SECONDS", help="stop then, and keep the best policy so far")

@@ -16,7 +16,7 @@ class Request:
     model: POMDP  # of the first step, if it changes with time
     horizon: int | None
     epsilon: float
-    tolerance: float | None  # None with a horizon
+    tolerance: float | None  # None with a horizon, unless it is searched
     terminal_values: Floats | None  # [L, S]
     accelerate: bool  # False with a horizon
     scope: str = "all"
@@ -26,7 +26,7 @@ class Request:
 
     @property
     def only_searches(self) -> bool:
-        return self.scope == "start" and self.horizon is None
+        return self.algorithm == "search" or (self.scope == "start" and self.horizon is None)
 
     @property
     def distinct_models(self) -> list[POMDP]:

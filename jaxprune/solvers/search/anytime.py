@@ -22,13 +22,19 @@ from jaxprune.solvers.search.objectives.objective import Objective, Stages
 from jaxprune.solvers.search.rounds import Rounds
 
 _HISTORY = 400
+_STAGE_BYTES = 4000  # at least
 
 
 def objective_of(
-    dynamics: Dynamics | Sequence[Dynamics], context: Context, terminal: Floats | None = None
+    dynamics: Dynamics | Sequence[Dynamics], context: Context, horizon: int | None, terminal: Floats | None
 ) -> Objective:
-    """A list has the steps of a horizon, first to last, and the `terminal` vectors [K, S] follow it."""
-    return Discounted(dynamics, context) if isinstance(dynamics, Dynamics) else Horizon(dynamics, terminal, context)
+    """A list has the steps of the `horizon`, first to last, and the `terminal` vectors [K, S] follow it."""
+    if horizon is None:
+        assert isinstance(dynamics, Dynamics)
+        return Discounted(dynamics, context)
+    if horizon * _STAGE_BYTES > context.limits.memory_limit:
+        raise InputError(f"the search keeps a stage for every step, and {horizon:,} stages do not fit in the memory")
+    return Horizon([dynamics] * horizon if isinstance(dynamics, Dynamics) else dynamics, terminal, context)
 
 
 class Search:
@@ -39,10 +45,11 @@ class Search:
         dynamics: Dynamics | Sequence[Dynamics],
         context: Context,
         stored: Mapping[str, Any] | None = None,
+        horizon: int | None = None,
         terminal: Floats | None = None,
     ) -> None:
         """`stored` are the `arrays` of an earlier search of the same model. The rest is as for `objective_of`."""
-        self.objective = objective = objective_of(dynamics, context, terminal)
+        self.objective = objective = objective_of(dynamics, context, horizon, terminal)
         self.context, self.model = context, objective.model
         self.lower, self.upper = objective.crude_bounds()
         self.rounds, self._earlier_seconds = 0, 0.0

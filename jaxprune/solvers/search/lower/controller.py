@@ -96,7 +96,7 @@ def links_of(layout: Layout, policy: FacePolicy, faces: Ints, next_faces: Ints |
     choices, links = layout.choices(faces, policy.actions), np.zeros((len(faces), layout.num_links), np.int32)
     rows, slots, observations = layout.possible(choices)
     following = policy.successors[rows, observations]
-    expected = layout.after(faces[rows], layout.link_emissions[choices[rows], slots])
+    expected = layout.after(faces[rows], layout.link_emissions[choices[rows], slots].astype(np.int64))
     if ((following < 0) | (following >= (next_faces if isinstance(next_faces, int) else len(next_faces)))).any():
         raise ValueError("a node is followed by one that does not exist")
     if isinstance(next_faces, int):

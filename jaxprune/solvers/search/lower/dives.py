@@ -51,7 +51,7 @@ def back_up_along(lower: Lower, visits: list[Visit], least_rise: float) -> None:
     """From the last step to the first, so that a gain travels the whole way."""
     if lower.layout.horizon and visits:  # lanes begin at different steps
         whole = Visit(*map(np.concatenate, zip(*visits, strict=True)))
-        visits = [Visit(*(part[own] for part in whole)) for own in groups(whole.faces // lower.layout.period)]
+        visits = [Visit._make(part[own] for part in whole) for own in groups(whole.faces // lower.layout.period)]
     for beliefs, faces, worthwhile in reversed(visits):
         own = different(beliefs, faces)
         own = own[worthwhile[own].any(1) & lower.layout.acts[faces[own]]]

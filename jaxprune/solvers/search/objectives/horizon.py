@@ -66,10 +66,11 @@ class Horizon(Objective):
 
     def crude_stages(self) -> Stages:
         """In each step, the action whose worst reward is best."""
-        size, observations = self.model.num_states, self.model.num_observations
-        return tuple(
-            on_all_states(np.full((1, size), sure), action, observations, floor) for sure, action, floor in self._crude
-        )
+        shape, count = (1, self.model.num_states), self.model.num_observations
+        return tuple(on_all_states(np.broadcast_to(sure, shape), act, count, floor) for sure, act, floor in self._crude)
+
+    def crude_bounds(self) -> tuple[float, float]:
+        return self._range(self._crude[-1][0])
 
     def space(self, faces: Sequence[Ints] | None = None) -> BeliefSpace:
         space = super().space(faces)
@@ -157,7 +158,7 @@ class Horizon(Objective):
         """Add the terminal vectors, and the true ones of `stages`. Returns by how much those claim more, in all."""
         layout, first, drop = lower.layout, 0, 0.0
         following: Ints | int = len(self._terminal)
-        faces, numbers = np.divmod(np.arange(layout.period * following), following)
+        faces, numbers = np.divmod(np.arange(layout.period * len(self._terminal)), len(self._terminal))
         lower.make_room(len(faces) + layout.num_faces + sum(len(stage.actions) for stage in stages))
         lower.add(faces + layout.horizon * layout.period, numbers, 0, layout.on_faces(self._terminal)[faces, numbers])
         for done, stage in enumerate(stages):

@@ -81,9 +81,7 @@ class Objective(ABC):
         return Lower(space, self.scale, self.worst, self.contraction)
 
     def crude_bounds(self) -> tuple[float, float]:
-        mass, slack = float(self.model.start.sum()), 8 * EPSILON * self.steps
-        low, high = mass * float(self.crude_stages()[-1].blocks[0].min()), mass * self.best
-        return low - slack * abs(low), high + slack * abs(high)
+        return self._range(float(self.crude_stages()[-1].blocks[0].min()))
 
     def bounds(self, lower: Lower, upper: Upper) -> tuple[float, float]:
         """What is proven at the start."""
@@ -104,6 +102,12 @@ class Objective(ABC):
         """Of a `value` at the start. Losses that it does not show have had too little weight to count."""
         size = abs(value) + max(0.0, float(upper.ceiling.max())) + self.scale
         return (upper.layout.width + upper.layout.num_links + 20) * EPSILON * size * self.steps
+
+    def _range(self, sure: float) -> tuple[float, float]:
+        """At the start, if every state is `sure` of that value."""
+        mass = float(self.model.start.sum())
+        slack = 8 * EPSILON * self.steps * (abs(self.best) + (abs(sure) if sure > -math.inf else 0.0))
+        return mass * float(sure) - slack, mass * float(self.best) + slack
 
 
 def start_value(layout: Layout, faces: Ints, vectors: Floats) -> float:
