@@ -5,11 +5,13 @@ import os
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any, TextIO
 
 from jaxprune.errors import JaxpruneError
 
 _ERASE_LINE = "\r\x1b[K"
+is_quiet = ContextVar("is_quiet", default=False)
 
 
 def printable(text: str) -> str:
@@ -37,8 +39,9 @@ def discard(descriptor: int) -> None:
 
 
 def say(line: str) -> None:
-    """One line of the result."""
-    write(printable(line) + "\n", sys.stdout)
+    """One line of the result, unless the command is to be quiet."""
+    if not is_quiet.get():
+        write(printable(line) + "\n", sys.stdout)
 
 
 def say_table(rows: Iterable[tuple[str, str]]) -> None:

@@ -2,9 +2,10 @@
 
 import sys
 from collections.abc import Sequence
+from contextvars import copy_context
 from importlib import import_module
 
-from jaxprune.cli import process
+from jaxprune.cli import console, process
 from jaxprune.cli.options.parser import parse_arguments
 
 
@@ -19,8 +20,9 @@ def run(arguments: Sequence[str]) -> int:
 
     def command() -> int:
         options = parse_arguments(arguments)
+        console.is_quiet.set(options.quiet)
         if options.command != "prune":
             process.use_one_blas_thread()
         return import_module(f"jaxprune.cli.commands.{options.command}").run(options)
 
-    return process.exit_status_of(command)
+    return copy_context().run(process.exit_status_of, command)

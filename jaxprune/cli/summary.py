@@ -40,7 +40,7 @@ def as_json(solution: Solution) -> dict[str, Any]:
     return result
 
 
-def summarise(solution: Solution, written: list[str]) -> None:
+def summarise(solution: Solution, written: list[str] | None) -> None:
     quantity = "cost" if solution.model.cost else "value"
     endless = solution.horizon is None
     exact = f"the optimal {quantity}" if endless else f"the exact {solution.iterations}-step {quantity}"
@@ -58,7 +58,7 @@ def summarise(solution: Solution, written: list[str]) -> None:
             ("error bound", "" if solution.about_start else error),
             ("vectors", f"{len(solution.actions):,}"),
             (f"policy {quantity}", _policy_value(solution) if endless else ""),
-            ("written", ", ".join(written) or "nothing (-o PREFIX keeps the policy)"),
+            ("written", "nothing" if written is None else ", ".join(written) or "nothing (-o PREFIX keeps the policy)"),
             ("next", solution.advice),
         ]
     )

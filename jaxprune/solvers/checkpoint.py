@@ -1,12 +1,13 @@
 """Checkpoints: the complete iterations of a solve, the finished pruning steps of the next, and its search.
 
 Version 2 added the search, vectors on faces and lists of models, and has a quicker digest of the model.
-Version 3 keeps the pruning steps by face.
+Version 3 keeps the pruning steps by face, and the searches from other start beliefs.
 """
 
 import hashlib
 import os
 import time
+import warnings
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jaxprune.arrays import Floats
 from jaxprune.atomic import FilePath, check_writable
 from jaxprune.bellman.exact.backup import Backed, Part, Unfinished
 from jaxprune.bellman.exact.sets import fetched
-from jaxprune.errors import InputError
+from jaxprune.errors import InputError, JaxpruneError, JaxpruneWarning
 from jaxprune.formats.saved.archive import read_archive, write_archive
 from jaxprune.formats.saved.stages import Arrays, prefixed, stage_arrays, stored_stage, under
 from jaxprune.model.stored import dense_digest, digest
@@ -57,9 +58,10 @@ class Checkpoint:
     def __init__(self, path: FilePath, request: Request) -> None:
         check_writable(path)
         self.path, self._request, self._digest = path, request, cache(digest)
+        self._start = str(_digest_of(request.model.start))
         self._identity = {
             "scope": request.scope,
-            "start": _digest_of(request.model.start),
+            "start": self._start,
             "terminal_values": _digest_of(request.terminal_values),
             "finite": request.horizon is not None,
             "searched_steps": request.horizon if request.only_searches else None,
@@ -68,6 +70,9 @@ class Checkpoint:
         }
         self._began = self._saved_at = time.monotonic()
         self._seconds_saving = 0.0
+        self._searches: dict[str, Arrays] = {}  # those in the file, by the digest of their start belief
+        self.has_failed = False  # at the last save
+        self._has_warned = False
 
     def is_due(self, after_iteration: bool) -> bool:
         now = time.monotonic()
@@ -79,7 +84,12 @@ class Checkpoint:
         began = time.monotonic()
         backups = (len(run.history) if run else self._request.horizon or 0) + (unfinished is not None)
         header: dict[str, Any] = {"identity": self._identity, "models": self._models(backups), "unfinished": None}
-        arrays = prefixed("search.", search or {})
+        if search:
+            self._searches.pop(self._start, None)
+        arrays = prefixed("search.", search or self._searches.get(self._start, {}))
+        header["other_starts"] = [start for start in self._searches if start != self._start]
+        for start in header["other_starts"]:
+            arrays |= prefixed(f"{start}.", self._searches[start])
         if run:
             header["stages"], header["history"] = len(run.stages), [vars(iteration) for iteration in run.history]
             header["figures"] = {name: getattr(run, name) for name in ("error_bound", "residual", "pruning_epsilon")}
@@ -101,7 +111,13 @@ class Checkpoint:
             )
             for face, backed in unfinished.done.items():
                 arrays |= {f"face{face}_{name}": getattr(backed, name) for name in _FACE_FIELDS}
-        write_archive(self.path, _KIND, VERSION, header, arrays)
+        try:
+            write_archive(self.path, _KIND, VERSION, header, arrays)
+            self.has_failed = False
+        except JaxpruneError as error:  # a checkpoint must not make a solve less safe than having none
+            if not self._has_warned:
+                warnings.warn(f"{error}. The solve goes on, and will try again", JaxpruneWarning, stacklevel=2)
+            self.has_failed = self._has_warned = True
         self._saved_at = time.monotonic()
         self._seconds_saving += self._saved_at - began
 
@@ -112,9 +128,12 @@ class Checkpoint:
         version, header, arrays = read_archive(self.path, _KIND, VERSION)
         try:
             self._check_identity(version, header)
-            same_start = header["identity"].get("start") == self._identity["start"]
-            search = under("search.", arrays) if same_start else None
-            return State(_run(header, arrays), _unfinished(header["unfinished"], arrays), search or None)
+            self._searches = {start: under(f"{start}.", arrays) for start in header.get("other_starts", ())}
+            if search := under("search.", arrays):
+                self._searches[header["identity"]["start"]] = search
+            return State(
+                _run(header, arrays), _unfinished(header["unfinished"], arrays), self._searches.get(self._start)
+            )
         except (AttributeError, KeyError, TypeError) as error:
             raise InputError(f"the checkpoint {self.path} is damaged: {error!r}") from None
 

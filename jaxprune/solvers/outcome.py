@@ -60,7 +60,7 @@ def _from_backups(portfolio: Portfolio, status: str) -> dict[str, Any]:
     if status == "memory_limit" and not run.history:
         advice = "The model leaves no room for its first backup, whatever the epsilon. Allow more memory."
     else:
-        advice = advise(request, portfolio.dynamics, run, status, portfolio.checkpoint is not None)
+        advice = advise(request, portfolio.dynamics, run, status, portfolio.can_resume)
     return {
         "stages": portfolio.exact_stages(),
         "error_bound": run.error_bound,
@@ -98,7 +98,7 @@ def _advice_after_search(portfolio: Portfolio, status: str) -> str:
     if status == "epsilon_limit":
         return f"The bounds have stopped closing. Allow more memory if that is short, or {accept}."
     more = "memory" if status == "memory_limit" else "time"
-    if portfolio.checkpoint:
+    if portfolio.can_resume:
         return f"Repeat the solve with more {more}, and it resumes. Or {accept}."
     return f"Allow more {more}, with a checkpoint so that the solve can resume. Or {accept}."
 

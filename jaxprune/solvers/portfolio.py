@@ -51,6 +51,10 @@ class Portfolio:
         """Exact backups, or the rounds of a solve that only searches."""
         return len(self.exact.run.history) if self.exact else self.search.rounds if self.search else 0
 
+    @property
+    def can_resume(self) -> bool:
+        return self.checkpoint is not None and not self.checkpoint.has_failed
+
     def begin(self, checkpoint: "Checkpoint | None") -> None:
         """Resume, if there is something to resume from."""
         stored = checkpoint.load() if checkpoint else None
@@ -197,7 +201,8 @@ class Portfolio:
             run, unfinished = (self.exact.run, self.exact.unfinished) if self.exact else (None, None)
             with self.context.tally.timing("checkpoints"):
                 self.checkpoint.save(run, unfinished, self.search.arrays() if self.search else None)
-        self._is_saved, self._saved_iterations = True, self.iterations
+        if self.can_resume:
+            self._is_saved, self._saved_iterations = True, self.iterations
 
 
 def _exact_solver(request: Request, dynamics: list[Dynamics], context: Context) -> ValueIteration:

@@ -36,6 +36,7 @@ def solve(
     checkpoint: FilePath | None = None,
     progress: Callable[[Progress], object] | bool | None = None,
     devices: Any = None,
+    reraise: bool = False,
 ) -> Solution:
     """The best policy for `horizon` steps or, without one, within `tolerance` of the optimum.
 
@@ -44,6 +45,7 @@ def solve(
     reward sign, is where the backups start. `accelerate=False` allows neither point-based backups between the exact
     ones nor the search when those grow dear. `progress` is a function, or True for a bar.
     A limit or Ctrl-C raises nothing: the best answer so far comes back, with its bounds and the reason in `status`.
+    With `reraise`, Ctrl-C saves the checkpoint and then raises `KeyboardInterrupt`, so that it ends a loop of solves.
     """
     limits = Limits(time_limit, memory_limit)
     request = checked_request(model, horizon, epsilon, tolerance, terminal_values, accelerate, scope, algorithm)
@@ -70,4 +72,6 @@ def solve(
         portfolio = Portfolio(request, dynamics, context, Monitor(request.model, limits, progress or None), share)
         portfolio.begin(store)
         status = portfolio.run()
+    if reraise and status == "interrupted":
+        raise KeyboardInterrupt
     return solution_of(portfolio, status)

@@ -145,10 +145,16 @@ def test_prune_epsilon_is_spent_where_a_purge_asks_for_it(flags, each_epoch):
     assert np.allclose(vectors, backed_up(model, actions, read_successors("p.pg"), read_alpha("p.prev.alpha")[1]))
 
 
-@pytest.mark.parametrize("flags", ["-fg_epsilon 0.2", "-fg_purge epsilon_prune -prune_epsilon 1", "-epsilon 1"])
+@pytest.mark.parametrize("flags", ["-fg_purge epsilon_prune -prune_epsilon 20", "-epsilon 20"])
 def test_a_grid_is_made_coarser_as_asked(flags):
     fine, coarse = (run(f"-pomdp tiger.POMDP -method grid -fg_points 300 -horizon 8 {own} -o p") for own in ("", flags))
     assert epochs(coarse.out)[-1][1] < epochs(fine.out)[-1][1]
+
+
+def test_close_beliefs_count_as_one():
+    run("-pomdp v.POMDP -method grid -fg_points 300 -fg_epsilon 0.125 -fg_save -horizon 1 -o p")
+    grid = np.loadtxt("p.belief")
+    assert 3 < len(grid) == len(np.unique(np.rint(8 * grid), axis=0)) < 100
 
 
 ADJUSTED = "-pomdp tiger.POMDP -horizon 8 -o p -vi_variation adjustable_epsilon -start_epsilon 1 -end_epsilon 0.01"

@@ -13,6 +13,7 @@ from command_support import VINEYARD, backed_up, names, read_alpha, read_success
 from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
+from jaxprune.cli.options.parser import build_parser
 
 
 @pytest.fixture(autouse=True)
@@ -105,6 +106,15 @@ def test_normalize_reaches_every_command_that_reads_a_model():
         assert run(*line.split(), "--normalize").status == 0
 
 
+def test_every_command_can_be_quiet():
+    commands = build_parser()._subparsers._group_actions[0].choices
+    assert all("--quiet" in command.format_help() for command in commands.values())
+    for line in ["solve v.POMDP -o p", "simulate v.POMDP p.alpha", "verify v.POMDP p.alpha", "convert v.POMDP w.POMDP"]:
+        outcome = run(*line.split(), "-q")
+        assert (outcome.status, outcome.out, outcome.err) == (0, "", "")
+    assert "residual" in run("verify", "v.POMDP", "p.alpha", "-q", "--json").json()
+
+
 def test_terminal_values_continue_a_run():
     run("solve", "v.POMDP", "--horizon", 2, "-o", "two")
     continued = run("solve", "v.POMDP", "--horizon", 3, "--terminal-values", "two.alpha", "--json").json()
@@ -134,6 +144,7 @@ def test_a_failed_write_leaves_every_earlier_file(monkeypatch):
     monkeypatch.setattr(np.lib.format, "write_array", full_disk)
     outcome = run(*line, 3, "--discount", 0.5)
     assert outcome.status == 1 and "No space" in outcome.err and "removed" not in outcome.err
+    assert "at the start belief" in outcome.out
     assert {name: Path(name).read_bytes() for name in names()} == before
 
 

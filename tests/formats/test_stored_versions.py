@@ -1,4 +1,4 @@
-"""Files of format version 2. Never write them again: they stand for what users have saved."""
+"""Files of format version 2 and later. Never write them again: they stand for what users have saved."""
 
 import shutil
 from pathlib import Path
@@ -55,6 +55,13 @@ def test_a_search_resumes(name, scope, optimum, tmp_path):
     resumed = jaxprune.solve(EARLY, scope=scope, checkpoint=path, tolerance=1e-3)
     assert (resumed.status, resumed.value()) == ("converged", pytest.approx(optimum, abs=1.1e-3))
     assert resumed.resumed_from >= 1
+
+
+def test_a_backup_on_faces_resumes_half_way(tmp_path):
+    """The fourth backup was interrupted with one face done, and some pruning steps of the other."""
+    path = shutil.copy(DATA / "checkpoint-v3-faces.npz", tmp_path)
+    resumed = jaxprune.solve(EARLY, horizon=5, scope="start", checkpoint=path)
+    assert resumed.resumed_from == 3 and resumed.value() == pytest.approx(jaxprune.solve(EARLY, horizon=5).value())
 
 
 def test_faces_resume(tmp_path):

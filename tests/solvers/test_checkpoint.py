@@ -1,12 +1,14 @@
+import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from full_disk import fail_call
 from support import random_model, sample_beliefs, tree_value
 
 import jaxprune
-from jaxprune import InputError
+from jaxprune import InputError, JaxpruneWarning
 from jaxprune.bellman.exact.backup import Backup
 from jaxprune.solvers import checkpoint, portfolio
 
@@ -130,6 +132,39 @@ def test_a_damaged_file_is_refused_and_untouched(tmp_path, damage):
 def test_an_unwritable_place_is_reported_first(tmp_path):
     with pytest.raises(InputError, match="does not exist"):
         jaxprune.solve(MODEL, horizon=2, checkpoint=tmp_path / "missing" / "run", progress=pytest.fail)
+
+
+@pytest.mark.parametrize("options", [{"horizon": 3}, {"tolerance": 1e-2}, {"scope": "start", "tolerance": 1e-2}])
+def test_a_checkpoint_that_cannot_be_written_costs_no_answer(tmp_path, options):
+    (folder := tmp_path / "gone").mkdir()
+    with pytest.warns(JaxpruneWarning, match="cannot write .*run.*goes on") as caught:
+        solution = jaxprune.solve(
+            MODEL, checkpoint=folder / "run", progress=lambda _: shutil.rmtree(folder, ignore_errors=True), **options
+        )
+    assert len(caught) == 1 and solution.value() == pytest.approx(jaxprune.solve(MODEL, **options).value(), abs=2e-2)
+
+
+def test_a_save_that_failed_is_made_good(tmp_path, monkeypatch):
+    fail_call(monkeypatch, "fsync", 1)
+    with pytest.warns(JaxpruneWarning, match="No space"):
+        jaxprune.solve(MODEL, horizon=1, checkpoint=tmp_path / "run")
+    assert jaxprune.solve(MODEL, horizon=1, checkpoint=tmp_path / "run").resumed_from == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*(No space|only)")
+def test_advice_promises_no_resuming_after_a_failed_save(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda *_: False)
+    fail_call(monkeypatch, "fsync", 1)
+    interrupt_at_step(monkeypatch, 13)
+    assert "it resumes" not in jaxprune.solve(MODEL, horizon=4, checkpoint=tmp_path / "run").advice
+
+
+def test_reraise_saves_and_then_ends_a_loop(tmp_path, monkeypatch):
+    interrupt_at_step(monkeypatch, 13)
+    with pytest.raises(KeyboardInterrupt):
+        jaxprune.solve(MODEL, horizon=4, checkpoint=tmp_path / "run", reraise=True)
+    assert jaxprune.solve(MODEL, horizon=4, checkpoint=tmp_path / "run", reraise=True).resumed_from == 2
+    assert jaxprune.solve(MODEL, time_limit=0, reraise=True).status == "time_limit"
 
 
 # Numbers that every platform reads alike, since a checkpoint knows its model by their bits.

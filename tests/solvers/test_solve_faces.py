@@ -1,5 +1,6 @@
 """Exact value iteration on the faces that the start belief can reach."""
 
+import jax
 import numpy as np
 import pytest
 from forbidding import beliefs_on_faces, expected, forbidding_model, sparse_rows, tree_values
@@ -9,6 +10,7 @@ import jaxprune
 from jaxprune.bellman import dynamics
 from jaxprune.bellman.exact import backup
 from jaxprune.models import rock_sample
+from jaxprune.runtime.store import Rows
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -56,6 +58,18 @@ def test_faces_agree_with_the_belief_tree(seed, epsilon, algorithm):
 def test_faces_on_a_named_device(devices):
     model = rooms(0)
     assert_sound(jaxprune.solve(model, horizon=2, scope="start", devices=devices), [model] * 2)
+
+
+def test_sums_on_faces_stay_on_the_device(monkeypatch):
+    factors = []
+
+    def as_pruned(tasks, *arguments, honest=backup.as_pruned):
+        factors.extend(task.first for task in tasks if task.first.shape[1] > 2 and len(task.second) > 1)
+        return honest(tasks, *arguments)
+
+    monkeypatch.setattr(backup, "as_pruned", as_pruned)
+    jaxprune.solve(rooms(1), horizon=3, scope="start", epsilon=1e-9, devices=jax.devices("cpu")[:1])
+    assert factors and all(isinstance(rows, Rows) for rows in factors)
 
 
 def test_a_model_with_one_face_gets_the_plain_answer():
@@ -118,6 +132,37 @@ def test_a_stopped_solve_resumes_to_the_same_answer(tmp_path):
     resumed = jaxprune.solve(model, **options)
     assert resumed.resumed_from == 2
     assert_sound(resumed, [model] * 4)
+
+
+@pytest.mark.parametrize("batch_cells", [1, 1 << 22])
+def test_no_pruning_step_is_repeated_after_a_stop(tmp_path, monkeypatch, batch_cells):
+    pruned, stop_at = [], None
+
+    def as_pruned(tasks, *arguments, honest=backup.as_pruned):
+        if len(pruned) == stop_at:
+            pruned.append(0)
+            raise KeyboardInterrupt
+        pruned.append(len(tasks))
+        return honest(tasks, *arguments)
+
+    monkeypatch.setattr(backup, "as_pruned", as_pruned)
+    monkeypatch.setattr(backup, "_BATCH_CELLS", batch_cells)
+    options = {"horizon": 3, "scope": "start", "epsilon": 1e-9}
+    unbroken = jaxprune.solve(model := rooms(1), **options)
+    steps, stop_at = sum(pruned), len(pruned) - 1
+    pruned.clear()
+    assert jaxprune.solve(model, checkpoint=tmp_path / "run", **options).iterations == 2
+    resumed = jaxprune.solve(model, checkpoint=tmp_path / "run", **options)
+    assert sum(pruned) == steps and resumed.value() == pytest.approx(unbroken.value())
+    assert_sound(resumed, [model] * 3, exact=False)
+
+
+def test_a_checkpoint_on_other_faces_is_refused(tmp_path):
+    still = jaxprune.POMDP([np.eye(3)], [np.ones((3, 1))], [[1, 2, 3]], 0.9, [1, 0, 0])
+    moving = jaxprune.POMDP([np.roll(np.eye(3), 1, 1)], [np.ones((3, 1))], [[1, 2, 3]], 0.9, [1, 0, 0])
+    jaxprune.solve([still, still], scope="start", checkpoint=tmp_path / "run")
+    with pytest.raises(jaxprune.InputError, match="reach other states"):
+        jaxprune.solve([moving, still, still], scope="start", checkpoint=tmp_path / "run")
 
 
 def test_public_models_agree_with_their_belief_trees(shared):

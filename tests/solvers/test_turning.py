@@ -1,6 +1,7 @@
 """A run without a horizon gives its time to the search when exact backups grow dear."""
 
 import math
+import threading
 from pathlib import Path
 
 import pytest
@@ -11,12 +12,13 @@ from jaxprune import Iteration
 from jaxprune.bellman.exact.backup import Backup
 from jaxprune.cli import summary
 from jaxprune.errors import Stopped
-from jaxprune.solvers import monitor
+from jaxprune.solvers import monitor, turns
 from jaxprune.solvers.exact.run import Request, Run
 from jaxprune.solvers.turns import TimeShare
 
 CLOCK = Path(__file__).parents[1] / "data" / "cases" / "clock.POMDP"
 MODEL = random_model(5, discount=0.7)
+STARTS = [[0.5, 0.25, 0.25], [0.125, 0.125, 0.75], [0.25, 0.75, 0]]
 
 
 def turn_after(monkeypatch, backups, whole_search):
@@ -46,6 +48,29 @@ def test_a_stop_leaves_the_answer_of_the_search_and_says_so(monkeypatch, tmp_pat
     assert "and a search from the start belief" in said and "3.78" in said and "error bound" not in said
     resumed = jaxprune.solve(model, time_limit=0, checkpoint=tmp_path / "run")
     assert (resumed.resumed_from, resumed.upper_bound) == (1, pytest.approx(solution.upper_bound))
+
+
+def test_a_run_from_another_start_keeps_the_search_in_the_checkpoint(monkeypatch, tmp_path):
+    turn_after(monkeypatch, 1, whole_search=True)
+    models = [jaxprune.POMDP(MODEL.transitions, MODEL.observations, MODEL.rewards, 0.7, start) for start in STARTS]
+    searched = [jaxprune.solve(each, progress=interrupt_within(1e-2), checkpoint=tmp_path / "run") for each in models]
+    for model, earlier in zip(models, searched, strict=True):
+        again = jaxprune.solve(model, time_limit=0, checkpoint=tmp_path / "run")
+        assert (again.solved_by, again.upper_bound) == ("search", pytest.approx(earlier.upper_bound))
+
+
+def test_the_search_has_turns_during_one_long_pruning_step(monkeypatch):
+    def endless(backup):
+        while True:
+            backup.context.advance()
+        yield
+
+    turn_after(monkeypatch, 0, whole_search=False)
+    monkeypatch.setattr(turns, "_SLICE_SECONDS", 0)
+    monkeypatch.setattr(Backup, "steps", endless)
+    solution = jaxprune.solve(MODEL, progress=interrupt_within(1e-2))
+    assert (solution.status, solution.solved_by, solution.iterations) == ("interrupted", "search", 0)
+    assert "jaxprune-backups" not in [thread.name for thread in threading.enumerate()]
 
 
 @pytest.mark.parametrize("whole_search", [False, True])

@@ -52,7 +52,11 @@ def run(options: Namespace) -> int:
         finally:
             line.erase()
         if reports:
-            _print(solution, _write(solution, options), options)
+            written: list[str] | None = None
+            try:
+                written = _write(solution, options)
+            finally:  # the bounds are worth having even when the disk is full
+                _print(solution, written, options)
     return process.exit_status(solution.status)
 
 
@@ -121,10 +125,10 @@ def _write_under_prefix(solution: Solution, prefix: str) -> tuple[list[str], int
     return written, policy_files.remove_stages_after(prefix, len(stages))
 
 
-def _print(solution: Solution, written: list[str], options: Namespace) -> None:
+def _print(solution: Solution, written: list[str] | None, options: Namespace) -> None:
     if options.json:
         console.say_json(summary.as_json(solution))
-    elif not options.quiet:
+    else:
         summary.summarise(solution, written)
     if solution.advice and (options.json or options.quiet):
         console.note(solution.advice)

@@ -17,6 +17,6 @@ def add_options(parser: ArgumentParser) -> None:
     add("--time-limit", type=positive, metavar="SECONDS", help="stop then, and keep the best controller so far")
     add("--memory-limit", metavar="SIZE", help="the same for memory, such as 4G (default: what is available)")
     add_device(add)
-    add = add_output(parser, quiet=True)
+    add = add_output(parser)
     add("-o", "--output", type=path, metavar="FILE", help="save the controller, or if FILE ends in .dot, draw it")
     add("--report", type=path, metavar="FILE.html", help="write a self-contained page with plots")

@@ -4,6 +4,7 @@ from argparse import ArgumentParser
 
 from jaxprune.cli.options.shared import (
     add_model_options,
+    add_output,
 )
 from jaxprune.cli.options.values import path
 
@@ -16,3 +17,4 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--model", type=path, metavar="MODEL", help="the model of a policy or table, for its names")
     parser.add_argument("--keep-labels", action="store_true", help="write a table's header and row names too")
     add_model_options(parser)
+    add_output(parser, json=False)

@@ -16,6 +16,6 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("vectors", type=path, metavar="VECTORS", help=".npy, .npz, .alpha, or a table of rows")
     add_pruning(parser)
     add_hardware(parser)
-    add = add_output(parser, quiet=True)
+    add = add_output(parser)
     add("-o", "--output", type=path, metavar="FILE", help="write the kept vectors, in the format of the suffix")
     add("--keep-labels", action="store_true", help="write a table's header and row names too")

@@ -57,9 +57,9 @@ def add_hardware(parser: ArgumentParser) -> None:
     add("--process-id", type=whole, metavar="I", help="which one this is, from 0")
 
 
-def add_output(parser: ArgumentParser, quiet: bool = False) -> Any:
+def add_output(parser: ArgumentParser, json: bool = True) -> Any:
     add = parser.add_argument_group("output").add_argument
-    add("--json", action="store_true", help="print the result as one JSON object")
-    if quiet:
-        add("-q", "--quiet", action="store_true", help="print no progress and no summary")
+    if json:
+        add("--json", action="store_true", help="print the result as one JSON object")
+    add("-q", "--quiet", action="store_true", help="print no progress and no summary")
     return add

@@ -31,7 +31,7 @@ def add_options(parser: ArgumentParser) -> None:
     add("--memory-limit", metavar="SIZE", help="the same for memory, such as 4G (default: what is available)")
     add("--checkpoint", type=path, metavar="FILE", help="save progress there, and resume from it when it exists")
     add_hardware(parser)
-    add = add_output(parser, quiet=True)
+    add = add_output(parser)
     add("-o", "--output", type=path, metavar="PREFIX", help="write PREFIX.alpha and PREFIX.pg")
     add("--policy", type=_sarsop_path, metavar="FILE.policy", help="write the policy as SARSOP does")
     add("--save", type=path, metavar="FILE", help="save the whole solution, for jaxprune.load_solution")

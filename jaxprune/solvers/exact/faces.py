@@ -11,6 +11,7 @@ from jaxprune.arrays import Floats
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.exact.backup import Unfinished
 from jaxprune.bellman.exact.links import FaceLinks, linked_faces
+from jaxprune.errors import InputError
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.solvers.exact.run import Run
 from jaxprune.solvers.exact.value_iteration import ValueIteration
@@ -25,7 +26,15 @@ class FaceIteration(ValueIteration):
     @cached_property
     def links(self) -> list[FaceLinks]:
         with self.context.tally.timing("faces"):
-            return linked_faces(self.all_dynamics, self.context)
+            links = linked_faces(self.all_dynamics, self.context)
+        faces = getattr(self.run.stages[-1], "faces", links[0].states)
+        if len(faces) != len(links[0].states) or not all(map(np.array_equal, faces, links[0].states)):
+            raise InputError("the checkpoint is for models that reach other states than these: name another file")
+        return links
+
+    def resume(self, run: Run, unfinished: Unfinished | None) -> None:
+        # Only a stage records the faces, which an earlier step with a new model can change.
+        super().resume(run, unfinished if run.history or not self.request.stage_models else None)
 
     def error_at_start(self) -> float:
         return self._bounds_after(len(self.run.history))[0]
