@@ -84,7 +84,7 @@ def _time_lps(
         problem = Problem(Dynamics(model, context.limits), context)
 
         def gain(node: int) -> float:
-            changes, _ = propose(problem, graph, vectors, vectors, np.array([node]), 0.0)
+            changes = propose(problem, graph, vectors, vectors, np.array([node]), 0.0)
             return changes[0].gain if changes else 0.0
 
         gain(nodes[0])

@@ -65,7 +65,7 @@ def test_every_method_finds_the_gain_of_the_full_lp(method):
     model = random_model(3, states=25, observations=4)
     start = stochastic_controller(model, 8)
     with Context(method) as context:
-        changes, _ = propose(problem_of(model, context), start.graph, start.vectors, start.vectors, np.arange(8), 1e-9)
+        changes = propose(problem_of(model, context), start.graph, start.vectors, start.vectors, np.arange(8), 1e-9)
     expected = {node: gain for node in range(8) if (gain := full_lp_gain(model, start.vectors, node)) > 1e-7}
     assert len(expected) > 3 and {change.node: change.gain for change in changes} == pytest.approx(expected, abs=1e-8)
     stats = context.tally.stats()
@@ -73,7 +73,7 @@ def test_every_method_finds_the_gain_of_the_full_lp(method):
     assert (stats.constraints.mean < 25) == (method in ("auto", "new"))
 
 
-def test_an_improvement_step_lowers_no_value_and_ends_at_tangent_beliefs(devices):
+def test_an_improvement_step_lowers_no_value_and_ends_where_no_node_can_gain(devices):
     model = random_model(1, states=5, observations=3)
     with Context(devices=devices) as context:
         problem = problem_of(model, context)
@@ -84,8 +84,6 @@ def test_an_improvement_step_lowers_no_value_and_ends_at_tangent_beliefs(devices
             steps.append(solver.best.vectors)
     assert len(steps) > 2 and all((after >= before - 1e-12).all() for before, after in pairwise(steps))
     assert max(full_lp_gain(model, steps[-1], node) for node in range(6)) < 1e-6
-    backed_up = jaxprune.solve(model, horizon=1, terminal_values=steps[-1]).value(solver._tangents)
-    np.testing.assert_allclose(backed_up, (solver._tangents * steps[-1]).sum(1), atol=1e-6)
 
 
 @pytest.mark.parametrize("fault", ["fails", "lies"])
@@ -99,7 +97,7 @@ def test_no_node_is_changed_on_the_word_of_the_lp(fault, monkeypatch):
         form = Graph.of(model.gains.sum(1).argmin(keepdims=True), np.full((1, 2), worst), 3)
         monkeypatch.setattr(NodeProgram, "as_node", lambda _: form)
     with Context() as context:
-        changes, _ = propose(problem_of(model, context), start.graph, start.vectors, start.vectors, np.arange(4), 1e-9)
+        changes = propose(problem_of(model, context), start.graph, start.vectors, start.vectors, np.arange(4), 1e-9)
     assert changes == [] and context.tally.stats().undecided == (4 if fault == "fails" else 0)
 
 

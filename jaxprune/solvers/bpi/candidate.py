@@ -1,4 +1,4 @@
-"""A controller that is being tried, with approximate values, and the three moves that reshape it for the start belief.
+"""A controller that is being tried, with approximate values, and the moves that reshape it for the start belief.
 
 The visits of a node are the belief that it really serves, so they say which plan it should have, which new node would
 be used, and which node would be missed least. Axis letters: N nodes, S states, Z observations, M flows.
@@ -73,6 +73,14 @@ class Candidate:
         shares[len(sources) + np.arange(len(starts)), self.starts] = 1.0
         return Flows(sources, observations, mass, mass @ self.values.T, shares)
 
+    def escaped(self, most: int, rng: np.random.Generator) -> "Candidate":
+        """Out of a local optimum: add nodes, let the others use them, and come back to `most`. It may be worse."""
+        count = int(rng.integers(2, max(8, min(most, 4 * self.graph.size) // 7)))
+        larger = self.grown(count, rng).replanned(1, rng).grown(count, rng).replanned(2, rng)
+        if larger.graph.size <= most:
+            return larger
+        return larger.shrunk(most, rng if rng.random() < 0.5 else None).replanned(3, rng)
+
     def replanned(self, rounds: int, rng: np.random.Generator) -> "Candidate":
         """With the best plan for its visits in each node, as far as that raises the value at the start."""
         candidate, problem = self, self.problem
@@ -97,15 +105,13 @@ class Candidate:
             candidate = trial
         return candidate
 
-    def grown(self, count: int, unvisited: Floats, rng: np.random.Generator) -> "Candidate":
-        """With up to `count` more nodes: backups that gain most at the flows and at mass `unvisited` [n, S]."""
+    def grown(self, count: int, rng: np.random.Generator) -> "Candidate":
+        """With up to `count` more nodes: backups that gain most at the flows."""
         problem, flows = self.problem, self.flows
         weights = flows.mass.row_sums() * rng.exponential(size=len(flows.mass))
-        beliefs = np.concatenate([dense_rows(flows.mass, np.argsort(-weights)[:_PLANNED_FLOWS]), unvisited])
+        beliefs = dense_rows(flows.mass, np.argsort(-weights)[:_PLANNED_FLOWS])
         plans, vectors = problem.backups(self.values, beliefs + _SPREAD * beliefs.mean(1, keepdims=True))
-        offered = np.concatenate([flows.mass @ vectors.T, unvisited @ vectors.T])
-        served = np.concatenate([flows.values.max(1), (unvisited @ self.values.T).max(1)])
-        chosen = most_useful(offered, served, count, _SLIGHT * problem.value_scale)
+        chosen = most_useful(flows.mass @ vectors.T, flows.values.max(1), count, _SLIGHT * problem.value_scale)
         if not len(chosen):
             return self
         graph, values = joined(self.graph, selected(plans, chosen)), np.concatenate([self.values, vectors[chosen]])

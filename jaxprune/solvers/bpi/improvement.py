@@ -34,10 +34,9 @@ class Change(NamedTuple):
 
 def propose(
     problem: Problem, graph: Graph, vectors: Floats, clipped_vectors: Floats, nodes: Ints, least: float
-) -> tuple[list[Change], Floats]:
+) -> list[Change]:
     """The changes to `nodes` that gain more than `least` in every state, given the exact `vectors` [N, S].
 
-    For each other node it returns a tangent belief [S], where no plan is better.
     A state does not count where the node is worth -inf, or where all policies are worth the same.
     """
     model, context = problem.model, problem.context
@@ -45,7 +44,7 @@ def propose(
     nodes = nodes[counted[nodes].any(1)]
     cells = sum(map(len, model.possible_observations)) * (graph.size if context.method == "lark" else 4)
     cells *= model.num_states + (sum(map(len, model.possible_observations)) if context.method == "lark" else 0)
-    lanes, tangents = int(np.clip(_LANE_CELLS // cells, 1, _LANES)), []
+    lanes = int(np.clip(_LANE_CELLS // cells, 1, _LANES))
     changes: list[Change] = []
     for first in range(0, len(nodes), lanes):
         context.limits.reserve(80 * lanes * cells)
@@ -57,10 +56,8 @@ def propose(
             after = problem.checked_values(form, vectors)
             if (gain := float((after[counted[node]] - vectors[node, counted[node]]).min())) > least:
                 changes.append(Change(node, form, gain))
-            else:
-                tangents.append(program.belief)
         _count(problem, solved, len(programs))
-    return changes, np.reshape(tangents, (-1, model.num_states))
+    return changes
 
 
 def _generate(

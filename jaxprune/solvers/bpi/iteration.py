@@ -10,7 +10,6 @@ from jaxprune.bellman.graph import Graph
 from jaxprune.policy.stochastic import Improvement
 from jaxprune.solvers.bpi.candidate import Candidate
 from jaxprune.solvers.bpi.editing import joined, replaced
-from jaxprune.solvers.bpi.escapes import escape
 from jaxprune.solvers.bpi.improvement import propose
 from jaxprune.solvers.bpi.problem import Problem
 from jaxprune.solvers.bpi.seeding import seeded
@@ -41,7 +40,6 @@ class PolicyIteration:
     def __init__(self, problem: Problem, most: int, on_improvement: Callable[[Improvement], object] | None) -> None:
         self._problem, self._most, self._on_improvement = problem, most, on_improvement
         self._rng = np.random.default_rng(0)
-        self._tangents = np.zeros((0, problem.model.num_states))
         self._search: Search | None = None
         first = int((problem.clipped_rewards @ problem.model.start).argmax())
         self.best = self._evaluate(self._repeating(first), None, polls=False)
@@ -57,7 +55,7 @@ class PolicyIteration:
                 trial, seeds = self._seed(*_SEARCHES[seeds]) or candidate, seeds + 1
             else:
                 with problem.context.tally.timing("escapes"):
-                    trial = escape(candidate, self._most, self._tangents, self._rng)
+                    trial = candidate.escaped(self._most, self._rng)
             # Nodes that the start does not reach yet are kept while there is room: a later backup may build on them.
             if trial.value > candidate.value or (
                 trial.graph.size > candidate.graph.size and trial.value > candidate.value - tolerance
@@ -76,7 +74,7 @@ class PolicyIteration:
         """One improvement step on every node. It lowers no value in any state. Whether a node changed."""
         problem, (graph, vectors, clipped_vectors, _) = self._problem, self.best
         least = max(_LEAST_GAIN * problem.reward_scale, problem.rounding / 10)
-        changes, self._tangents = propose(problem, graph, vectors, clipped_vectors, np.arange(graph.size), least)
+        changes = propose(problem, graph, vectors, clipped_vectors, np.arange(graph.size), least)
         if not changes:
             return False
         nodes, forms, _ = zip(*changes, strict=True)
