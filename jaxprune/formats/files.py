@@ -16,6 +16,8 @@ from jaxprune.formats import sizes
 _BLOCK = 1 << 20
 _GZIP = b"\x1f\x8b"
 
+UNREADABLE = "writing a file that jaxprune will refuse to read, as it is"
+
 Screen = Callable[[Iterator[bytes]], None]
 
 
@@ -42,6 +44,16 @@ def warn(path: FilePath, message: str) -> None:
     warnings.warn(f"{as_path(path)}: {message}", JaxpruneWarning, stacklevel=3)
 
 
+def warn_if_unreadable(path: FilePath, numbers: int, each: int) -> None:
+    """Call before writing vectors with so many `numbers`, of at least `each` bytes."""
+    try:
+        sizes.check_size(numbers, sizes.DATA_NUMBERS, "numbers")
+        if as_path(path).lower().endswith(".gz"):
+            sizes.check_size(numbers * each, sizes.UNPACKED_BYTES, "bytes or more in a compressed file")
+    except InputError as error:
+        warn(path, f"{UNREADABLE} {error}")
+
+
 def suffix(path: FilePath) -> str:
     """The last suffix before any `.gz`, in lower case; a stage's `.alpha3` and `.pg3` lose their number."""
     found = os.path.splitext(as_path(path).lower().removesuffix(".gz"))[1]
@@ -62,13 +74,13 @@ def saved_kind(path: FilePath) -> str | None:
     return found and (found[1] or b"solution").decode()
 
 
-def read_blocks(path: FilePath, limit: int) -> Iterator[bytes]:
+def read_blocks(path: FilePath, limit: int, is_held: bool = True) -> Iterator[bytes]:
     """The content of a file or pipe, unpacked if it is gzip, and at most `limit` bytes long."""
     try:
         with open(as_path(path), "rb") as stored:
             size, is_packed = os.fstat(stored.fileno()).st_size, stored.peek(2).startswith(_GZIP)  # a pipe has size 0
             file, count = import_module("gzip").GzipFile(fileobj=stored) if is_packed else stored, 0
-            limit = limit if size and not is_packed else min(limit, sizes.UNPACKED_BYTES)
+            limit = limit if not is_held or (size and not is_packed) else min(limit, sizes.UNPACKED_BYTES)
             while block := file.read(_BLOCK):
                 if max(size, count := count + len(block)) > limit:
                     raise InputError(f"too large: the content is over the size limit of {limit:,} bytes")
@@ -87,8 +99,13 @@ def read_bytes(path: FilePath, limit: int, screen: Screen | None = None) -> byte
         if screen and (is_packed or size > sizes.DATA_NUMBERS):
             screen(read_blocks(path, limit))
         sizes.reserve(sum(map(len, read_blocks(path, limit))) if is_packed else size * (size <= limit), "its content")
+    return joined(read_blocks(path, limit), limit)
+
+
+def joined(blocks: Iterable[bytes], limit: int) -> bytes:
     content = io.BytesIO()
-    for block in read_blocks(path, limit):
+    for block in blocks:
+        sizes.check_size(content.tell() + len(block), limit, "bytes")
         sizes.reserve(content.tell() // 8, "its content")
         content.write(block)
     return content.getvalue()

@@ -1,7 +1,7 @@
 """XML as a small tree whose elements know their line. Nothing in a document is expanded or fetched."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 from xml.parsers import expat
 
@@ -12,6 +12,8 @@ from jaxprune.formats.numbers import parse_index
 from jaxprune.formats.text import decode, tidy
 from jaxprune.model.names import quote, unknown
 
+ATTACHMENT = "jaxprune-attachment"  # the attribute that names what a reader has set aside for an element
+
 _DEEPEST = 32
 _LONG_TEXT = 10_000
 
@@ -19,13 +21,14 @@ _LONG_TEXT = 10_000
 class Element:
     """Tags and attribute names match in any case."""
 
-    __slots__ = ("attributes", "children", "comments", "kind", "line", "pieces", "tag")
+    __slots__ = ("attached", "attributes", "children", "comments", "kind", "line", "pieces", "tag")
 
     def __init__(self, tag: str, attributes: dict[str, str], line: int) -> None:
         self.tag, self.line = tag.rpartition(":")[2], line
         self.kind = self.tag.lower()
         self.attributes = attributes and {name.lower(): tidy(value).strip() for name, value in attributes.items()}
         self.comments: Sequence[str] = ()  # only the root has them, for the whole document
+        self.attached: Any = None
         self.children: list[Element] = []
         self.pieces: list[str] = []  # of its text
 
@@ -78,10 +81,15 @@ class Element:
         return index
 
 
-def parse_xml(data: bytes, root: str, what: str) -> Element:
-    """The tree of a document that must be `what`, with the root element `root`."""
+def declared_encoding(data: bytes) -> str | None:
+    """The one to fall back on where a document is not UTF-8."""
     declared = re.search(rb"""<\?xml[^>]*encoding\s*=\s*["'](?!utf)([-\w.]+)""", data[:400], re.IGNORECASE)
-    text = decode(data, declared[1].decode() if declared else None)
+    return declared[1].decode() if declared else None
+
+
+def parse_xml(data: bytes, root: str, what: str, attachments: Mapping[str, Any] | None = None) -> Element:
+    """The tree of a document that must be `what`, with the root element `root`."""
+    text = decode(data, declared_encoding(data))
     # Editors re-encode a file without changing its declaration, and add blank lines before it.
     text = re.sub(r"\A\s*<\?xml[^>]*>", lambda match: "\n" * match[0].count("\n"), text, count=1)
     sizes.check_size(text.count("<") - text.count("</"), sizes.XML_ELEMENTS, "XML elements")
@@ -96,6 +104,8 @@ def parse_xml(data: bytes, root: str, what: str) -> Element:
             raise element.error(f"expected {what}, with the root <{root}>, but found <{element.tag[:60]}>")
         if len(stack) > _DEEPEST:
             raise element.error(f"elements are nested too deeply: the limit is {_DEEPEST}")
+        if attachments and attributes:
+            element.attached = attachments.get(attributes.get(ATTACHMENT, ""))
         stack[-1].children.append(element)
         stack.append(element)
 

@@ -8,13 +8,14 @@ from typing import Any
 from jaxprune.errors import InputError, Stopped
 from jaxprune.runtime.limits import Limits, resident_bytes
 
-MODEL_BYTES = 2**28  # of a model file, after gzip
-DATA_BYTES = 2**34  # of a policy or vector file
-UNPACKED_BYTES = 2**30  # of anything that comes out of gzip, zip or a pipe
+MODEL_BYTES = 2**28  # of a model file after gzip, apart from the runs of entries in a POMDPX file
+DATA_BYTES = 2**34  # of a policy, vector or POMDPX file
+UNPACKED_BYTES = 2**30  # of what comes out of gzip, zip or a pipe, and is held
 DATA_NUMBERS = 2**28  # in the vectors of one file
 SETS = 1_000_000  # in one batch
-XML_ELEMENTS = 5_000_000
-VARIABLES = 60  # names that a POMDPX file declares, apart from rewards
+XML_ELEMENTS = 5_000_000  # apart from those runs
+XML_ENTRIES = 200_000_000  # in them
+VARIABLES = 1000  # of a POMDPX file, apart from rewards
 STATES = 2_000_000
 ACTIONS = 100_000
 OBSERVATIONS = 1_000_000

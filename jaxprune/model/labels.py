@@ -82,7 +82,7 @@ def labels_on(value: Any, axis: int) -> list[str]:
     if axis == 0:
         return [str(key) for key in value] if isinstance(value, Mapping) else []
     items = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
-    found = [labels for item in items if (labels := labels_on(item, axis - 1))]
+    found = [labels for item in {id(item): item for item in items}.values() if (labels := labels_on(item, axis - 1))]
     named = [labels for labels in found if not are_indices(labels)]
     return list(dict.fromkeys(label for labels in named or found for label in labels))
 

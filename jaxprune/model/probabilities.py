@@ -71,10 +71,10 @@ class Checker(NamedTuple):
     observation_names: Sequence[str]
 
     def signs(self, table: str, matrices: Sequence[SparseMatrix]) -> None:
-        for action, matrix in enumerate(matrices):
+        for matrix in dict.fromkeys(matrices):
             if matrix.values.min(initial=0) < 0:
                 cell = matrix.values.argmin()
-                row = (action, int(matrix.rows[cell]))
+                row = (matrices.index(matrix), int(matrix.rows[cell]))
                 raise self._negative(table, row, matrix.columns[cell], matrix.values[cell])
 
     def sums(self, table: str, matrices: Sequence[SparseMatrix], unused: Callable[[int], Mask]) -> None:

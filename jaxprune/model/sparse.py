@@ -62,6 +62,8 @@ class SparseMatrix:
     @classmethod
     def stacked(cls, matrices: Sequence["SparseMatrix"]) -> "SparseMatrix":
         """Matrices of one shape, from top to bottom."""
+        if len(matrices) == 1:
+            return matrices[0]
         height, width = matrices[0].shape
         parts = [(matrix.rows + at * height, matrix.columns, matrix.values) for at, matrix in enumerate(matrices)]
         return cls((len(matrices) * height, width), *map(np.concatenate, zip(*parts, strict=True)))

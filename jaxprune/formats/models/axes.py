@@ -21,7 +21,10 @@ class Axis:
         return {name: index for index, name in enumerate(self.names or ())}
 
     def resolve(self, words: list[str]) -> list[int]:
-        return list(map(self.place, words))
+        try:
+            return list(map(self.declared.__getitem__, words))
+        except KeyError:
+            return list(map(self.place, words))
 
     def place(self, word: str) -> int:
         """The index, `ANY` or `UNKNOWN`. A declared name beats an index."""

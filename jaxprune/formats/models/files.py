@@ -1,19 +1,31 @@
 """Reading and writing models, in whichever format the file has."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
-from jaxprune.atomic import FilePath
+from jaxprune.atomic import FilePath, check_writable
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.formats.files import read_bytes, reading, suffix, warn, write_blocks
+from jaxprune.formats.files import (
+    UNREADABLE,
+    joined,
+    opening,
+    read_blocks,
+    read_bytes,
+    reading,
+    suffix,
+    warn,
+    write_blocks,
+)
 from jaxprune.formats.models.pomdp.reader import FULLY_OBSERVED, parse_pomdp
 from jaxprune.formats.text import is_xml, plain_text
 from jaxprune.model.pomdp import POMDP, as_discount
 
 MODEL_SUFFIXES = (".pomdp", ".pomdpx", ".mdp", ".drn")  # those that are written
 PRISM_SUFFIXES = (".prism", ".nm", ".pm")
+_XML_SUFFIXES = (".pomdpx", ".xml")
 _DRN_BEGINNING = re.compile(r"(?:\s*+(?://|#).*+)*+\s*+@")
 _NOT_MODELS = (".alpha", ".pg", ".policy", ".npy", ".npz", ".csv", ".tsv")
 
@@ -53,9 +65,16 @@ def read_for(path: FilePath, normalize: bool, discount: float | None, memory_lim
 
 
 def _parse(path: FilePath, normalize: bool, has_discount: bool, fields: dict[str, Any]) -> tuple[POMDP, list[str]]:
-    data = read_bytes(path, sizes.MODEL_BYTES)
-    sizes.reserve(len(data) * (3 if data.isascii() else 8), f"its {len(data) >> 20:,} MB of text")
-    text = "" if is_xml(data) else plain_text(data)
+    blocks = read_blocks(path, sizes.DATA_BYTES, is_held=False)
+    first, text = next(blocks, b""), ""
+    if not is_xml(first):  # which alone is streamed
+        data = (
+            read_bytes(path, sizes.MODEL_BYTES)
+            if opening(path, 1)
+            else joined(chain([first], blocks), sizes.MODEL_BYTES)
+        )
+        sizes.reserve(len(data) * (3 if data.isascii() else 8), f"its {len(data) >> 20:,} MB of text")
+        text = plain_text(data)
     is_prism = _is_prism(text, suffix(path))
     is_storm = is_prism or _DRN_BEGINNING.match(text)
     question = None
@@ -72,7 +91,7 @@ def _parse(path: FilePath, normalize: bool, has_discount: bool, fields: dict[str
     else:
         from jaxprune.formats.models.pomdpx.reader import parse_pomdpx
 
-        model, assumptions = parse_pomdpx(data, normalize, has_discount)
+        model, assumptions = parse_pomdpx(chain([first], blocks), normalize, has_discount)
     return question.of_model(model) if question else model, assumptions
 
 
@@ -91,12 +110,13 @@ def write_model(model: POMDP, path: FilePath) -> None:
         raise InputError(f"write_model takes a POMDP and then a path, but was given a {type(model).__name__} first")
     if suffix(path) in (*_NOT_MODELS, *PRISM_SUFFIXES):
         raise InputError(f"cannot write {path}: a model is written as .POMDP, .pomdpx or .drn, not as {suffix(path)}")
+    check_writable(path)
     if suffix(path) == ".drn":
         from jaxprune.formats.models.storm.writer import drn_blocks
 
         with reading(path):
             blocks, changes = drn_blocks(model)
-    elif suffix(path) in (".pomdpx", ".xml"):
+    elif suffix(path) in _XML_SUFFIXES:
         from jaxprune.formats.models.pomdpx.writer import pomdpx_blocks
 
         blocks, changes = pomdpx_blocks(model)
@@ -105,6 +125,29 @@ def write_model(model: POMDP, path: FilePath) -> None:
 
         as_mdp = suffix(path) == ".mdp" and len(model.visible_names) == model.num_states
         blocks, changes = pomdp_blocks(model, as_mdp)
-    write_blocks(path, blocks)
+    write_blocks(path, _checked_for_reading(model, path, blocks))
     for change in changes:
         warn(path, change)
+
+
+def _checked_for_reading(model: POMDP, path: FilePath, blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """The same `blocks`, after a warning if our own reader would refuse them. Nothing has been written by then."""
+    held, size = [], 0
+    try:
+        sizes.check_size(model.num_states, sizes.STATES, "states")
+        sizes.check_size(model.num_actions, sizes.ACTIONS, "actions")
+        sizes.check_size(model.num_observations, sizes.OBSERVATIONS, "observations")
+        is_streamed = suffix(path) in _XML_SUFFIXES
+        most_seen = sizes.TABLE_CELLS if is_streamed else sizes.OBSERVATION_CELLS
+        for kind, matrices, limit in [
+            ("transition", model.transitions, sizes.TABLE_CELLS),
+            ("observation", model.likelihoods, most_seen),
+        ]:
+            sizes.check_size(sum(len(matrix.values) for matrix in matrices), limit, f"non-zero {kind} probabilities")
+        for block in () if is_streamed else blocks:
+            held.append(block)
+            if (size := size + len(block)) > sizes.MODEL_BYTES:
+                raise InputError(f"too large: over {sizes.MODEL_BYTES >> 20} MiB. A .pomdpx file may be larger")
+    except InputError as error:
+        warn(path, f"{UNREADABLE} {error}")
+    return chain(held, blocks)

@@ -1,5 +1,6 @@
 """The matrices and rewards of a model, from the rules that its file gives."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
@@ -13,10 +14,12 @@ from jaxprune.model.probabilities import dense_row_sums, rescaled
 from jaxprune.model.sparse import Distinct, SparseMatrix
 
 _BLOCK = 1 << 18  # terms of the expected reward that are held at once
+_BATCH = 1 << 14  # cells of small matrices, whose actions are averaged together
+_FEW_CELLS = 1000
 _CELLS_AT_ONCE = 1 << 20  # a larger table is expanded one action at a time
 
-# R(a, s, s', z) for one action and index arrays that broadcast.
-Reward = Callable[[int, Ints, Ints | int, Ints | int], Floats]
+# R(a, s, s', z) for index arrays that broadcast.
+Reward = Callable[[Ints, Ints, Ints | int, Ints | int], Floats]
 
 
 def matrices_of(rules: Rules, limit: int, what: str) -> list[SparseMatrix]:
@@ -44,11 +47,20 @@ def split_actions(
 ) -> list[SparseMatrix]:
     """One matrix per action, from cells [E] whose `rows` are ascending flat indices into [A, S]."""
     sizes.reserve(32 * len(rows), f"{len(rows):,} non-zero probabilities")
-    bounds, distinct = np.searchsorted(rows, np.arange(actions + 1) * shape[0]).tolist(), Distinct()
-    return [
-        distinct(SparseMatrix.from_cells(shape, rows[a:b] - action * shape[0], columns[a:b], values[a:b]))
-        for action, (a, b) in enumerate(pairwise(bounds))
-    ]
+    bounds, distinct, made, matrices = (
+        np.searchsorted(rows, np.arange(actions + 1) * shape[0]).tolist(),
+        Distinct(),
+        {},
+        [],
+    )
+    for action, (first, end) in enumerate(pairwise(bounds)):
+        cells = rows[first:end] - action * shape[0], columns[first:end], values[first:end]
+        # Small matrices are compared before they are built, since there can be very many.
+        key = tuple(part.tobytes() for part in cells) if end - first < _FEW_CELLS else action
+        if key not in made:
+            made[key] = distinct(SparseMatrix.from_cells(shape, *cells))
+        matrices.append(made[key])
+    return matrices
 
 
 class Outcomes:
@@ -73,40 +85,48 @@ class Outcomes:
 
     def mean(self, reward: Reward, on_next_state: bool, on_observation: bool) -> Floats:
         """The mean [A, S] of R(a, s, s', z). An infinity that can happen, or where nothing can, stays."""
-        actions, total = range(len(self._pairs)), self.total_probability()
+        counts = np.cumsum([len(self._states) + len(a.values) + len(b.values) for a, b in self._pairs])
+        batches = np.split(np.arange(len(counts)), np.flatnonzero(np.diff(counts // _BATCH)) + 1)
+        batches = [part for batch in batches for part in (batch[:1], batch[1:]) if len(part)]  # a large one is alone
+        total = self.total_probability()
         if on_observation:
-            terms = sum(np.diff(likelihoods.starts)[moves.columns].sum() for moves, likelihoods in self._pairs)
+            pairs = Counter(self._pairs).items()
+            terms = sum(repeats * np.diff(seen.starts)[moves.columns].sum() for (moves, seen), repeats in pairs)
             sizes.check_size(int(terms), sizes.REWARD_TERMS, "outcomes with a reward that depends on the observation")
         with np.errstate(over="ignore", invalid="ignore"):
-            staying = np.array([reward(action, self._states, self._states, 0) for action in actions])
+            staying = np.vstack([reward(batch[:, None], self._states, self._states, 0) for batch in batches])
             if on_observation or on_next_state:
-                means = np.array([self._mean(reward, action, on_observation) for action in actions])
+                means = np.vstack([self._mean(reward, batch, on_observation) for batch in batches])
                 settled = total == 0
             else:
                 means, settled = staying * total, np.ones_like(total, bool)
                 _check_finite(means[np.isfinite(staying)])
         return np.where(settled & np.isinf(staying), staying, means)
 
-    def _mean(self, reward: Reward, action: int, on_observation: bool) -> Floats:
-        moves, likelihoods = self._pairs[action]
+    def _mean(self, reward: Reward, actions: Ints, on_observation: bool) -> Floats:
+        """[n, S] for some `actions` [n], whose matrices are stacked."""
+        pairs, size = [self._pairs[action] for action in actions.tolist()], len(self._states)
+        moves, likelihoods = map(SparseMatrix.stacked, zip(*pairs, strict=True))
+        sums = np.concatenate([self._seen[matrix] for _, matrix in pairs])
         sizes.reserve(8 * len(moves.values), "the expected rewards")
         means = np.empty(len(moves.values))  # [E] over the observations after each cell
-        infinite = np.zeros(len(self._states))
+        infinite = np.zeros(len(moves))
         step = max(1, _BLOCK // max(1, np.diff(likelihoods.starts).max())) if on_observation else _BLOCK
         for first in range(0, len(means), step):
-            before, after = moves.rows[first : first + step], moves.columns[first : first + step]
+            rows, after = moves.rows[first : first + step], moves.columns[first : first + step]
+            places, before = np.divmod(rows, size)
             if on_observation:
-                owners, cells = likelihoods.cells_in(after)
+                owners, cells = likelihoods.cells_in(places * size + after)
                 chances, seen = likelihoods.values[cells], likelihoods.columns[cells]
-                rewards = reward(action, before[owners], after[owners], seen)
+                rewards = reward(actions[places[owners]], before[owners], after[owners], seen)
             else:
-                owners, chances = np.arange(len(after)), self._seen[likelihoods][after]
-                rewards = reward(action, before, after, 0)
+                owners, chances = np.arange(len(after)), sums[places * size + after]
+                rewards = reward(actions[places], before, after, 0)
             rewards = np.broadcast_to(rewards, owners.shape)
             barred = np.isinf(rewards)
-            infinite[before[owners[barred]]] = rewards[barred]
+            infinite[rows[owners[barred]]] = rewards[barred]
             means[first : first + step] = np.bincount(owners, chances * np.where(barred, 0.0, rewards), len(after))
-        return _check_finite(moves.row_sums(means)) + infinite
+        return (_check_finite(moves.row_sums(means)) + infinite).reshape(-1, size)
 
 
 def _check_finite(means: Floats) -> Floats:

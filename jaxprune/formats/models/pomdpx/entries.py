@@ -1,32 +1,71 @@
 """The `<Parameter>` of a POMDPX factor, as rules."""
 
 import math
+from collections.abc import Iterable, Iterator
+from itertools import groupby
 
 import numpy as np
 
-from jaxprune.arrays import spread
+from jaxprune.arrays import Floats, Ints, spread
 from jaxprune.formats import sizes
 from jaxprune.formats.markup import Element
 from jaxprune.formats.models.axes import UNKNOWN
 from jaxprune.formats.models.forbidden import RewardNotation
+from jaxprune.formats.models.pomdpx.streaming import Run
 from jaxprune.formats.models.pomdpx.variables import Variable
 from jaxprune.formats.models.rules import ANY, Rules
 from jaxprune.formats.numbers import not_a_number, parse_numbers
 from jaxprune.model.names import listing, quote
 
-# A run of rules: their pattern, how many numbers pass before each axis steps (0 if it never does), and the numbers.
-_Run = tuple[list[int], list[int], list[str]]
+# A series of rules: their pattern, how many numbers pass before each axis steps (0 if it never does), and the numbers.
+_Series = tuple[list[int], list[int], list[str]]
+_Part = tuple[Ints, Floats]  # of some rules: patterns [variables, n] and values [n]
 
 
 def read_rules(parameter: Element, variables: list[Variable], rewards: RewardNotation | None = None) -> Rules:
-    """The table over `variables`: the parents, and then, unless it holds `rewards`, the variable that they decide."""
-    probabilities = rewards is None
+    """The table over those `variables` that vary: the parents, and unless it holds `rewards`, the one they decide."""
     if (kind := parameter.attribute("type", "TBL")).upper() != "TBL":
         raise parameter.error(f"only parameters of type TBL are supported, but this one has type {quote(kind)}")
-    shape = [variable.values.count for variable in variables]
+    axes = [axis for axis, variable in enumerate(variables) if variable.values.count > 1]
+    shape = [variables[axis].values.count for axis in axes]
+    sizes.check_size(math.prod(shape), 2**62, "combinations of values in one table")
+    parts, count = [(np.zeros((len(axes), 0), np.int64), np.zeros(0))], 0
+    for patterns, values in _parts(parameter.only("Entry").children, variables, rewards):
+        parts.append((patterns[axes], values))
+        sizes.check_size(count := count + len(values), sizes.TABLE_CELLS, "numbers in one table", 16 * len(axes))
+    patterns, values = (np.concatenate(column, axis=-1) for column in zip(*parts, strict=True))
+    del parts
+    return Rules(shape, patterns, values)
+
+
+def _parts(entries: list[Element], variables: list[Variable], rewards: RewardNotation | None) -> Iterator[_Part]:
+    for run, group in groupby(entries, lambda entry: entry.attached and entry):
+        if run is None:
+            yield _of_entries(list(group), variables, rewards)
+        else:
+            yield _of_cells(run.attached, variables, rewards) or _of_entries(
+                run.attached.entries(run.line), variables, rewards
+            )
+
+
+def _of_cells(run: Run, variables: list[Variable], rewards: RewardNotation | None) -> _Part | None:
+    """A run whose entries each have names or wildcards and one good number, as in a flat file. None for any other."""
+    (tokens, words), count, width = run.words(), len(run.lines), len(variables) + 1
+    if len(tokens) != count * width or len(words) != 2 * count:
+        return None
+    values = parse_numbers(words[::2]) if rewards is None else rewards.parse(words[::2])
+    patterns = np.empty((len(variables), count), np.int64)
+    for axis, variable in enumerate(variables):  # a misplaced END is no name and no number
+        patterns[axis] = variable.values.resolve(tokens[axis::width])
+    is_good = values >= 0 if rewards is None else values < np.inf
+    return (patterns, values) if is_good.all() and not (patterns == UNKNOWN).any() else None
+
+
+def _of_entries(given: Iterable[Element], variables: list[Variable], rewards: RewardNotation | None) -> _Part:
+    probabilities, shape = rewards is None, [variable.values.count for variable in variables]
     entries, patterns, steps, counts, words = [], [], [], [], []
-    for entry in parameter.only("Entry").children:
-        for pattern, step, numbers in _runs(entry, variables, probabilities):
+    for entry in given:
+        for pattern, step, numbers in _series(entry, variables, probabilities):
             entries.append(entry)
             patterns.append(pattern)
             steps.append(step)
@@ -35,22 +74,24 @@ def read_rules(parameter: Element, variables: list[Variable], rewards: RewardNot
         sizes.check_size(len(words) * len(shape), 3 * sizes.TABLE_CELLS, "indices in one table")
 
     sizes.reserve(len(words) * (64 + 16 * len(shape)), f"a table of {len(words):,} numbers")
-    runs, offsets = spread(np.array(counts, np.int64))
+    owners, offsets = spread(np.array(counts, np.int64))
     values = parse_numbers(words) if rewards is None else rewards.parse(words)
     if rewards is not None and (wrong := values == -rewards.forbidding).any():
-        raise _table(entries[runs[wrong.argmax()]]).error(rewards.wrong_infinity)
+        raise _table(entries[owners[wrong.argmax()]]).error(rewards.wrong_infinity)
     if (bad := np.isnan(values) | (probabilities & (values < 0))).any():
-        word, entry = words[bad.argmax()], entries[runs[bad.argmax()]]
+        word, entry = words[bad.argmax()], entries[owners[bad.argmax()]]
         negative = f"a probability cannot be negative, but found {quote(word)}"
         raise _table(entry).error(not_a_number(word) if np.isnan(values[bad.argmax()]) else negative)
-    cells = np.array(patterns, np.int64).reshape(len(counts), len(shape)).T[:, runs]
+    needed = (values != 0) | (np.array(counts, np.int64) == 1)[owners]  # a longer series has cleared its cells
+    owners, offsets = owners[needed], offsets[needed]
+    cells = np.array(patterns, np.int64).reshape(len(counts), len(shape)).T[:, owners]
     for axis, periods in enumerate(np.array(steps, np.int64).reshape(len(counts), len(shape)).T):
-        stepping = np.flatnonzero(periods[runs])
-        cells[axis, stepping] = offsets[stepping] // periods[runs[stepping]] % shape[axis]
-    return Rules(shape, cells, values)
+        stepping = np.flatnonzero(periods[owners])
+        cells[axis, stepping] = offsets[stepping] // periods[owners[stepping]] % shape[axis]
+    return cells, values[needed]
 
 
-def _runs(entry: Element, variables: list[Variable], probabilities: bool) -> list[_Run]:
+def _series(entry: Element, variables: list[Variable], probabilities: bool) -> list[_Series]:
     instance, table = entry.one("Instance"), _table(entry)
     tokens, words = instance.words(), table.words()
     if len(tokens) != len(variables):
@@ -79,7 +120,7 @@ def _runs(entry: Element, variables: list[Variable], probabilities: bool) -> lis
         opening = f"the table for {quote(' '.join(tokens))}"
         hint = next((variable.values.hint for variable in variables if variable.values.count == 1), "")
         raise table.error(f"{opening} needs {math.prod(lengths)} numbers, but has {len(words)}{hint}")
-    return [(pattern, steps, words)]
+    return [(pattern, still, ["0"])] * (len(words) > 1) + [(pattern, steps, words)]
 
 
 def _table(entry: Element) -> Element:

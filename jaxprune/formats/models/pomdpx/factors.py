@@ -39,7 +39,7 @@ class Distributions:
         self.factor, variable = factor, factor.variable
         rules = read_rules(factor.element.one("Parameter"), [*factor.parents, variable])
         flat, chances = rules.nonzero(f"probabilities of {quote(variable.name)}", sizes.TABLE_CELLS)
-        (rows, columns), count = np.divmod(flat, variable.values.count), math.prod(rules.shape[:-1])
+        (rows, columns), count = np.divmod(flat, variable.values.count), math.prod(rules.shape) // variable.values.count
         self._every = count <= 2 * len(flat) + 1000
         if not self._every:  # only the conditions that have cells get a row, and one empty row serves the others
             self._conditions, rows = np.unique(rows, return_inverse=True)
@@ -48,7 +48,6 @@ class Distributions:
         self._sums, self.counts = matrix.row_sums(), np.diff(matrix.starts)
         self._bad = wrong_sums(self._sums, normalize)
         self.matrix = rescaled([matrix], "transitions")[0] if normalize else matrix
-        self.shifts = columns * variable.stride  # of the flat outcome
         self.is_certain = bool((self.counts == 1).all() and (self.matrix.values == 1).all())
 
     def rows_of(self, conditions: Any) -> Any:
@@ -61,7 +60,7 @@ class Distributions:
         """Refuse a row that is no distribution, unless it is empty and `excused()` [E] says that it may be."""
         if self._bad.any() and (bad := self._bad[rows] & ~((self.counts[rows] == 0) & excused())).any():
             parents, at = self.factor.parents, bad.argmax()
-            values = np.unravel_index(conditions[at], [parent.values.count for parent in parents]) if parents else ()
+            values = (conditions[at] // Grid.stride(parent, parents) % parent.values.count for parent in parents)
             given = ", ".join(f"{p.name} = {quote(p.value_name(v))}" for p, v in zip(parents, values, strict=True))
             row = f"the probabilities of {quote(self.factor.variable.name)}{f' given {given}' if given else ''}"
             raise self.factor.element.error(bad_sum(row, self._sums[rows[at]]))
@@ -81,11 +80,11 @@ class _Product:
         return places, outcomes + self._at_cells(self._shift) if np.any(self._shift) else outcomes, weights
 
     def multiply(self, table: Distributions) -> None:
-        parents = table.factor.parents
+        parents, stride = table.factor.parents, table.factor.variable.stride
         conditions = self._grid.index(parents)
         inner = [parent for parent in parents if parent.role == table.factor.variable.role]
         if table.is_certain and not inner:
-            self._shift = self._shift + table.shifts[conditions]
+            self._shift = self._shift + table.matrix.columns[conditions] * stride
             return
         places, outcomes, weights = self.cells()
         conditions, self._shift = self._at_cells(conditions), np.int64(0)
@@ -99,7 +98,7 @@ class _Product:
         owners, cells = table.matrix.cells_in(rows)
         self._cells = (
             places[owners],
-            outcomes[owners] + table.shifts[cells],
+            outcomes[owners] + table.matrix.columns[cells] * stride,
             weights[owners] * table.matrix.values[cells],
         )
 

@@ -1,12 +1,16 @@
 """A model from a POMDPX file. Its states are numbered flat, and the fully observed variables become `visible`."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from jaxprune.arrays import Floats, Mask, frozen
+from jaxprune.formats import sizes
 from jaxprune.formats.markup import Element, parse_xml
 from jaxprune.formats.models.forbidden import RewardNotation
 from jaxprune.formats.models.pomdpx.factors import multiply
 from jaxprune.formats.models.pomdpx.rewards import Rewards
+from jaxprune.formats.models.pomdpx.streaming import without_runs
 from jaxprune.formats.models.pomdpx.variables import ACTION, AFTER, BEFORE, OBSERVATION, Variables
 from jaxprune.formats.models.tables import Outcomes, split_actions
 from jaxprune.formats.numbers import parse_discount
@@ -17,13 +21,16 @@ _SECTIONS = ("Discount", "Variable", "InitialStateBelief", "StateTransitionFunct
 _TERMINAL = "TerminalStateRewardFunction"
 
 
-def parse_pomdpx(data: bytes, normalize: bool, has_discount: bool) -> tuple[POMDP, list[str]]:
+def parse_pomdpx(blocks: Iterable[bytes], normalize: bool, has_discount: bool) -> tuple[POMDP, list[str]]:
     """The model, and what had to be assumed. The caller may have a discount of its own."""
-    root = parse_xml(data, "pomdpx", "a POMDPX model").only("Description", *_SECTIONS, _TERMINAL)
+    data, runs = without_runs(blocks)
+    sizes.reserve(len(data) * (3 if data.isascii() else 8), f"its {len(data) >> 20:,} MB of text")
+    root = parse_xml(data, "pomdpx", "a POMDPX model", runs).only("Description", *_SECTIONS, _TERMINAL)
     variables = Variables(root.one("Variable"))
     element = root.optional("Discount")
     assumptions = ["there is no <Discount>, so the discount is 1"] * (element is None and not has_discount)
     discount = 1.0 if element is None else parse_discount(element.words(), element.error)
+    assumptions += variables.assumptions
     start = _start(root, variables, normalize)
     spelling = RewardNotation.of("\n".join(root.comments), cost=False)
     rewards = Rewards(root.one("RewardFunction"), variables, [ACTION, BEFORE, AFTER, OBSERVATION], spelling)

@@ -9,14 +9,15 @@ from jaxprune.errors import InputError
 from jaxprune.formats.markup import Element
 from jaxprune.formats.models.forbidden import RewardNotation
 from jaxprune.formats.models.pomdpx.entries import read_rules
-from jaxprune.formats.models.pomdpx.variables import ACTION, AFTER, BEFORE, OBSERVATION, Variable, Variables
+from jaxprune.formats.models.pomdpx.variables import ACTION, AFTER, BEFORE, OBSERVATION, Variable, Variables, varying
 from jaxprune.formats.models.rules import Rules
 from jaxprune.formats.models.tables import Outcomes
 
 
 class Term(NamedTuple):
     rules: Rules
-    parents: list[Variable]
+    parents: list[Variable]  # those that vary
+    roles: set[str]  # of all the parents
 
     def at(self, action: Ints | int, before: Ints, after: Ints | int, observation: Ints | int) -> Floats:
         cells = {ACTION: action, BEFORE: before, AFTER: after, OBSERVATION: observation}
@@ -31,7 +32,8 @@ class Rewards:
         self._variables, self._terms = variables, []
         for element in section.only("Func").children:
             parents = variables.named_in(element.only("Var", "Parent", "Parameter").one("Parent"), roles)
-            self._terms.append(Term(read_rules(element.one("Parameter"), parents, spelling), parents))
+            rules = read_rules(element.one("Parameter"), parents, spelling)
+            self._terms.append(Term(rules, varying(parents), {parent.role for parent in parents}))
 
     def forbidden(self) -> Mask | None:
         """Where [A, S] staying in place has an infinite reward; None when there is no such reward at all."""
@@ -44,9 +46,8 @@ class Rewards:
         grid = self._variables.grid([ACTION, BEFORE])
         total, barred = np.zeros(grid.size), np.zeros(grid.size, bool)
         for term in self._terms:
-            roles = {parent.role for parent in term.parents}
-            if AFTER in roles or OBSERVATION in roles:
-                means = outcomes.mean(term.at, AFTER in roles, OBSERVATION in roles).ravel()
+            if AFTER in term.roles or OBSERVATION in term.roles:
+                means = outcomes.mean(term.at, AFTER in term.roles, OBSERVATION in term.roles).ravel()
             else:
                 means = grid.flatten(term.rules.dense().ravel()[grid.index(term.parents)])
             barred |= np.isinf(means)

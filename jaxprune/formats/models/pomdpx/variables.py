@@ -34,14 +34,19 @@ class Variable:
         return (self.values.names or [])[value]
 
 
+def varying(variables: Sequence[Variable]) -> list[Variable]:
+    """Tables have no axis for a variable with one value, since there can be more of those than NumPy has axes."""
+    return [variable for variable in variables if variable.values.count > 1]
+
+
 class Grid:
     """Every combination of some variables, with an axis for each, so that what depends on few of them stays small."""
 
     def __init__(self, variables: list[Variable]) -> None:
-        varying = [variable for variable in variables if variable.values.count > 1]
-        self.shape = tuple(variable.values.count for variable in varying)
+        variables = varying(variables)
+        self.shape = tuple(variable.values.count for variable in variables)
         self.size = math.prod(self.shape)
-        self._values = dict(zip(varying, np.ix_(*map(np.arange, self.shape)), strict=True))
+        self._values = dict(zip(variables, np.ix_(*map(np.arange, self.shape)), strict=True))
 
     @staticmethod
     def stride(variable: Variable, among: list[Variable]) -> int:
@@ -69,8 +74,14 @@ class Variables:
         declared, sensors, actions = section.all("StateVar"), section.all("ObsVar"), section.all("ActionVar")
         if not declared or not actions:
             raise section.error("<Variable> needs at least one <StateVar> and one <ActionVar>")
-        sizes.check_size(2 * len(declared) + len(sensors) + len(actions), sizes.VARIABLES, "variable names")
+        sizes.check_size(len(declared) + len(sensors) + len(actions), sizes.VARIABLES, "variables")
         observed = [element for element in declared if _is_observed(element)]
+        self.assumptions = [
+            f"line {element.line}: fullyObs={quote(written)} is read as true, but SARSOP takes only 'true' for that, "
+            "so it would hide the variable and find another value"
+            for element in observed
+            if (written := element.attribute("fullyObs")) != "true"
+        ][:1]
         states = observed + [element for element in declared if element not in observed]
         self.num_observed, self.num_sensed = _combinations(observed), _combinations(sensors)
         self.num_states, self.num_actions = _combinations(states), _combinations(actions)
