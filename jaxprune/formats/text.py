@@ -25,6 +25,7 @@ _NOT_TEXT = {
     b"%PDF-": "a PDF document; copy its text into a plain file",
     b"{\\rtf": "rich text; save it as plain text",
 }
+_FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 _END_MARKS = "\x00\x04\x1a"
 
 
@@ -101,6 +102,15 @@ def content_lines(text: str) -> list[tuple[int, str]]:
     if lines := [(number, line) for number, line in stripped if line]:
         return lines
     raise InputError("the file is empty, apart from comments")
+
+
+def guarded(name: str) -> str:
+    """A spreadsheet would take a name that begins like a formula for one, unless an apostrophe comes first."""
+    return f"'{name}" if _FORMULA.match(name) else name
+
+
+def unguarded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell, 1) else cell
 
 
 def is_xml(data: bytes) -> bool:

@@ -13,7 +13,6 @@ from jaxprune import POMDP, InputError, JaxpruneWarning, Policy, read_model, rea
 from jaxprune.formats import sizes
 from jaxprune.formats.models import tables
 from jaxprune.formats.models.pomdp import statements
-from jaxprune.formats.policies import sarsop
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.runtime.limits import Limits
 
@@ -181,7 +180,7 @@ def test_reading_asks_the_limit_before_it_allocates(read, monkeypatch):
 
 
 @pytest.mark.parametrize("short", [False, True])
-def test_policy_is_written_by_observed_value(tmp_path, monkeypatch, short):
+def test_policy_is_written_by_observed_value(tmp_path, short):
     model, rng, path = mixed(5, 3, 4, 2), np.random.default_rng(6), tmp_path / "out.policy"
     policy = Policy(rng.normal(size=(7, 12)), rng.integers(2, size=7))
     policy.vectors[0, 1] = -np.inf
@@ -191,7 +190,6 @@ def test_policy_is_written_by_observed_value(tmp_path, monkeypatch, short):
             policy.vectors[rows][:, face] for rows, face in zip(np.split(np.arange(7), [3, 5]), faces, strict=True)
         ]
         policy = FacePolicy(12, faces, blocks, policy.actions, None, -50.0)
-        monkeypatch.setattr(sarsop, "_FULL_NUMBERS", 0)
     write_policy(policy, path, model=model)
     holder = ElementTree.parse(path).getroot()[0]
     assert holder.attrib == {"vectorLength": "4", "numObsValue": "3", "numVectors": str(len(holder))}

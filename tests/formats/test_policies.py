@@ -187,6 +187,7 @@ def test_broken_policies(tmp_path, ferry, content, message):
         read_policy(save(tmp_path, "p.alpha", content), model=ferry)
 
 
+@pytest.mark.filterwarnings("ignore:.*without the actions")
 def test_convert_through_every_format(tmp_path):
     source = save(tmp_path, "a.alpha", ALPHA)
     for name in ("b.policy", "c.alpha", "d.csv", "e.npy", "f.npz", "g.tsv.gz", "h.txt"):

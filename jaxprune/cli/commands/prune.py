@@ -9,7 +9,7 @@ import numpy as np
 from jaxprune.cli import console, process
 from jaxprune.cli.cluster import joined
 from jaxprune.cli.destinations import check_destinations
-from jaxprune.formats.vectors.files import VectorSets, check_format, read_vector_sets, write_sets
+from jaxprune.formats.vectors.files import VectorSets, check_format, read_as_stored, write_sets
 from jaxprune.pruning.api import prune, prune_many
 from jaxprune.pruning.results import PruneResult
 from jaxprune.pruning.scheduler import prune_tasks
@@ -21,7 +21,7 @@ _ROWS_SHOWN = 12
 
 
 def run(options: Namespace) -> int:
-    given = read_vector_sets(options.vectors)
+    given = read_as_stored(options.vectors)
     if options.output:
         check_format(given, options.output, options.keep_labels)
     with joined(options) as reports:
@@ -40,16 +40,23 @@ def run(options: Namespace) -> int:
 
 
 def _prune(given: VectorSets, epsilon: float, method: str, device: str | None) -> list[PruneResult]:
-    rows = given.sets[0]
     if given.is_batch:
         return prune_many(given.sets, epsilon=epsilon, method=method, devices=device)
-    if given.actions is None or np.isfinite(rows).all():
+    rows, groups = given.sets[0], given.rivals()
+    if given.actions is None:
         return [prune(rows, epsilon=epsilon, method=method, devices=device)]
-    with Context(method, device) as context:  # a policy is -inf where an action is forbidden, which `prune` refuses
-        (pruned,) = prune_tasks([Task.plain(rows)], epsilon, context)
-    order = np.argsort(pruned.pairs[:, 0])
-    kept = pruned.pairs[order, 0]
-    return [PruneResult(kept, rows[kept], pruned.witnesses[order], pruned.loss, context.tally.stats(), None)]
+    if np.isfinite(rows).all():
+        results = prune_many([rows[group] for group in groups], epsilon=epsilon, method=method, devices=device)
+        parts, stats = [(result.indices, result.witnesses, result.error_bound) for result in results], results[0].stats
+    else:  # a policy is -inf where an action is forbidden, which `prune` refuses
+        with Context(method, device) as context:
+            pruned = prune_tasks([Task.plain(rows[group]) for group in groups], epsilon, context)
+        parts, stats = [(each.pairs[:, 0], each.witnesses, each.loss) for each in pruned], context.tally.stats()
+    indices, witnesses, losses = zip(*parts, strict=True)
+    kept = np.concatenate([group[own] for group, own in zip(groups, indices, strict=True)])
+    order = np.argsort(kept)
+    # A belief is certain of its obsValue, so the losses do not add up.
+    return [PruneResult(kept[order], rows[kept[order]], np.concatenate(witnesses)[order], max(losses), stats)]
 
 
 def _as_json(results: list[PruneResult], given: VectorSets, seconds: float) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from jaxprune.cli import console, inputs, process
 from jaxprune.cli.destinations import check_destinations
 from jaxprune.formats.policies.stages import read_stages
 from jaxprune.formats.saved.contents import saved_kind
+from jaxprune.formats.text import guarded
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.running.plan import Runnable
@@ -95,5 +96,4 @@ def _write(run: Trajectories, model: POMDP, path: str) -> None:
 
 
 def _as_text(names: tuple[str, ...]) -> np.ndarray:
-    """A spreadsheet would take a name that begins like a formula for one, unless an apostrophe comes first."""
-    return np.array([f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name for name in names], object)
+    return np.array(list(map(guarded, names)), object)

@@ -14,6 +14,8 @@ from jaxprune.formats.text import content_lines
 from jaxprune.model.names import quote, unknown
 from jaxprune.model.pomdp import POMDP
 
+ALPHA_BYTES = 28  # for each number, at least
+
 _Line = tuple[int, str]
 
 

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from jaxprune.arrays import Floats, Ints, as_floats, as_reals, refuse_entries
 from jaxprune.atomic import FilePath, as_path
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.formats.files import read_bytes, reading, suffix, write_blocks
+from jaxprune.formats.files import read_bytes, reading, suffix, warn_if_unreadable, write_blocks
 from jaxprune.formats.numbers import check_number_count
-from jaxprune.formats.policies.alpha import alpha_blocks, parse_alpha
+from jaxprune.formats.policies.alpha import ALPHA_BYTES, alpha_blocks, parse_alpha
 from jaxprune.formats.policies.graph import graph_blocks, parse_graph
 from jaxprune.formats.policies.zmdp import is_zmdp, parse_zmdp
 from jaxprune.formats.saved.contents import read_saved, saved_kind
@@ -23,6 +23,9 @@ from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy, check_links
+
+if TYPE_CHECKING:
+    from jaxprune.formats.policies.sarsop import ObsValues
 
 POLICY_SUFFIXES = (".alpha", ".pg", ".policy")
 DRAWING_SUFFIXES = (".dot", ".gv")
@@ -57,17 +60,39 @@ def companions(path: FilePath) -> list[str]:
     return [_beside(path, wanted)] if wanted and os.path.exists(_beside(path, wanted)) else []
 
 
-def parse_policy(data: bytes, model: POMDP | None) -> tuple[Policy, list[str] | None]:
-    """The policy, in the format that the content shows, and the names of its actions if no model can number them."""
+class Nodes(NamedTuple):
+    """A policy as its file has it."""
+
+    actions: Ints | list[str]  # [K] names stay names where no model can number them
+    vectors: Floats  # [K, S], or with `obs_values` only the states of each one's own
+    obs_values: "ObsValues | None" = None
+    is_zmdp: bool = False
+
+    def policy(self) -> Policy:
+        if isinstance(self.actions, list):
+            name = next(action for action in self.actions if not action.isdigit())
+            raise InputError(f"actions are named, as in {quote(name)}, so the model is needed (--model, or model=)")
+        return (
+            self.obs_values.policy(self.vectors, self.actions)
+            if self.obs_values
+            else Policy(self.vectors, self.actions)
+        )
+
+
+def parse_nodes(data: bytes, model: POMDP | None) -> Nodes:
+    """In the format that the content shows."""
     reserve_for_text(data)
     if is_xml(data):
         from jaxprune.formats.policies.sarsop import parse_sarsop
 
-        return _checked(parse_sarsop(data, model), model), None
-    actions, vectors = parse_zmdp(text, model) if is_zmdp(text := plain_text(data)) else parse_alpha(text, model)
-    if isinstance(actions, list):
-        return Policy(vectors, np.zeros(len(actions), np.int64)), actions
-    return _checked(Policy(vectors, actions), model), None
+        nodes = Nodes(*parse_sarsop(data, model))
+    elif is_zmdp(text := plain_text(data)):
+        nodes = Nodes(*parse_zmdp(text, model), is_zmdp=True)
+    else:
+        nodes = Nodes(*parse_alpha(text, model))
+    if not isinstance(nodes.actions, list):
+        _checked(nodes.policy(), model)
+    return nodes
 
 
 def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> None:
@@ -81,6 +106,7 @@ def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> 
         raise InputError(f"cannot write {path}: the name of a policy file must end in .alpha, .pg, .policy or .dot")
     policy = _checked(getattr(policy, "policy", policy), model)
     if suffix(path) == ".alpha":
+        warn_if_unreadable(path, len(policy.actions) * _width(policy), ALPHA_BYTES)
         write_blocks(path, alpha_blocks(policy.actions.tolist(), _vector_blocks(policy)))
     elif suffix(path) == ".pg":
         if policy.successors is None:
@@ -90,7 +116,7 @@ def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> 
     else:
         from jaxprune.formats.policies.sarsop import sarsop_blocks
 
-        write_blocks(path, sarsop_blocks(policy, model))
+        write_blocks(path, sarsop_blocks(policy, model, path))
 
 
 def _checked(policy: Any, model: POMDP | None) -> Policy:
@@ -102,7 +128,7 @@ def _checked(policy: Any, model: POMDP | None) -> Policy:
         vectors = as_reals(policy.vectors, "the policy's vectors", "vector state")
         refuse_entries(vectors, ~(vectors < np.inf), "the policy's vectors must be finite or -inf", "vector state")
         policy = Policy(vectors, _as_indices(policy.actions, "actions", len(vectors), 1), policy.successors)
-    actions, states = policy.actions, policy.num_states if isinstance(policy, FacePolicy) else policy.vectors.shape[1]
+    actions, states = policy.actions, _width(policy)
     if not len(actions) * states:
         raise InputError("the policy has no vectors")
     if model and states != model.num_states:
@@ -111,6 +137,10 @@ def _checked(policy: Any, model: POMDP | None) -> Policy:
         known = f"the model's actions are 0 to {model.num_actions - 1}" if model else "actions are numbered from 0"
         raise InputError(f"vector {bad.argmax()} has action {actions[bad.argmax()]}, but {known}")
     return policy
+
+
+def _width(policy: Policy) -> int:
+    return policy.num_states if isinstance(policy, FacePolicy) else policy.vectors.shape[1]
 
 
 def _vector_blocks(policy: Policy) -> Iterator[Floats]:
@@ -128,11 +158,7 @@ def _read_nodes(path: FilePath, model: POMDP | None) -> Policy:
         with reading(path):
             return _checked(getattr(saved, "policy", saved), model)
     with reading(path):
-        policy, names = parse_policy(read_bytes(path, sizes.DATA_BYTES, check_number_count), model)
-        if names:
-            name = next(action for action in names if not action.isdigit())
-            raise InputError(f"actions are named, as in {quote(name)}, so the model is needed (--model, or model=)")
-    return policy
+        return parse_nodes(read_bytes(path, sizes.DATA_BYTES, check_number_count), model).policy()
 
 
 def _linked(policy: Policy, path: FilePath, model: POMDP | None) -> Policy:

@@ -3,13 +3,17 @@
 A vector belongs to one `obsValue`, a value of the fully observed variables, and covers only the states that have it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from html import escape
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.atomic import FilePath
 from jaxprune.formats import sizes
+from jaxprune.formats.files import warn_if_unreadable
 from jaxprune.formats.markup import Element, parse_xml
 from jaxprune.formats.numbers import parse_index, parse_row
 from jaxprune.model.beliefs import block_length
@@ -19,17 +23,47 @@ from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy
 
 _OPENING = """<?xml version="1.0" encoding="ISO-8859-1"?>
-<Policy version="0.1" type="value" model="">
+<Policy version="0.1" type="value" model="{name}">
 <AlphaVector vectorLength="{length}" numObsValue="{values}" numVectors="{count}">
 """
 _FORBIDDEN = -1e100  # stands for -inf, which SARSOP would multiply by zero
-_FULL_NUMBERS = 1 << 22  # a larger policy keeps its vectors short
 _BLOCK = 1 << 16  # numbers that are formatted at once
 
+_Vector = tuple[int, int, list[str]]  # its action, its obsValue and its numbers
 
-def parse_sarsop(data: bytes, model: POMDP | None) -> Policy:
-    """The vectors in the file's order, over the flat states."""
-    holder = parse_xml(data, "Policy", "a SARSOP policy").one("AlphaVector").only("Vector", "SparseVector")
+
+class ObsValues(NamedTuple):
+    """What a file says beside the actions and the numbers of its K vectors."""
+
+    of_vectors: Ints  # [K]
+    total: int
+    model_name: str
+    floor: float  # under another obsValue a vector must lose to those that belong there
+
+    def policy(self, entries: Floats, actions: Ints) -> Policy:
+        """Over the flat states, from vectors [K, n] that each cover those of their own obsValue."""
+        if self.total == 1:
+            return Policy(entries, actions)
+        firsts, states = np.flatnonzero(np.diff(self.of_vectors, prepend=-1)), np.arange(self.total * entries.shape[1])
+        faces = list(states.reshape(self.total, -1))
+        faces = [faces[value] for value in self.of_vectors[firsts]]
+        return FacePolicy(len(states), faces, np.split(entries, firsts[1:]), actions, None, self.floor)
+
+    def blocks(self, entries: Floats, actions: Ints) -> Iterator[bytes]:
+        """The file again."""
+        return _blocks(
+            entries.shape[1],
+            self.total,
+            len(entries),
+            self.model_name,
+            zip(actions.tolist(), self.of_vectors.tolist(), _spelt(entries), strict=True),
+        )
+
+
+def parse_sarsop(data: bytes, model: POMDP | None) -> tuple[Ints, Floats, ObsValues]:
+    """Actions [K] and short vectors [K, n], in the file's order."""
+    root = parse_xml(data, "Policy", "a SARSOP policy")
+    holder = root.one("AlphaVector").only("Vector", "SparseVector")
     length, values, count = holder.index("vectorLength"), holder.index("numObsValue", "1"), len(holder.children)
     if holder.index("numVectors", str(count)) != count:
         raise holder.error(f"numVectors is {holder.index('numVectors')}, but {count} vectors follow")
@@ -44,14 +78,8 @@ def parse_sarsop(data: bytes, model: POMDP | None) -> Policy:
         raise holder.children[observed.argmax()].error(f"obsValue is {observed.max()}, but numObsValue is {values}")
     entries = np.fromiter((_entries(element, length) for element in holder.children), (np.float64, (length,)), count)
     entries[entries == _FORBIDDEN] = -np.inf
-    if values == 1:
-        return Policy(entries, actions)
-    # Under another obsValue a vector must lose to those that belong there.
     floor = _losing_value(float(entries.min(where=entries > -np.inf, initial=np.inf)), model)
-    firsts, states = np.flatnonzero(np.diff(observed, prepend=-1)), np.arange(values * length).reshape(values, length)
-    faces = [states[value] for value in observed[firsts]]
-    policy = FacePolicy(states.size, faces, np.split(entries, firsts[1:]), actions, None, floor)
-    return policy if count * states.size > _FULL_NUMBERS else Policy(policy.vectors, actions)
+    return actions, entries, ObsValues(observed, values, root.attributes.get("model", ""), floor)
 
 
 class _Piece(NamedTuple):
@@ -64,25 +92,46 @@ class _Piece(NamedTuple):
     hidden: Ints  # [n] the states, counted within the obsValue
 
 
-def sarsop_blocks(policy: Policy, model: POMDP | None) -> Iterator[bytes]:
+def sarsop_blocks(policy: Policy, model: POMDP | None, path: FilePath) -> Iterator[bytes]:
     """The file, with an `obsValue` for each visible value of the model. Short vectors are never made full."""
     if not isinstance(policy, FacePolicy):
         states = np.arange(policy.vectors.shape[1])
         policy = FacePolicy(len(states), [states], [policy.vectors], policy.actions, None, -np.inf)
-    length = block_length(None if model is None else model.visible, policy.num_states)
+    length = _own_length(policy) if model is None else block_length(model.visible, policy.num_states)
     floors, pieces = policy.floor.reshape(-1, length), list(_pieces(policy, length))
     # SARSOP's programs expect a vector even where the policy never comes.
     for value in set(range(len(floors))) - {piece.value for piece in pieces}:
         pieces.append(_Piece(value, policy.actions[:1], np.zeros((1, 0)), np.zeros(1, int), np.zeros(0, int)))
+
+    def vectors() -> Iterator[_Vector]:
+        for value, actions, block, rows, hidden in sorted(pieces, key=lambda piece: piece.value):
+            for first in range(0, len(rows), step := 1 + _BLOCK // length):
+                full = np.tile(floors[value], (len(rows[first : first + step]), 1))
+                full[:, hidden] = block[rows[first : first + step]]
+                yield from zip(actions[first : first + step].tolist(), repeat(value), _spelt(full))
+
     count = sum(len(piece.rows) for piece in pieces)
-    yield _OPENING.format(length=length, values=len(floors), count=count).encode()
-    for value, actions, block, rows, hidden in sorted(pieces, key=lambda piece: piece.value):
-        for first in range(0, len(rows), step := 1 + _BLOCK // length):
-            vectors = np.tile(floors[value], (len(rows[first : first + step]), 1))
-            vectors[:, hidden] = block[rows[first : first + step]]
-            for action, numbers in zip(actions[first : first + step].tolist(), _spelt(vectors), strict=True):
-                yield f'<Vector action="{action}" obsValue="{value}">{" ".join(numbers)} </Vector>\n'.encode()
+    warn_if_unreadable(path, count * length, 4)
+    return _blocks(length, len(floors), count, "", vectors())
+
+
+def _blocks(length: int, values: int, count: int, name: str, vectors: Iterable[_Vector]) -> Iterator[bytes]:
+    yield _OPENING.format(length=length, values=values, count=count, name=escape(name)).encode(
+        "ascii", "xmlcharrefreplace"
+    )
+    for action, value, numbers in vectors:
+        yield f'<Vector action="{action}" obsValue="{value}">{" ".join(numbers)} </Vector>\n'.encode()
     yield b"</AlphaVector>\n</Policy>\n"
+
+
+def _own_length(policy: FacePolicy) -> int:
+    """The states in each obsValue of a policy that was read from such a file. Otherwise all."""
+    length = max(1, len(policy.faces[0]))
+    in_blocks = all(
+        len(face) == length and face[0] % length == 0 and face[-1] - face[0] < length for face in policy.faces
+    )
+    is_read = policy.successors is None and in_blocks and policy.num_states % length == 0
+    return length if is_read else policy.num_states
 
 
 def _pieces(policy: FacePolicy, length: int) -> Iterator[_Piece]:
@@ -100,10 +149,12 @@ def _contenders(vectors: Floats) -> Ints:
     return np.array(sorted({vectors[row].tobytes(): row for row in rows[::-1]}.values()))
 
 
-def _spelt(vectors: Floats) -> list[list[str]]:
+def _spelt(vectors: Floats) -> Iterator[list[str]]:
     """Each number in the fewest digits that read back exactly. Structured models repeat most of them."""
-    numbers, places = np.unique(np.where(vectors == -np.inf, _FORBIDDEN, vectors), return_inverse=True)
-    return np.array(list(map(repr, numbers.tolist())), object)[places.reshape(vectors.shape)].tolist()
+    for first in range(0, len(vectors), step := 1 + _BLOCK // vectors.shape[1]):
+        block = vectors[first : first + step]
+        numbers, places = np.unique(np.where(block == -np.inf, _FORBIDDEN, block), return_inverse=True)
+        yield from np.array(list(map(repr, numbers.tolist())), object)[places.reshape(block.shape)].tolist()
 
 
 def _entries(element: Element, length: int) -> Floats:

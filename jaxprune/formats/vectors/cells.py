@@ -9,6 +9,7 @@ from typing import NamedTuple
 from jaxprune.errors import InputError
 from jaxprune.formats.files import at_line
 from jaxprune.formats.numbers import infinity, parse_number
+from jaxprune.formats.text import unguarded
 
 SPACES = " "  # the separator that stands for any run of white space
 
@@ -55,11 +56,10 @@ def split(line: Line, separator: str) -> Row:
             cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
         except csv.Error as error:
             raise at_line(number, f"the quoting is broken: {error}") from None
-    elif separator == SPACES:
-        return text.split()
     else:
-        cells = text.split(separator)
-    cells = list(map(str.strip, cells))
+        cells = text.split(None if separator == SPACES else separator)
+    cells = list(map(str.strip, cells)) if separator != SPACES or '"' in text else cells
+    cells = list(map(unguarded, cells)) if "'" in text else cells
     while cells and not cells[-1]:
         cells.pop()
     return cells

@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from jaxprune.arrays import Floats, Ints, as_floats, as_reals, refuse_entries
 from jaxprune.atomic import FilePath
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
-from jaxprune.formats.files import read_bytes, reading, suffix, warn, write_blocks
+from jaxprune.formats.files import read_bytes, reading, suffix, warn, warn_if_unreadable, write_blocks
 from jaxprune.formats.numbers import check_number_count
-from jaxprune.formats.policies.alpha import alpha_blocks
-from jaxprune.formats.policies.files import parse_policy, read_policy, write_policy
+from jaxprune.formats.policies.alpha import ALPHA_BYTES, alpha_blocks
+from jaxprune.formats.policies.files import companions, parse_nodes, read_policy, write_policy
 from jaxprune.formats.policies.zmdp import is_zmdp
 from jaxprune.formats.saved.contents import read_saved, saved_kind
 from jaxprune.formats.text import decode, is_xml, reserve_for_text
@@ -26,6 +26,13 @@ from jaxprune.model.names import as_names, quote
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.vectors import Policy
 
+if TYPE_CHECKING:
+    from jaxprune.formats.policies.sarsop import ObsValues
+
+FLATTENED = (
+    "written without its {} obsValues: each vector now covers all the states, and has a value that loses on those "
+    "of the other obsValues. SARSOP refuses that for a model with fully observed variables"
+)
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " ", "": " "}  # a pipe has no suffix
 VECTOR_SUFFIXES = (".npy", ".npz", *filter(None, _SEPARATORS))
 
@@ -41,6 +48,8 @@ class VectorSets:
     is_batch: bool = False
     labels: Labels = field(default_factory=Labels)  # of a table
     actions: Ints | list[str] | None = None  # [N] of a policy
+    obs_values: "ObsValues | None" = None  # of SARSOP's, whose vectors then hold only the states of their own
+    unwritten: str = ""  # what else its files say, in words
 
     def of_rows(self, indices: Sequence[Ints]) -> "VectorSets":
         """Some rows of each set, with their labels and actions."""
@@ -48,7 +57,24 @@ class VectorSets:
         actions = self.actions
         if actions is not None:
             actions = [actions[row] for row in rows] if isinstance(actions, list) else actions[rows]
-        return replace(self, sets=sets, labels=self.labels.of_rows(rows), actions=actions)
+        obs_values = self.obs_values and self.obs_values._replace(of_vectors=self.obs_values.of_vectors[rows])
+        return replace(self, sets=sets, labels=self.labels.of_rows(rows), actions=actions, obs_values=obs_values)
+
+    def rivals(self) -> list[Ints]:
+        """The rows of a lone set, in groups whose vectors compete with each other."""
+        if self.obs_values is None:
+            return [np.arange(len(self.sets[0]))]
+        order = np.argsort(values := self.obs_values.of_vectors, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(values[order])) + 1)
+
+    def flattened(self) -> "VectorSets":
+        """With vectors over all the states."""
+        if self.obs_values is None:
+            return self
+        sizes.check_size(self.sets[0].size * self.obs_values.total, sizes.DATA_NUMBERS, "numbers in full vectors", 8)
+        return replace(
+            self, sets=[self.obs_values.policy(self.sets[0], np.asarray(self.actions)).vectors], obs_values=None
+        )
 
 
 def read_vectors(path: FilePath, *, model: POMDP | None = None) -> Floats:
@@ -64,22 +90,30 @@ def read_vectors(path: FilePath, *, model: POMDP | None = None) -> Floats:
 
 def read_vector_sets(path: FilePath, *, model: POMDP | None = None) -> VectorSets:
     """Read a batch from a 3-D `.npy` or from an `.npz` of several arrays, or else one set as `read_vectors` does."""
+    found = read_as_stored(path, model)
+    with reading(path):
+        return found.flattened()
+
+
+def read_as_stored(path: FilePath, model: POMDP | None = None) -> VectorSets:
+    """As `read_vector_sets`, but SARSOP's vectors stay short."""
     held = read_saved(path) if saved_kind(path) else read_policy(path, model=model) if suffix(path) == ".pg" else None
     with reading(path):
         actions = getattr(held, "actions", None)  # a controller mixes its actions
         found, assumptions = (VectorSets([held.vectors], actions=actions), []) if held else _read(path, model)
-        if model:
+        if model and not found.obs_values:
             matched = [in_state_order(vectors, found.labels, model.state_names) for vectors in found.sets]
             found = replace(found, sets=[vectors for vectors, _ in matched], labels=matched[0][1])
     for assumption in assumptions:
         warn(path, assumption)
-    return found
+    return replace(found, unwritten="the policy graph, which only a .pg file holds") if companions(path) else found
 
 
 def write_vectors(vectors: Any, path: FilePath) -> None:
     """Write a set [N, S] by the suffix of `path`: `.npy`, `.npz`, `.alpha` (all with action 0), or a text table."""
     vectors = as_floats(vectors, "vectors", "row column")
-    write_sets(VectorSets([vectors], actions=np.zeros(len(vectors), np.int64)), path)
+    has_actions = suffix(path) in (".alpha", ".policy")
+    write_sets(VectorSets([vectors], actions=np.zeros(len(vectors), np.int64) if has_actions else None), path)
 
 
 def check_format(given: VectorSets, path: FilePath, keep_labels: bool = False) -> None:
@@ -96,11 +130,19 @@ def check_format(given: VectorSets, path: FilePath, keep_labels: bool = False) -
 def write_sets(given: VectorSets, path: FilePath, keep_labels: bool = False) -> None:
     """Write in the format of the suffix, with the actions where it has a place for them."""
     check_format(given, path, keep_labels)
-    kind, vectors, actions = suffix(path), given.sets[0], given.actions
+    kind, obs_values = suffix(path), given.obs_values
+    if kind != ".policy":
+        with reading(path):
+            given = given.flattened()
+    vectors, actions = given.sets[0], given.actions
+    each = ALPHA_BYTES if kind == ".alpha" else 8 if kind in (".npy", ".npz") else 4
+    warn_if_unreadable(path, sum(rows.size for rows in given.sets), each)
     if kind == ".npz":
         write_vector_sets(given.sets, given.names, path)
     elif kind == ".npy":
         write_blocks(path, [npy.array_bytes(vectors)])
+    elif kind == ".policy" and obs_values:
+        write_blocks(path, obs_values.blocks(vectors, np.asarray(actions)))
     elif kind == ".policy":
         write_policy(Policy(vectors, np.asarray(actions)), path)
     elif kind == ".alpha":
@@ -112,9 +154,15 @@ def write_sets(given: VectorSets, path: FilePath, keep_labels: bool = False) -> 
 
         labels = given.labels if actions is None else action_labels(actions, vectors.shape[1])
         write_blocks(path, table_blocks(vectors, labels if keep_labels else Labels(), _SEPARATORS[kind]))
-    if given.labels.description and not keep_labels:
+    keeps_labels = keep_labels and kind in _SEPARATORS
+    lost = given.labels.description if actions is None else "the actions" * (kind not in (".alpha", ".policy"))
+    if lost and not keeps_labels:
         where = "" if kind in _SEPARATORS else " in a table, such as .csv"
-        warn(path, f"written without {given.labels.description}; --keep-labels keeps them{where}")
+        warn(path, f"written without {lost}; --keep-labels keeps them{where}")
+    if obs_values and obs_values.total > 1 and kind != ".policy":
+        warn(path, FLATTENED.format(obs_values.total))
+    if given.unwritten:
+        warn(path, f"written without {given.unwritten}")
 
 
 def write_vector_sets(sets: Sequence[Any], names: Sequence[str] | None, path: FilePath) -> None:
@@ -138,9 +186,9 @@ def _read(path: FilePath, model: POMDP | None) -> tuple[VectorSets, list[str]]:
         raise InputError(f"expected vectors, but a {kind} file holds a model")
     reserve_for_text(data)
     if kind in (".alpha", ".policy") or is_xml(data) or is_zmdp(text := decode(data)):
-        policy, names = parse_policy(data, model)
-        sizes.check_size(len(policy.actions) * getattr(policy, "num_states", 0), sizes.DATA_NUMBERS, "numbers")
-        return VectorSets([policy.vectors], actions=names or policy.actions), []
+        nodes = parse_nodes(data, model)
+        lost = "ZMDP's lists of states: elsewhere a plane has a value that always loses" * nodes.is_zmdp
+        return VectorSets([nodes.vectors], actions=nodes.actions, obs_values=nodes.obs_values, unwritten=lost), []
     from jaxprune.formats.vectors.table import parse_table
 
     states = () if model is None or is_numbered(model.state_names) else frozenset(model.state_names)

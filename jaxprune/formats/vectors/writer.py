@@ -1,11 +1,15 @@
 """A table in text, with its header and row names."""
 
+import re
 from collections.abc import Iterator
 
 from jaxprune.arrays import Floats
+from jaxprune.formats.text import guarded
 from jaxprune.formats.vectors.cells import SPACES, Row, is_number
 from jaxprune.formats.vectors.labels import Labels
 from jaxprune.model.labels import is_numbered
+
+_PLAIN_NUMBER = re.compile(r"[-+][0-9.]+")  # no formula
 
 
 def table_blocks(vectors: Floats, labels: Labels, separator: str) -> Iterator[bytes]:
@@ -17,7 +21,7 @@ def table_blocks(vectors: Floats, labels: Labels, separator: str) -> Iterator[by
 
     if labels.states is not None:
         # Without quotes, a number that heads a column would be read as part of a vector.
-        states = [f'"{name}"' if is_number(name) else _quoted(name, separator) for name in labels.states]
+        states = [_quoted(name, separator, always=is_number(name)) for name in labels.states]
         if labels.left and labels.headings == [""] and is_numbered(labels.states):
             states = labels.states  # as pandas writes them
         yield b"# " * labels.is_comment + line(states, labels.headings or [])
@@ -25,8 +29,9 @@ def table_blocks(vectors: Floats, labels: Labels, separator: str) -> Iterator[by
         yield line(list(map(repr, row.tolist())), labels.rows[number] if labels.rows else [])
 
 
-def _quoted(text: str, separator: str) -> str:
-    """Unlike `csv.writer`, this also guards what would be taken for a comment or for another separator."""
-    is_guarded = set(text) & set(',;|"#\t\n') or text.startswith(("//", "% "))
+def _quoted(text: str, separator: str, always: bool = False) -> str:
+    """Unlike `csv.writer`, this also quotes what would be taken for a comment or for another separator."""
+    text = text if _PLAIN_NUMBER.fullmatch(text) else guarded(text)
+    needs_quotes = always or set(text) & set(',;|"#\t\n') or text.startswith(("//", "% "))
     is_one_word = text.split() == [text]
-    return '"' + text.replace('"', '""') + '"' if is_guarded or (separator == SPACES and not is_one_word) else text
+    return '"' + text.replace('"', '""') + '"' if needs_quotes or (separator == SPACES and not is_one_word) else text
