@@ -10,6 +10,7 @@ from jaxprune.formats import (
     write_policy as write_policy,
 )
 from jaxprune.model.pomdp import POMDP as POMDP
+from jaxprune.policy.evaluation.evaluate import Evaluation as Evaluation, evaluate as evaluate
 from jaxprune.policy.records import Bounds as Bounds, Iteration as Iteration, Progress as Progress
 from jaxprune.policy.running.agent import Agent as Agent
 from jaxprune.policy.running.simulation import (

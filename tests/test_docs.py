@@ -41,7 +41,7 @@ def runnable_commands(block):
         if not re.match(r"(\.venv/bin/)?jaxprune(-pomdp-solve)? ", line) or re.search(r"[$|&<>]", line):
             continue
         program, *words = shlex.split(line, comments=True)
-        inputs = words[1 : 3 if words[0] in ("simulate", "verify") else 2]
+        inputs = words[1 : 3 if words[0] in ("evaluate", "simulate", "verify") else 2]
         needs_more = {"--distributed", "--coordinator", "gpu"} & set(words)
         if inputs and all(map(os.path.exists, inputs)) and not needs_more:
             yield COMMANDS[os.path.basename(program)], words
@@ -101,6 +101,7 @@ def test_every_option_is_documented():
     [
         "solve MODEL --scope start --tolerance 1",
         "solve MODEL --horizon 3 --checkpoint run.checkpoint",
+        "evaluate MODEL run.alpha",
         "simulate MODEL run.alpha --episodes 2",
         "verify MODEL run.alpha --previous run.alpha1",
         "controller MODEL --nodes 1",

@@ -71,6 +71,17 @@ def absorbing_states(model: POMDP) -> Mask:
     return absorbing
 
 
+def leading_to(model: POMDP, targets: Mask) -> Mask:
+    """The states [S] from which allowed actions may reach one of `targets` [S]."""
+    found, fresh = targets.copy(), np.flatnonzero(targets)
+    while len(fresh) and not found.all():
+        sources = [moves.transposed.columns[moves.transposed.cells_in(fresh)[1]] for moves in model.transitions]
+        fresh = np.concatenate([own[allowed[own]] for own, allowed in zip(sources, model.allowed, strict=True)])
+        fresh = np.unique(fresh[~found[fresh]])
+        found[fresh] = True
+    return found
+
+
 def _move(model: POMDP, graph: Graph, pairs: Ints) -> Cells:
     """From pairs [n] to arrivals. An action that is forbidden there leads nowhere."""
     nodes, states = np.divmod(pairs, model.num_states)
@@ -102,7 +113,7 @@ class Chain:
     def __init__(
         self, model: POMDP, graph: Graph, first: Ints, most: float = math.inf, poll: Callable[[], None] = lambda: None
     ) -> None:
-        self._graph, self._poll, self._discount, model = graph, poll, model.discount, _exact_model(model)
+        self._graph, self._poll, self._discount, model = graph, poll, model.discount, exact_model(model)
         pairs, arrivals, waiting, left = first, first[:0], first, most
         moves, links = [_move(model, graph, first[:0])], [_observe(model, graph, first[:0])]
         widths = [1 + graph.targets.shape[2] * np.diff(seen.starts).max() for seen in model.likelihoods]
@@ -146,7 +157,7 @@ def equations_everywhere(
 
     With a discount, a link may name a node beyond the graph. It then counts as 0, and the rewards must make up for it.
     """
-    model, choices, states = _exact_model(model), graph.choices, model.num_states
+    model, choices, states = exact_model(model), graph.choices, model.num_states
     shape = graph.size * states, len(choices.rows) * states
     dense = shape[0] <= dense_pairs and shape[1] <= 4 * dense_pairs
     owners, observations, places = np.nonzero(graph.chances * (graph.targets < graph.size))
@@ -204,7 +215,7 @@ class _DenseMoves:
         return self.as_cells().matrix(self.shape, dense=False).tocsr()
 
 
-def _exact_model(model: POMDP) -> POMDP:
+def exact_model(model: POMDP) -> POMDP:
     """Without a discount, a row that misses 1 by a file's rounding would leak or grow without limit."""
     if model.discount < 1:
         return model

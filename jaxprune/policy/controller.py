@@ -1,6 +1,6 @@
 """Finite-state controllers: closing a backup into one, and its exact value."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -108,10 +108,12 @@ def _branches(model: POMDP, policy: Policy, nodes: Ints, mass: Floats) -> Iterat
             yield nodes[rows], observation, seen.columns[cells], moved[:, seen.columns[cells]] * seen.values[cells]
 
 
-def start_chain(model: POMDP, graph: Graph, nodes: Ints, most: float = MOST_CELLS) -> tuple[Chain, Floats]:
+def start_chain(
+    model: POMDP, graph: Graph, nodes: Ints, most: float, poll: Callable[[], None] = lambda: None
+) -> tuple[Chain, Floats]:
     """The chain from the node [X] of each of `model.starts`, and the probability [P] of starting in each pair."""
     start = start_pairs(model, nodes, graph.size)
-    chain = Chain(model, graph, start.rows * model.num_states + start.columns, most)
+    chain = Chain(model, graph, start.rows * model.num_states + start.columns, most, poll)
     return chain, np.bincount(chain.first, start.values, len(chain.pairs)).astype(float)
 
 

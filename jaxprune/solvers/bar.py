@@ -1,12 +1,10 @@
 """The line that shows how a solve is going, in a terminal or a notebook."""
 
 import math
-import sys
-import threading
-import warnings
 from typing import Any
 
 from jaxprune.policy.records import Progress
+from jaxprune.progress import new_bar
 from jaxprune.wording import count, duration, interval
 
 _REDRAW_SECONDS = 0.1
@@ -51,14 +49,3 @@ def describe(progress: Progress, horizon: int | None) -> str:
     if progress.candidates:
         parts.append(count(progress.candidates, "candidate"))
     return "  ".join(parts)
-
-
-def new_bar(leave: bool) -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without widgets gets the text bar
-        from tqdm.auto import tqdm
-
-    # By default tqdm would leave a thread behind, and take a lock between processes.
-    bar: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
-    bar.set_lock(threading.RLock())
-    return bar(total=1.0, file=sys.stderr, leave=leave, dynamic_ncols=True, bar_format="{desc}")

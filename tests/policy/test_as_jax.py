@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from forbidding import beliefs_on_faces, forbidding_model
 from policies import as_solution, enumerated_solution, face_policy, random_controller
 from support import random_model, sample_beliefs
 
@@ -60,6 +61,58 @@ def test_short_vectors_and_forbidden_entries_give_no_nan():
         numbers, values = policy.best(beliefs)
         np.testing.assert_allclose(rule.value(beliefs), values, rtol=1e-5)
         assert (rule.action(beliefs) == policy.actions[numbers])[np.isfinite(values)].all()
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("horizon", [None, 3])
+def test_action_values_are_those_of_the_solution(horizon, sparse, monkeypatch):
+    if sparse:
+        monkeypatch.setattr(jax_policy, "_stacked", jax_policy._as_cells)
+    model, beliefs = forbidding_model(2, np.inf, cost=True), beliefs_on_faces(4, 8)
+    terminal = np.random.default_rng(0).normal(size=(2, 4))
+    solution = jaxprune.solve(model, horizon=horizon, tolerance=0.1, terminal_values=terminal if horizon else None)
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+        ask = jax.jit(lambda rule, belief, steps: rule.action_values(belief, steps_to_go=steps))
+        for steps in (3, 2, 1) if horizon else (None,):
+            expected = np.array(list(solution.action_values(beliefs, steps_to_go=steps).values())).T
+            assert np.isinf(expected).any() and np.isfinite(expected).any()
+            np.testing.assert_allclose(ask(solution.as_jax(), beliefs, steps), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("offset", [1e6, np.array([1e6, -3e5])], ids=["constant", "by state"])
+def test_an_offset_in_the_rewards_changes_no_action_in_float32(offset):
+    tiger, beliefs = jaxprune.models.tiger(), np.linspace([0, 1], [1, 0], 201)
+    solution = jaxprune.solve(tiger)
+    raised = as_solution(tiger, [Policy(solution.vectors + 20 * offset, solution.actions)])
+    assert (raised.as_jax().action(beliefs) == solution.action(beliefs)).all()
+    np.testing.assert_allclose(raised.as_jax().value(beliefs), raised.value(beliefs), atol=8)
+
+
+@pytest.mark.parametrize("horizon", [None, 4])
+def test_a_scan_follows_the_graph_as_an_agent_does(horizon):
+    solution = jaxprune.solve(random_model(6), horizon=horizon, algorithm="search", tolerance=0.01)
+    rule, agent, seen = solution.as_jax(), solution.agent(graph=True), [1, 0, 0, 1]
+
+    def step(node, inputs):
+        steps = inputs[0] if horizon else None
+        return rule.next_node(node, inputs[1], steps_to_go=steps), (node, rule.node_action(node, steps_to_go=steps))
+
+    _, (nodes, actions) = jax.lax.scan(step, rule.start_node, (jnp.arange(4, 0, -1), jnp.array(seen)))
+    for node, action, observation in zip(nodes, actions, seen, strict=True):
+        assert (node, action) == (agent.node, agent.act())
+        agent.observe(observation)
+
+
+def test_underflow_unlocks_no_forbidden_action():
+    """Grabbing is forbidden in a state that every look makes a thousand times less likely, but never rules out."""
+    model = jaxprune.POMDP([np.eye(2)] * 2, [[1, 0], [1e-3, 1 - 1e-3]], [[0, 0], [1, -np.inf]], 0.9)
+    solution = as_solution(model, [Policy(np.array([[0, 0], [10, -np.inf]]), np.arange(2))])
+    rule, agent = solution.as_jax(), solution.agent()
+    belief = jax.lax.fori_loop(0, 200, lambda _, belief: rule.update(belief, 0, 0), rule.start)
+    for _ in range(200):
+        agent.observe(0)
+    assert rule.action(belief) == agent.act() == 0
+    assert not jaxprune.simulate(model, solution, episodes=9, steps=200, trajectories=True).trajectories.actions.any()
 
 
 def test_an_impossible_observation_is_ignored():

@@ -10,6 +10,7 @@ from support import random_model, tree_value
 import jaxprune
 from jaxprune import InputError, JaxpruneWarning, Policy, simulate
 from jaxprune.cli import main
+from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.running import beliefs
 
 
@@ -74,9 +75,9 @@ def test_a_large_sparse_model_stays_sparse(graph):
 
 @pytest.mark.parametrize("form", [beliefs.DenseBeliefs, beliefs.SparseBeliefs])
 def test_a_belief_that_has_lost_the_true_state_recovers(form):
-    episode = np.zeros(1, int)
-    tracked = form(ring(4), episode)  # sure of state 2, where staying cannot show "home"
-    tracked.update(ring(4), episode, np.array([1]), np.array([0]))
+    episode, sure = np.zeros(1, int), np.eye(4)[[2]]  # of state 2, where staying cannot show "home"
+    tracked = form(sure) if form is beliefs.DenseBeliefs else form(SparseMatrix.from_dense(sure), episode)
+    tracked = tracked.update(ring(4), episode, np.array([1]), np.array([0]))
     assert tracked.best(Policy(np.eye(4)[::-1], np.zeros(4, int)), episode).tolist() == [3]
 
 
@@ -107,7 +108,7 @@ def test_bad_requests_are_refused():
         (good, {"seed": -1}, "seed must be"),
         (staged, {"steps": 3}, "horizon of 2"),
         ("policy.alpha", {}, "read_policy"),
-        ([], {}, "list of Policy stages"),
+        ([], {}, "schedule is empty"),
         (Policy(vectors[:, :2], actions), {}, "2 entries, but the model has 3 states"),
         (Policy(vectors[:0], actions[:0]), {}, "no vectors"),
         (Policy(vectors, [0, 2]), {}, "vector 1 of the policy has action 2"),
@@ -213,12 +214,13 @@ def test_a_model_that_changes_with_time_is_followed(graph):
         simulate([early, late], solution)
 
 
-def test_sparse_beliefs_and_short_vectors_change_no_decision(monkeypatch):
+@pytest.mark.parametrize("share", [10, 0.05], ids=["sparse", "spreading"])
+def test_sparse_beliefs_and_short_vectors_change_no_decision(share, monkeypatch):
     model = jaxprune.models.rock_sample(2, 2)
     solution = jaxprune.solve(model, horizon=5, scope="start")
     dense = simulate(model, solution, episodes=200)
     monkeypatch.setattr(beliefs, "_SPARSE_STATES", 0)
-    monkeypatch.setattr(beliefs, "_SPARSE_SHARE", 10)
-    assert beliefs.choose_beliefs([model])[0] is beliefs.SparseBeliefs
+    monkeypatch.setattr(beliefs, "_SPARSE_SHARE", share)
+    assert isinstance(beliefs.first_beliefs(model, np.zeros(1, int)), beliefs.SparseBeliefs)
     np.testing.assert_allclose(simulate(model, solution, episodes=200).returns, dense.returns)
     assert not any("vectors" in vars(stage) for stage in solution.stages)

@@ -14,9 +14,9 @@ from jaxprune.formats.dot import write_dot
 from jaxprune.formats.files import suffix
 from jaxprune.formats.policies.files import POLICY_SUFFIXES
 from jaxprune.policy.stochastic import Improvement
+from jaxprune.progress import new_bar
 from jaxprune.report import require_matplotlib, write_report
 from jaxprune.signals import uninterrupted
-from jaxprune.solvers.bar import new_bar
 from jaxprune.solvers.bpi.controller import Controller, bounded_policy_iteration
 from jaxprune.wording import count, duration
 

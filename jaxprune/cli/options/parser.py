@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from jaxprune import __version__
 from jaxprune.errors import InputError
 
-_COMMANDS = ("solve", "controller", "prune", "simulate", "verify", "convert")
+_COMMANDS = ("solve", "controller", "prune", "evaluate", "simulate", "verify", "convert")
 _EXIT_STATUSES = "Exit status: 0 finished, 1 failed, 2 bad input, 3 stopped by a limit, 130 interrupted."
 
 

@@ -6,7 +6,7 @@ from jaxprune.cli.options.shared import (
     add_model_and_policy,
     add_output,
 )
-from jaxprune.cli.options.values import counting, path, whole
+from jaxprune.cli.options.values import counting, path, positive, whole
 
 PURPOSE = "run a policy for many episodes and report its mean return"
 
@@ -18,5 +18,6 @@ def add_options(parser: ArgumentParser) -> None:
     add("--steps", type=counting, metavar="N", help="length of each (default: the horizon, or until rewards fade)")
     add("--seed", type=whole, default=0, metavar="N", help="random seed (default: 0)")
     add("--graph", action="store_true", help="follow the links of the .pg file, instead of tracking a belief")
+    add("--time-limit", type=positive, metavar="SECONDS", help="run only as many episodes as fit")
     add = add_output(parser)
     add("--trajectories", type=path, metavar="FILE.csv", help="write every step of every episode (2e7 steps at most)")

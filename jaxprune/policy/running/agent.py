@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxprune.arrays import Floats, as_count
 from jaxprune.errors import InputError, JaxpruneWarning
-from jaxprune.policy.running.plan import Models, Runnable, make_plan
+from jaxprune.policy.running.beliefs import keeping_states
+from jaxprune.policy.running.forms import ask
+from jaxprune.policy.running.plan import Models, Plan, Runnable, make_plans
 from jaxprune.policy.running.sampling import Sampler
 from jaxprune.policy.vectors import Policy, as_beliefs
 
@@ -16,10 +18,12 @@ class Agent:
     """Runs a policy from `belief`, by default the start belief: `act`, `observe`, `act`, and so on.
 
     It tracks its belief and takes the action of the best vector there. With `graph`, it follows the policy's
-    successors instead. With a horizon it steps down through the stages until `steps_to_go` is 0. A `Controller` is
-    always followed, with random draws from `seed`. `visible` is what the model's fully observed variables show.
+    successors instead. With a horizon it steps down through the stages until `steps_to_go` is 0. A controller, a
+    mixture and a solution with neither a discount nor a horizon are always followed, with random draws from `seed`.
+    `visible` is what the model's fully observed variables show.
     """
 
+    _plan: Plan
     _belief: Floats
     _steps: int
     _node: int | None
@@ -36,8 +40,8 @@ class Agent:
         visible: str | int | None = None,
         seed: int = 0,
     ) -> None:
-        self._plan, self._graph = make_plan(model, policy, graph), graph
-        self._model, self._sampler = self._plan.models[0], Sampler(as_count(seed, "seed", least=0))
+        self._plans, self._weights = make_plans(model, policy, bool(graph))
+        self._model, self._sampler = self._plans[0].models[0], Sampler(as_count(seed, "seed", least=0))
         self.reset(belief, visible=visible)
 
     @property
@@ -79,20 +83,23 @@ class Agent:
         stage, chosen, drawn = self._stage(), self._action(), self._plan.drawn
         taken = chosen if action is None else self._model.action_index(action)
         observed = self._model.observation_index(observation)
-        self._belief = self._plan.model_at(self._steps).update(self._belief, taken, observed)
+        self._belief = keeping_states(self._plan.model_at(self._steps).update(self._belief, taken, observed))
         self._steps += 1
         # The graph has links only for its own action and start, so after any other the belief picks the node.
-        follows = taken == chosen and not self._is_guessing and self.steps_to_go != 0
+        follows = ((taken == chosen and not self._is_guessing) or not self._plan.has_values) and self.steps_to_go != 0
         if follows and drawn is not None:
             self._node = int(self._sampler.targets(drawn, np.array([self._choice]), np.array([observed]))[0])
-        elif follows and self._graph and stage.successors is not None:
+        elif follows and self._plan.follows and stage.successors is not None:
             self._node = int(stage.successors[self._node][observed])
         else:
             self._node = self._best_node(self._belief)
         self._choice, self._is_guessing = None, False
 
     def reset(self, belief: Any = None, *, visible: str | int | None = None) -> None:
-        """Begin a new episode at `belief`, by default the start belief, given that `visible` is seen."""
+        """Begin a new episode at `belief`, by default the start belief, given that `visible` is seen.
+
+        A mixture draws its policy anew.
+        """
         model, (beliefs, single) = self._model, as_beliefs(self._model, belief)
         if not single:
             raise InputError(f"an agent starts from one belief, but was given a batch of {len(beliefs)}")
@@ -104,7 +111,9 @@ class Agent:
             if not first.any():
                 raise InputError(f"visible is {visible!r}, which is impossible at the start: its probability is 0")
             first /= first.sum()
-        self._is_guessing = belief is None and visible is None and len(model.starts) > 1
+        self._plan = self._plans[self._sampler.components(self._weights, 1)[0]]
+        needs_start = self._plan.has_values or not self._plan.follows
+        self._is_guessing = belief is None and visible is None and len(model.starts) > 1 and needs_start
         self._belief, self._steps, self._choice = first, 0, None
         self._node = self._best_node(model.starts[0].belief(model.num_states) if self._is_guessing else first)
 
@@ -115,6 +124,12 @@ class Agent:
 
     def _action(self) -> int:
         stage, drawn = self._stage(), self._plan.drawn
+        if (rule := self._plan.rule) is not None:
+            if self._choice is None:
+                model = self._plan.model_at(self._steps)
+                belief = model.starts[0].belief(model.num_states) if self._is_guessing else self._belief
+                self._choice = int(ask(rule, model, belief[None], self._steps)[0])
+            return self._choice
         if drawn is None:
             return int(stage.actions[self._node])
         if self._choice is None:

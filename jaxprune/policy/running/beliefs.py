@@ -4,81 +4,107 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxprune.arrays import Ints
-from jaxprune.bellman.chain import dense_rows, rows_by_action
+from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.chain import dense_rows
+from jaxprune.bellman.forward import moved
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.vectors import Policy, start_beliefs
 
 _BATCH_CELLS = 1 << 20  # of the beliefs of the episodes that run together
+_TRACE = 1e-250
 _SPARSE_STATES = 2048
 _SPARSE_SHARE = 1 / 16
 
 
-class DenseBeliefs:
-    """Begins at `model.starts[i]` for each i of starts [n]."""
+def keeping_states(beliefs: Floats) -> Floats:
+    """A state that is possible stays so. Lost to underflow, it would unlock the actions that are forbidden there."""
+    return np.where(beliefs > 0, np.maximum(beliefs, _TRACE), 0.0)
 
-    def __init__(self, model: POMDP, starts: Ints) -> None:
-        self.rows = np.zeros((len(starts), model.num_states))
-        for start in np.flatnonzero(np.bincount(starts)):
-            self.rows[starts == start] = model.starts[start].belief(model.num_states)
+
+class DenseBeliefs:
+    def __init__(self, rows: Floats) -> None:
+        self.rows = rows  # [n, S]
 
     def best(self, policy: Policy, episodes: Ints) -> Ints:
         """The best node [m] for each of episodes [m]."""
         return policy.best(self.rows if len(episodes) == len(self.rows) else self.rows[episodes])[0]
 
-    def update(self, model: POMDP, episodes: Ints, actions: Ints, observations: Ints) -> None:
+    def dense(self, episodes: Ints) -> Floats:
+        """[m, S]"""
+        return self.rows[episodes]
+
+    def update(self, model: POMDP, episodes: Ints, actions: Ints, observations: Ints) -> "DenseBeliefs":
         """Eq. 1 for episodes [m], with their actions [m] and observations [m]. The others are not asked for again."""
         for action in np.flatnonzero(np.bincount(actions)).tolist():
             own = np.flatnonzero(actions == action)
             likelihoods = dense_rows(model.likelihoods[action].transposed, observations[own])
             after = model.transitions[action].advance(self.rows[episodes[own]]) * likelihoods
-            # The true state's probability can underflow in a long episode; then only the observation is left to go by.
+            # After a forbidden action, only the observation is left to go by.
             lost = ~after.any(1)
             after[lost] = likelihoods[lost]
             sums = after.sum(1, keepdims=True)
-            self.rows[episodes[own]] = after / np.where(sums > 0, sums, 1.0)
+            self.rows[episodes[own]] = keeping_states(after / np.where(sums > 0, sums, 1.0))
+        return self
 
 
 class SparseBeliefs:
-    """The same, and episodes with one history share one belief."""
+    """The same, and episodes with one history share one belief. They turn dense if they spread."""
 
-    def __init__(self, model: POMDP, starts: Ints) -> None:
-        self._distinct = start_beliefs(model)
-        self._rows = starts.copy()  # of each episode
+    def __init__(self, distinct: SparseMatrix, rows: Ints) -> None:
+        self._distinct, self._rows = distinct, rows.copy()  # the row of each episode
+        self._keys: dict[SparseMatrix, Ints] = {}
 
     def best(self, policy: Policy, episodes: Ints) -> Ints:
         return policy.best_sparse(self._distinct)[0][self._rows[episodes]]
 
-    def update(self, model: POMDP, episodes: Ints, actions: Ints, observations: Ints) -> None:
-        # Sorted by action first, the cells come out nearly in order.
-        histories, rows = np.unique([actions, self._rows[episodes], observations], axis=1, return_inverse=True)
-        (actions, parents, observations), self._rows[episodes] = histories, rows.ravel()
-        rows, cells = self._distinct.cells_in(parents)
-        owners, states, chances = rows_by_action(model.transitions, actions[rows], self._distinct.columns[cells])
-        rows, weights = rows[owners], chances * self._distinct.values[cells[owners]]
-        owners, seen, likelihoods = rows_by_action(model.likelihoods, actions[rows], states)
-        fitting = np.flatnonzero(seen == observations[rows[owners]])
-        owners, weights = owners[fitting], weights[owners[fitting]] * likelihoods[fitting]
-        rows, states = rows[owners], states[owners]
-        if len(lost := np.flatnonzero(np.bincount(rows, weights, len(parents)) == 0)):
-            by_observation = [matrix.transposed for matrix in model.likelihoods]
-            owners, shown, likelihoods = rows_by_action(by_observation, actions[lost], observations[lost])
-            rows, states = np.append(rows, lost[owners]), np.append(states, shown)
-            weights = np.append(weights, likelihoods)
-        weights = weights / np.bincount(rows, weights)[rows]
+    def dense(self, episodes: Ints) -> Floats:
+        return dense_rows(self._distinct, self._rows[episodes])
+
+    def update(self, model: POMDP, episodes: Ints, actions: Ints, observations: Ints) -> "Beliefs":
+        sizes = model.num_actions, max(1, len(self._distinct)), model.num_observations
+        histories = np.ravel_multi_index((actions, self._rows[episodes], observations), sizes)
+        histories, rows = np.unique(histories, return_inverse=True)
+        actions, parents, observations = np.unravel_index(histories, sizes)
+        self._rows[:], self._rows[episodes] = 0, rows
+        parts = [(rows[:0], rows[:0], np.zeros(0))]
+        for action in np.flatnonzero(np.bincount(actions)).tolist():
+            own, seen = np.flatnonzero(actions == action), model.likelihoods[action]
+            after = moved(model.transitions[action], self._distinct, parents[own])
+            weights = after.values * self._entries(seen, after.columns, observations[own][after.rows])
+            parts.append((own[after.rows], after.columns, weights))
+            if len(lost := own[np.bincount(after.rows, weights, len(own)) == 0]):
+                owners, cells = seen.transposed.cells_in(observations[lost])
+                parts.append((lost[owners], seen.transposed.columns[cells], seen.transposed.values[cells]))
+        rows, states, weights = map(np.concatenate, zip(*parts, strict=True))
+        weights = keeping_states(weights / np.maximum(np.bincount(rows, weights), _TRACE)[rows])
         self._distinct = SparseMatrix.from_cells((len(parents), model.num_states), rows, states, weights)
+        is_spread = len(self._distinct.values) > _SPARSE_SHARE * len(self._rows) * model.num_states
+        return DenseBeliefs(self.dense(np.arange(len(self._rows)))) if is_spread else self
+
+    def _entries(self, matrix: SparseMatrix, rows: Ints, columns: Ints) -> Floats:
+        if matrix not in self._keys:
+            self._keys[matrix] = np.append(matrix.rows * matrix.shape[1] + matrix.columns, np.iinfo(np.int64).max)
+        keys = rows * matrix.shape[1] + columns
+        cells = np.searchsorted(self._keys[matrix], keys)
+        found, entries = self._keys[matrix][cells] == keys, np.zeros(len(keys))
+        entries[found] = matrix.values[cells[found]]
+        return entries
 
 
-def choose_beliefs(models: Sequence[POMDP]) -> tuple[type[DenseBeliefs] | type[SparseBeliefs], int]:
-    """The form that suits `models`, and how many episodes to run together."""
-    states = models[0].num_states
-    if states > _SPARSE_STATES:
-        cells = max(len(start.states) for start in models[0].starts)
-        for model in dict.fromkeys(models):
-            for moves, likelihoods in zip(model.transitions, model.likelihoods, strict=True):
-                spread = max(1, len(moves.values) // states) * max(1, len(likelihoods.values) // states)
-                cells = max(cells, spread * int(np.bincount(likelihoods.columns, minlength=1).max()))
-        if cells <= _SPARSE_SHARE * states:
-            return SparseBeliefs, max(1, 4 * _BATCH_CELLS // cells)
-    return DenseBeliefs, max(1, _BATCH_CELLS // max(states, 16))
+Beliefs = DenseBeliefs | SparseBeliefs
+
+
+def first_beliefs(model: POMDP, starts: Ints) -> Beliefs:
+    """At `model.starts[i]` for each i of starts [n]."""
+    beliefs = SparseBeliefs(start_beliefs(model), starts)
+    return beliefs if model.num_states > _SPARSE_STATES else DenseBeliefs(beliefs.dense(np.arange(len(starts))))
+
+
+def batch_size(models: Sequence[POMDP]) -> int:
+    """How many episodes have room together. A belief holds only states that show the last observation."""
+    if models[0].num_states <= _SPARSE_STATES:
+        return _BATCH_CELLS // max(models[0].num_states, 16)
+    seen = {matrix for model in set(models) for matrix in model.likelihoods}
+    widest = max(int(np.bincount(matrix.columns, minlength=1).max()) for matrix in seen)
+    return max(1, 2 * _BATCH_CELLS // max(widest, *(len(start.states) for start in models[0].starts)))

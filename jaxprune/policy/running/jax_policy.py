@@ -1,11 +1,12 @@
 """A solution as a pytree, for programs that are traced by JAX.
 
 Axis letters: S states, A actions, Z observations, T stages, M distinct models, K vectors and W states of a face,
-G groups of states that lie in the same faces.
+G groups of states that lie in the same faces, N nodes of a stage, L terminal vectors.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from jaxprune.errors import InputError
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.solution import Solution
-from jaxprune.policy.vectors import Policy
+from jaxprune.policy.vectors import Policy, best_at_start
 
 _DENSE_CELLS = 1 << 22  # up to here, a product with every action's matrix is quicker than a sparse one
 _EXACT = jax.lax.Precision.HIGHEST
@@ -28,7 +29,7 @@ class Face(NamedTuple):
 
     states: Any  # [W]
     outside: Any  # [G] whether each group of states lies off this face
-    vectors: Any  # [T, K, W] with zeros for -inf
+    vectors: Any  # [T, K, W] less the baseline, with zeros for -inf
     barred: Any  # [T, K, W] 1 where the entry is -inf; None if none is
     actions: Any  # [T, K] -1 pads a stage with fewer vectors
 
@@ -52,18 +53,41 @@ class JaxPolicy:
     start: Any  # [S] the start belief
     faces: tuple[Face, ...]
     groups: Any  # [S] the group of each state
-    floors: Any  # [T, S] what a vector is off its face
+    baselines: Any  # [T, S] the best value in each state. What all vectors share must not use up float32's digits
+    floors: Any  # [T, S] what a vector is off its face, less the baseline
+    terminal: Any  # [L, S] the values after the last step
+    rewards: Any  # [M * A, S] in reward sign
+    discounts: Any  # [T]
+    start_node: Any  # in the graph. If the start has a fully observed part, that of the likeliest one
+    start_nodes: Any  # by what the fully observed variables show
+    node_actions: Any  # [T, N]
+    successors: Any  # [T, N, Z], or None without a graph
     first_matrices: Any  # [T] where each stage's model begins among the M * A matrices
     transitions: Any  # [M * A, S, S'] or Cells
     likelihoods: Any  # [M * A, Z, S'] or Cells
     horizon: int | None = field(metadata={"static": True})
     sign: float = field(metadata={"static": True})
+    num_actions: int = field(metadata={"static": True})
+    num_observations: int = field(metadata={"static": True})
 
     def action(self, belief: Any, *, steps_to_go: Any = None) -> jax.Array:
         """The index [...] of the best action."""
-        if self.horizon == 0:
-            raise InputError("no backup finished, so the solution has no action")
-        return _decide(self, self._checked(belief), self._stage(steps_to_go))[0]
+        return _decide(self, self._checked(belief), self._deciding_stage(steps_to_go))[0]
+
+    def action_values(self, belief: Any, *, steps_to_go: Any = None) -> jax.Array:
+        """The value [..., A] of taking each action now and acting on the solution afterwards."""
+        return _look_ahead(self, self._checked(belief), self._deciding_stage(steps_to_go))
+
+    def node_action(self, node: Any, *, steps_to_go: Any = None) -> jax.Array:
+        """The action [...] of a node [...] of the graph, which needs no belief."""
+        return _at_stage(self.node_actions, self._deciding_stage(steps_to_go))[jnp.asarray(node, jnp.int32)]
+
+    def next_node(self, node: Any, observation: Any, *, steps_to_go: Any = None) -> jax.Array:
+        """The node [...] that follows a node [...] and an observation [...]. `steps_to_go` is that of the former."""
+        if self.successors is None:
+            raise InputError("the solution has vectors but no graph to follow")
+        links = _at_stage(self.successors, self._deciding_stage(steps_to_go))
+        return links[jnp.asarray(node, jnp.int32), jnp.asarray(observation, jnp.int32)]
 
     def value(self, belief: Any, *, steps_to_go: Any = None) -> jax.Array:
         """The value [...]. For a cost model it is a cost."""
@@ -85,6 +109,11 @@ class JaxPolicy:
         if belief.shape[-1:] != (states,):
             raise InputError(f"a belief must have {states} entries, one per state, but has shape {belief.shape}")
         return belief if jnp.issubdtype(belief.dtype, jnp.floating) else belief.astype(jnp.result_type(float))
+
+    def _deciding_stage(self, steps_to_go: Any) -> Any:
+        if self.horizon == 0:
+            raise InputError("no backup finished, so the solution has no action")
+        return self._stage(steps_to_go)
 
     def _stage(self, steps_to_go: Any) -> Any:
         if steps_to_go is None:
@@ -121,24 +150,59 @@ def _decide(rule: JaxPolicy, belief: Any, steps_to_go: Any) -> tuple[Any, Any]:
             scores.append(jnp.where(own < 0, -jnp.inf, worth))
             actions.append(own)
         every = jnp.concatenate(scores, -1)
-        return jnp.maximum(jnp.concatenate(actions)[every.argmax(-1)], 0), rule.sign * every.max(-1)
+        value = every.max(-1) + jnp.matmul(belief, _at_stage(rule.baselines, steps_to_go), precision=_EXACT)
+        return jnp.maximum(jnp.concatenate(actions)[every.argmax(-1)], 0), rule.sign * value
+
+
+@jax.jit
+def _look_ahead(rule: JaxPolicy, belief: Any, steps_to_go: Any) -> Any:
+    def one(belief: Any) -> Any:
+        return jax.lax.map(partial(of_action, belief), _at_stage(rule.first_matrices, steps_to_go) + actions)
+
+    def of_action(belief: Any, matrix: Any) -> Any:
+        if isinstance(rule.likelihoods, Cells):
+            rows, columns, values = (part[matrix] for part in rule.likelihoods)
+            likelihoods = jnp.zeros((rule.num_observations, len(belief)), values.dtype).at[rows, columns].add(values)
+        else:
+            likelihoods = rule.likelihoods[matrix]
+        joint = _moved(rule, belief, matrix) * likelihoods
+        later = rule.sign * _decide(rule, joint, None if rule.horizon is None else left)[1]
+        if rule.horizon is not None:
+            later = jnp.where(left > 0, later, _expected(joint[:, None], rule.terminal).max(1))
+        discount = _at_stage(rule.discounts, steps_to_go)
+        return _expected(belief, rule.rewards[matrix]) + jnp.where(discount > 0, discount * later.sum(), 0)
+
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        actions, stages = jnp.arange(rule.num_actions), len(rule.discounts)
+        left = (stages if steps_to_go is None else jnp.clip(steps_to_go, 1, stages)) - 1
+        return rule.sign * jnp.vectorize(one, signature="(s)->(a)")(belief)
+
+
+def _expected(weights: Any, values: Any) -> Any:
+    """The sum over the last axis, where a weight of 0 ignores a value of -inf."""
+    return jnp.where(weights > 0, weights * values, 0).sum(-1)
+
+
+def _moved(rule: JaxPolicy, belief: Any, matrix: Any) -> Any:
+    if isinstance(rule.transitions, Cells):
+        rows, columns, values = (part[matrix] for part in rule.transitions)
+        return jax.ops.segment_sum(values * belief[rows], columns, len(belief))
+    return jnp.matmul(belief, rule.transitions, precision=_EXACT)[matrix]
 
 
 @jax.jit
 def _update(rule: JaxPolicy, belief: Any, action: Any, observation: Any, steps_to_go: Any) -> Any:
     def one(belief: Any, matrix: Any, observation: Any) -> Any:
-        if isinstance(rule.transitions, Cells):
-            rows, columns, values = (part[matrix] for part in rule.transitions)
-            moved = jax.ops.segment_sum(values * belief[rows], columns, len(belief))
-        else:
-            moved = jnp.matmul(belief, rule.transitions, precision=_EXACT)[matrix]
+        moved = _moved(rule, belief, matrix)
         if isinstance(rule.likelihoods, Cells):
             rows, columns, values = (part[matrix] for part in rule.likelihoods)
             joint = moved * jax.ops.segment_sum(jnp.where(rows == observation, values, 0), columns, len(belief))
         else:
             joint = moved * rule.likelihoods[matrix, observation]
         after = jnp.where(joint.sum() > 0, joint, jnp.where(moved.sum() > 0, moved, belief))
-        return (after / after.sum()).astype(belief.dtype)  # the carry of a scan must keep its type
+        # A state that is lost to underflow would unlock the actions that are forbidden there.
+        after = jnp.where(after > 0, jnp.maximum(after / after.sum(), jnp.finfo(belief.dtype).tiny ** 0.5), 0)
+        return after.astype(belief.dtype)  # the carry of a scan must keep its type
 
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         matrix = _at_stage(rule.first_matrices, steps_to_go) + action
@@ -151,17 +215,32 @@ def as_jax(solution: Solution) -> JaxPolicy:
     by_stage = solution.stage_models or (solution.model,) * len(stages)
     models, real = list(dict.fromkeys(by_stage)), np.dtype(jnp.result_type(float))
     floors = [stage.floor if isinstance(stage, FacePolicy) else np.zeros(states) for stage in stages]
-    faces, groups = _faces(stages, states)
+    baselines = np.array([_baseline(stage, states) for stage in stages])
+    faces, groups = _faces(stages, baselines)
+    model, nodes = solution.model, best_at_start(solution.model, solution.policy)[0]
+    start_nodes = np.full(max(1, len(model.visible_names)), nodes[0])
+    start_nodes[[start.visible or 0 for start in model.starts]] = nodes
+    links = [stage.successors for stage in stages]
     rule = JaxPolicy(
         start=solution.model.start,
         faces=faces,
         groups=groups,
-        floors=np.array(floors),
+        baselines=baselines,
+        floors=floors - baselines,
+        terminal=np.zeros((1, states)) if solution.terminal_values is None else solution.terminal_values,
+        rewards=np.concatenate([model.gains for model in models]),
+        discounts=np.array([model.discount for model in by_stage]),
+        start_node=np.array(nodes[0]),
+        start_nodes=start_nodes,
+        node_actions=_padded([stage.actions for stage in stages]),
+        successors=None if any(own is None for own in links) else _padded(links),
         first_matrices=np.array([models.index(model) * model.num_actions for model in by_stage]),
         transitions=_stacked([moves for model in models for moves in model.transitions]),
         likelihoods=_stacked([seen.transposed for model in models for seen in model.likelihoods]),
         horizon=None if solution.horizon is None else solution.iterations,
-        sign=solution.model.sign,
+        sign=model.sign,
+        num_actions=model.num_actions,
+        num_observations=model.num_observations,
     )
 
     def placed(array: np.ndarray) -> jax.Array:
@@ -173,14 +252,33 @@ def as_jax(solution: Solution) -> JaxPolicy:
     return jax.tree.map(placed, rule)
 
 
-def _faces(stages: Sequence[Policy], num_states: int) -> tuple[tuple[Face, ...], np.ndarray]:
+def _blocks(stage: Policy, num_states: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The states [W], vectors [K, W] and actions [K] of each face."""
+    if isinstance(stage, FacePolicy):
+        return list(zip(stage.faces, stage.blocks, np.split(stage.actions, stage.offsets[1:-1]), strict=True))
+    return [(np.arange(num_states), stage.vectors, stage.actions)]
+
+
+def _baseline(stage: Policy, num_states: int) -> np.ndarray:
+    best = np.full(num_states, -np.inf)
+    for states, block, _ in _blocks(stage, num_states):
+        best[states] = np.maximum(best[states], block.max(0, initial=-np.inf))
+    best = np.maximum(best, stage.floor) if isinstance(stage, FacePolicy) else best
+    return np.where(np.isfinite(best), best, 0.0)
+
+
+def _padded(tables: Sequence[Any]) -> np.ndarray:
+    padded = np.zeros((len(tables), max(map(len, tables)), *tables[0].shape[1:]), np.int32)
+    for rows, table in zip(padded, tables, strict=True):
+        rows[: len(table)] = table
+    return padded
+
+
+def _faces(stages: Sequence[Policy], baselines: np.ndarray) -> tuple[tuple[Face, ...], np.ndarray]:
+    num_states = baselines.shape[1]
     found: dict[tuple[int, bytes], tuple[np.ndarray, dict[int, tuple[np.ndarray, np.ndarray]]]] = {}
     for number, stage in enumerate(stages):
-        if isinstance(stage, FacePolicy):
-            parts = list(zip(stage.faces, stage.blocks, np.split(stage.actions, stage.offsets[1:-1]), strict=True))
-        else:
-            parts = [(np.arange(num_states), stage.vectors, stage.actions)]
-        for place, (states, vectors, actions) in enumerate(parts):
+        for place, (states, vectors, actions) in enumerate(_blocks(stage, num_states)):
             if len(actions):
                 found.setdefault((place, states.tobytes()), (states, {}))[1][number] = vectors, actions
     faces, groups = [], np.zeros(num_states, np.int64)
@@ -192,7 +290,7 @@ def _faces(stages: Sequence[Policy], num_states: int) -> tuple[tuple[Face, ...],
         actions = np.full((len(stages), max(len(own) for _, own in blocks.values())), -1)
         vectors = np.zeros((*actions.shape, len(states)))
         for number, (block, own) in blocks.items():
-            vectors[number, : len(own)], actions[number, : len(own)] = block, own
+            vectors[number, : len(own)], actions[number, : len(own)] = block - baselines[number, states], own
         barred = np.isneginf(vectors)
         vectors[barred] = 0.0
         outside = np.bincount(groups[states], minlength=groups.max() + 1) == 0

@@ -20,6 +20,12 @@ class Sampler:
         edges = np.cumsum(model.start)
         return np.searchsorted(edges, edges[-1] * self._rng.random(episodes), side="right")
 
+    def components(self, weights: Floats, episodes: int) -> Ints:
+        """Which policy [n] of a mixture each episode runs."""
+        return (
+            np.zeros(episodes, np.int64) if len(weights) == 1 else self._rng.choice(len(weights), episodes, p=weights)
+        )
+
     def step(self, model: POMDP, states: Ints, actions: Ints) -> tuple[Ints, Ints]:
         """The next states [n] and the observations [n]. Where a forbidden action has no row, the state stays."""
         states = self._columns(model.transitions, actions, states, states)

@@ -1,17 +1,27 @@
 """Monte Carlo estimates of a policy's return, many episodes at once."""
 
 import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints, as_count
-from jaxprune.bellman.chain import absorbing_states
-from jaxprune.errors import InputError
-from jaxprune.policy.running.beliefs import DenseBeliefs, SparseBeliefs, choose_beliefs
-from jaxprune.policy.running.plan import Models, Plan, Runnable, make_plan
+from jaxprune.arrays import Floats, Ints, Mask, as_count
+from jaxprune.bellman.chain import leading_to
+from jaxprune.errors import InputError, JaxpruneWarning
+from jaxprune.policy.mixture import Mixture
+from jaxprune.policy.running.episodes import Episodes, SimulationProgress
+from jaxprune.policy.running.episodes import Trajectories as Trajectories
+from jaxprune.policy.running.limits import RememberedLimits
+from jaxprune.policy.running.plan import Models, Plan, Runnable, make_plans
 from jaxprune.policy.running.sampling import Sampler
+from jaxprune.policy.solution import Solution
 from jaxprune.policy.vectors import best_at_start
+from jaxprune.progress import new_bar
+from jaxprune.wording import count, duration
 
 MOST_EPISODES = 10**8
 MOST_STEPS = 10**7  # of one episode
@@ -20,17 +30,7 @@ MOST_RECORDED = 2 * 10**7  # the same with trajectories, which take 40 bytes for
 
 _NEGLIGIBLE_TAIL = 1e-6  # by default an endless episode is cut where the discount has fallen to this
 _MOST_DEFAULT_STEPS = 1_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Trajectories:
-    """What happened at each step of each episode, as indices."""
-
-    states: Ints  # [episodes, steps + 1] before each action, and after the last
-    nodes: Ints  # [episodes, steps] the vector, or the controller's node, that decided
-    actions: Ints  # [episodes, steps]
-    observations: Ints  # [episodes, steps] that followed the action
-    rewards: Floats  # [episodes, steps] undiscounted; for a cost model they are costs
+_STEPS_TO_END = 10_000  # by default, of an episode with neither a discount nor a horizon
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,14 @@ class Simulation:
 
     mean: float
     standard_error: float  # of the mean; infinite for a single episode, or if a forbidden action was taken
-    claimed_value: float  # what the policy's vectors promise at the start belief
+    claimed_value: float  # what the policy's vectors promise at the start belief; NaN if it has none
     episodes: int
     steps: int
     returns: Floats = field(repr=False, compare=False)  # [episodes]
     trajectories: Trajectories | None = field(default=None, repr=False, compare=False)
+    horizon: int | None = None  # of the policy
+    status: str = "finished"  # or `time_limit`
+    unfinished: int = 0  # episodes that the time limit cut short, or that could still earn with no discount or horizon
 
 
 def simulate(
@@ -55,35 +58,67 @@ def simulate(
     seed: int = 0,
     graph: bool = False,
     trajectories: bool = False,
+    time_limit: float | None = None,
+    progress: Callable[[SimulationProgress], object] | bool | None = None,
 ) -> Simulation:
-    """Run `policy` (a Solution, a Controller, a Policy, or a list of stages from one step to go upwards) in `model`.
+    """Run `policy`, in any form that `evaluate` takes, in `model`, which may be a list with one for each step.
 
     Each episode acts as `Agent` does: on the best vector at its belief or, with `graph`, along the successors.
-    `steps` defaults to the horizon, or without one to where the discount has fallen to a millionth. `model` may be a
-    list with one for each step. There may be 1e8 episodes, 1e7 steps in each and 1e10 in all, or 2e7 in all if
-    `trajectories` are to be returned.
+    `steps` defaults to the horizon, or to where the discount has fallen to a millionth; with neither, episodes run
+    until they have ended, for 10,000 steps at most. There may be 1e8 episodes, 1e7 steps in each and 1e10 in all, or
+    2e7 in all if `trajectories` are to be returned. A `time_limit` makes the episodes fewer, and shorter only if it
+    must. `progress` is a function, or True for a bar.
     """
-    plan = make_plan(model, policy, graph)
-    episodes, steps = as_count(episodes, "episodes"), _episode_length(plan, steps)
+    limits, (plans, weights) = RememberedLimits(time_limit), make_plans(model, policy, bool(graph))
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise InputError(f"progress must be True or a function of one argument, but is {progress!r}")
+    first, episodes = plans[0].models[0], as_count(episodes, "episodes")
+    ended = None
+    if plans[0].horizon is None and first.discount == 1 and not (trajectories and steps is not None):
+        ended = ~leading_to(first, (first.finite_gains != 0).any(0))  # nothing more can be earned there
+        ended = (
+            ended if ended.any() or (isinstance(policy, Solution | Mixture) and policy.model.discount == 1) else None
+        )
+    is_stated = steps is not None
+    steps = _episode_length(plans[0], steps, ended, (MOST_RECORDED if trajectories else MOST_DECISIONS) // episodes)
     _check_size(episodes, steps, trajectories)
-    first, sampler = plan.models[0], Sampler(as_count(seed, "seed", least=0))
+    runs = Episodes(plans, weights, steps, ended, Sampler(as_count(seed, "seed", least=0)))
     record = _blank(episodes, steps) if trajectories else None
-    batches = _Batches(plan, steps, graph or plan.drawn is not None, sampler, record)
-    gains = [batches.run(slice(done, min(done + batches.size, episodes))) for done in range(0, episodes, batches.size)]
-    returns = first.sign * np.concatenate(gains) + 0.0
-    has_spread = episodes > 1 and np.isfinite(returns).all()
+    with _reporting(progress) as report:
+        batches = runs.run(episodes, record, limits, math.inf if time_limit is None else time_limit, report)
+    returns = first.sign * np.concatenate([batch.returns for batch in batches]) + 0.0
+    unfinished, is_cut_short = sum(batch.unfinished for batch in batches), batches[0].is_cut_short
+    if is_cut_short or not is_stated:
+        steps = max(int(batch.lengths.max()) for batch in batches)
+        if unfinished:
+            remedy = "a longer time limit" if is_cut_short else "more steps"
+            warnings.warn(
+                f"{unfinished:,} of {count(len(returns), 'episode')} had not ended after {count(steps, 'step')}, and "
+                f"count only what they had earned by then: give {remedy}",
+                JaxpruneWarning,
+                stacklevel=2,
+            )
+    has_spread = len(returns) > 1 and np.isfinite(returns).all()
     return Simulation(
         mean=float(returns.mean()),
-        standard_error=float(returns.std(ddof=1)) / math.sqrt(episodes) if has_spread else math.inf,
-        claimed_value=first.sign * batches.claimed + 0.0,
-        episodes=episodes,
+        standard_error=float(returns.std(ddof=1)) / math.sqrt(len(returns)) if has_spread else math.inf,
+        claimed_value=policy.value if isinstance(policy, Mixture) else _claim(plans[0]),
+        episodes=len(returns),
         steps=steps,
         returns=returns,
-        trajectories=record,
+        trajectories=record and _cut(record, np.concatenate([batch.lengths for batch in batches]), steps),
+        horizon=plans[0].horizon,
+        status="time_limit" if is_cut_short or len(returns) < episodes else "finished",
+        unfinished=unfinished,
     )
 
 
-def _episode_length(plan: Plan, steps: int | None) -> int:
+def _claim(plan: Plan) -> float:
+    model = plan.models[0]
+    return model.sign * best_at_start(model, plan.at(0))[1] + 0.0 if plan.has_values else math.nan
+
+
+def _episode_length(plan: Plan, steps: int | None, ended: Mask | None, room: int) -> int:
     if steps is not None:
         steps = as_count(steps, "steps")
         if plan.horizon is not None and steps > plan.horizon:
@@ -91,10 +126,27 @@ def _episode_length(plan: Plan, steps: int | None) -> int:
         return steps
     if plan.horizon is not None:
         return plan.horizon
+    if ended is not None:
+        return max(1, min(_STEPS_TO_END, room))
     discount = plan.models[0].discount
     if discount**_MOST_DEFAULT_STEPS > _NEGLIGIBLE_TAIL:
         raise InputError(f"at discount {discount} rewards do not fade, so give the number of steps of an episode")
     return math.ceil(math.log(_NEGLIGIBLE_TAIL) / math.log(discount)) if discount else 1
+
+
+@contextmanager
+def _reporting(progress: Any) -> Iterator[Callable[[SimulationProgress], object]]:
+    if progress is not True:
+        yield progress or (lambda _: None)
+        return
+    with new_bar(leave=False) as bar:
+        bar.bar_format = "{desc} |{bar}|"
+
+        def draw(now: SimulationProgress) -> None:
+            bar.n = now.fraction
+            bar.set_description_str(f"simulating  {now.fraction:.0%}  {duration(now.seconds)}")
+
+        yield draw
 
 
 def _check_size(episodes: int, steps: int, recorded: bool) -> None:
@@ -114,59 +166,11 @@ def _blank(episodes: int, steps: int) -> Trajectories:
     return Trajectories(np.zeros((episodes, steps + 1), np.int64), nodes, actions, observations, np.zeros(nodes.shape))
 
 
-class _Batches:
-    """Runs the episodes, `size` at a time."""
-
-    def __init__(self, plan: Plan, steps: int, graph: bool, sampler: Sampler, record: Trajectories | None) -> None:
-        self._plan, self._steps, self._graph, self._sampler, self._record = plan, steps, graph, sampler, record
-        first = plan.models[0]
-        self._terminal = plan.terminal if steps == plan.horizon else None
-        self._form, self.size = choose_beliefs(plan.models)
-        self._tracks_beliefs = not graph or self._terminal is not None
-        if not self._tracks_beliefs:
-            self.size = max(self.size, 1 << 12)
-        self._first_nodes, self.claimed = best_at_start(first, plan.at(0))
-        self._start_of = np.zeros(first.num_states, np.int64)
-        for number, start in enumerate(first.starts):
-            self._start_of[start.states] = number
-        needs_every_belief = record is not None or self._terminal is not None or len(plan.models) > 1
-        self._is_over = np.zeros(first.num_states, bool) if needs_every_belief else absorbing_states(first)
-
-    def run(self, episodes: slice) -> Floats:
-        """The returns [episodes] in reward sign."""
-        plan, sampler = self._plan, self._sampler
-        states = sampler.start(plan.models[0], episodes.stop - episodes.start)
-        nodes, returns, weight = self._first_nodes[self._start_of[states]], np.zeros(len(states)), 1.0
-        beliefs: DenseBeliefs | SparseBeliefs | None = None
-        if self._tracks_beliefs:
-            beliefs = self._form(plan.models[0], self._start_of[states])
-        going = np.arange(len(states))
-        for step in range(self._steps):
-            model, stage = plan.model_at(step), plan.at(step)
-            if beliefs is not None and not self._graph:
-                nodes = np.zeros_like(nodes)
-                nodes[going] = beliefs.best(stage, going)
-            choices = nodes if plan.drawn is None else sampler.choices(plan.drawn, nodes)
-            actions = (stage.actions if plan.drawn is None else plan.drawn.choices.columns)[choices]
-            gains = model.gains[actions, states]
-            returns += _discounted(gains, weight)
-            before, (states, observations) = states, sampler.step(model, states, actions)
-            if (record := self._record) is not None:
-                record.states[episodes, step], record.states[episodes, step + 1] = before, states
-                record.nodes[episodes, step], record.actions[episodes, step] = nodes, actions
-                record.observations[episodes, step], record.rewards[episodes, step] = observations, model.sign * gains
-            if plan.drawn is not None:
-                nodes = sampler.targets(plan.drawn, choices, observations)
-            elif self._graph and stage.successors is not None:
-                nodes = stage.successors[nodes, observations]
-            if beliefs is not None:
-                going = going[~self._is_over[states[going]]]
-                beliefs.update(model, going, actions[going], observations[going])
-            weight *= model.discount
-        if self._terminal is not None and beliefs is not None:
-            returns += _discounted(self._terminal.vectors[beliefs.best(self._terminal, going), states], weight)
-        return returns
-
-
-def _discounted(gains: Floats, weight: float) -> Floats:
-    return weight * gains if weight else np.where(np.isneginf(gains), gains, 0.0)
+def _cut(record: Trajectories, lengths: Ints, steps: int) -> Trajectories:
+    """The first episodes, of `lengths` [n], for so many steps. One that has ended repeats its last step, unpaid."""
+    if len(lengths) == len(record.actions) and (lengths == record.actions.shape[1]).all():
+        return record
+    rows, columns = np.arange(len(lengths))[:, None], np.minimum(np.arange(steps + 1), lengths[:, None])
+    last = np.minimum(columns[:, :-1], lengths[:, None] - 1)
+    nodes, actions, seen = [table[rows, last] for table in (record.nodes, record.actions, record.observations)]
+    return Trajectories(record.states[rows, columns], nodes, actions, seen, record.rewards[: len(lengths), :steps])

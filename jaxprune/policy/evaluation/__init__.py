@@ -1,0 +1,1 @@
+"""The value of any policy at the start belief, with proven bounds."""

@@ -1,0 +1,17 @@
+"""A progress bar, in a terminal or a notebook."""
+
+import sys
+import threading
+import warnings
+from typing import Any
+
+
+def new_bar(leave: bool) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without widgets gets the text bar
+        from tqdm.auto import tqdm
+
+    # By default tqdm would leave a thread behind, and take a lock between processes.
+    bar: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
+    bar.set_lock(threading.RLock())
+    return bar(total=1.0, file=sys.stderr, leave=leave, dynamic_ncols=True, bar_format="{desc}")
