@@ -51,6 +51,6 @@ class ProgressLine:
             self._may_warn = False
             console.warn(
                 f"exact backup {progress.iteration} is exploding ({count(progress.candidates, 'candidate')} "
-                f"after {duration(in_backup)}). The remedy is --epsilon, which keeps far fewer vectors for a "
-                "proven loss. Ctrl-C keeps the last complete iteration and suggests a value."
+                f"after {duration(in_backup)}). From the start belief, --algorithm search goes much further. For all "
+                "beliefs, a small --epsilon keeps fewer vectors for a proven loss. Ctrl-C keeps the last iteration."
             )

@@ -31,6 +31,8 @@ def as_json(solution: Solution) -> dict[str, Any]:
     }
     if solution.horizon is None:
         result["policy_value"] = solution.policy_value
+    elif solution.iterations < solution.horizon:
+        result["horizon"] = solution.horizon
     if solution.about_start:
         result["solved_by"] = solution.solved_by
     if solution.resumed_from is not None:
@@ -50,9 +52,11 @@ def summarise(solution: Solution, written: list[str] | None) -> None:
     )
     bounds = f"{interval(solution.lower_bound, solution.upper_bound)} enclose {exact} at the start belief"
     error = f"{bound(solution.error_bound)} from {exact}, at every belief"
+    is_short = solution.iterations < (solution.horizon or 0)
+    only = f", over only {solution.iterations:,} of the {solution.horizon:,} steps" if is_short else ""
     console.say_table(
         [
-            (quantity, f"{solution.value():.8g} at the start belief"),
+            (quantity, f"{solution.value():.8g} at the start belief{only}"),
             ("first action", _first_action_in_words(solution)),
             ("bounds", bounds if solution.about_start or solution.advice else ""),
             ("error bound", "" if solution.about_start else error),

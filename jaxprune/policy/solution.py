@@ -143,9 +143,10 @@ class Solution:
     def __repr__(self) -> str:
         bounds = f"lower_bound={self.lower_bound:.6g}, upper_bound={self.upper_bound:.6g}"
         proven = bounds if self.about_start else f"error_bound={self.error_bound:.3g}"
+        of_horizon = f" of {self.horizon}" if self.iterations < (self.horizon or 0) else ""
         return (
             f"Solution(status={self.status!r}, {'cost' if self.model.cost else 'value'}={self.value():.6g}, "
-            f"{proven}, vectors={len(self.actions)}, iterations={self.iterations})"
+            f"{proven}, vectors={len(self.actions)}, iterations={self.iterations}{of_horizon})"
         )
 
     def _deciding_beliefs(self, belief: Any) -> tuple[Floats, bool]:

@@ -6,8 +6,8 @@ from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.scale import penalised, reward_scale
 from jaxprune.policy.vectors import best_at_start
 from jaxprune.solvers.exact.run import Request, Run, finest_epsilon
+from jaxprune.wording import count
 
-_SHARE_OF_REWARDS = 0.02  # an epsilon of this order tames the paper's three models
 DOOMED_START = (
     "From the start belief, every policy may come to a belief at which no action is allowed. "
     "Allow some action in all the states that the agent cannot tell apart."
@@ -20,16 +20,17 @@ def advise(request: Request, dynamics: Dynamics, run: Run, status: str, checkpoi
         return DOOMED_START if is_doomed else ""
     if status == "epsilon_limit":
         return _for_an_unreachable_tolerance(request, dynamics, run)
-    coarser = (
-        f"Try epsilon {_rounded_up(_coarser_epsilon(request, run)):g}, "
-        "which keeps fewer vectors at a proven cost in accuracy"
-    )
     more = "memory" if status == "memory_limit" else "time"
-    if request.tolerance is not None:
-        coarser = f"{_looser_tolerance(request, run)} {coarser}"
-    if checkpointed:
-        return f"{coarser} and needs a new checkpoint file. Or repeat the solve with more {more}, and it resumes."
-    return f"{coarser}. Or allow more {more}, with a checkpoint so that the solve can resume."
+    again = f"repeat the solve with more {more}, and it resumes"
+    again = again if checkpointed else f"allow more {more}, with a checkpoint so that the solve can resume"
+    new_file = " (it needs a new checkpoint file)" * checkpointed
+    if request.horizon is not None:
+        return (
+            f"Use --algorithm search, which gives a policy and two bounds for all {count(request.horizon, 'step')} "
+            f"from the start belief{new_file}. Or {again}."
+        )
+    search = f"With --scope start a search bounds the start belief alone{new_file}."
+    return f"{_looser_tolerance(request, run)} {search} Or {again}."
 
 
 def _looser_tolerance(request: Request, run: Run) -> str:
@@ -51,13 +52,6 @@ def _for_an_unreachable_tolerance(request: Request, dynamics: Dynamics, run: Run
             )
         return f"{stopped} Accept {reachable}."
     return f"Epsilon {request.epsilon:g} cannot reach the --tolerance. Try epsilon {finer:g}, or accept {reachable}."
-
-
-def _coarser_epsilon(request: Request, run: Run) -> float:
-    gains = request.model.gains[~penalised(request.model)]
-    usual = _SHARE_OF_REWARDS * (float(np.ptp(gains)) if len(gains) and np.ptp(gains) else reward_scale(request.model))
-    # Without a horizon the solve chose its own epsilon, and finished a backup at that.
-    return max(3 * request.epsilon, min(usual, 10 * run.pruning_epsilon or usual))
 
 
 def _rounded_up(value: float) -> float:

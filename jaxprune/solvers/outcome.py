@@ -46,8 +46,8 @@ def _with_earned_bound(solution: Solution) -> Solution:
     earned, cost = solution.policy_value, solution.model.cost
     if not math.isfinite(earned):  # it can meet a forbidden action, which an agent that tracks its belief avoids
         return solution
-    lower = solution.lower_bound if cost else min(earned, solution.value())
-    upper = max(earned, solution.value()) if cost else solution.upper_bound
+    lower = solution.lower_bound if cost else min(earned, max(solution.value(), solution.lower_bound))
+    upper = max(earned, min(solution.value(), solution.upper_bound)) if cost else solution.upper_bound
     history = (*solution.bounds_history[:-1], Bounds(solution.seconds, lower, upper))
     result = replace(solution, lower_bound=lower, upper_bound=upper, bounds_history=history)
     vars(result)["policy_value_range"] = solution.policy_value_range  # spares a second evaluation
@@ -63,7 +63,7 @@ def _from_backups(portfolio: Portfolio, status: str) -> dict[str, Any]:
         advice = advise(request, portfolio.dynamics, run, status, portfolio.can_resume)
     return {
         "stages": portfolio.exact_stages(),
-        "error_bound": run.error_bound,
+        "error_bound": portfolio.exact.error_bound,
         "solved_by": portfolio.exact.solved_by,
         "advice": advice,
     }

@@ -174,7 +174,7 @@ class Portfolio:
         exact, search, answers = self.exact, self.search, []
         if exact:
             run = exact.run
-            answers += [Incumbent(*exact.at_start(), run.error_bound, len(run.stages[-1].actions), False)]
+            answers += [Incumbent(*exact.at_start(), exact.error_bound, len(run.stages[-1].actions), False)]
         # The search takes over the controller of the exact backups in its second round, and has a worse one till then.
         if search and not (exact and (exact.status() or (exact.run.history and search.rounds < 2))):
             answers += [Incumbent(search.lower, search.lower, search.upper, math.inf, search.num_vectors, True)]

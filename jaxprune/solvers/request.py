@@ -1,6 +1,8 @@
 """The checks on what `solve` is asked."""
 
 import warnings
+from collections.abc import Sequence
+from itertools import accumulate, groupby
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.scale import default_tolerance
 from jaxprune.policy.vectors import checked_vectors
-from jaxprune.solvers.exact.run import Request
+from jaxprune.solvers.exact.run import Request, StepModels
 
 ALGORITHMS = ("incremental", "witness", "search")
 _SCOPES = ("all", "start")
@@ -24,19 +26,23 @@ def checked_request(
     model: Any, horizon: Any, epsilon: Any, tolerance: Any, terminal: Any, accelerate: Any, scope: Any, algorithm: Any
 ) -> Request:
     horizon = None if horizon is None else as_count(horizon, "horizon")
-    stage_models: tuple[POMDP, ...] = ()
-    if isinstance(model, list | tuple):
-        check_steps(model, [f"the model of step {step + 1}" for step in range(len(model))])
+    stage_models = StepModels()
+    if isinstance(model, list | tuple | StepModels):
+        repeats = model.repeats if isinstance(model, StepModels) else _repeats(model)
+        firsts = accumulate((count for _, count in repeats[:-1]), initial=1)
+        check_steps([each for each, _ in repeats], [f"the model of step {step}" for step in firsts])
         if horizon not in (None, len(model)):
             raise InputError(f"horizon is {horizon}, but the list has {len(model)} models, one for each step")
-        model, horizon, stage_models = model[0], len(model), tuple(reversed(model))
+        model, horizon, stage_models = model[0], len(model), StepModels(reversed(repeats))
     check_model(model)
     if tolerance is not None and not as_nonnegative(tolerance, "tolerance"):
         raise InputError("tolerance must be above zero: value iteration only approaches the optimum")
     is_default = tolerance is None
     scope, searches = _one_of(_SCOPES, scope, "scope"), _one_of(ALGORITHMS, algorithm, "algorithm") == "search"
     if horizon is None or searches:
-        tolerance = max(map(default_tolerance, {model, *stage_models})) if is_default else float(tolerance)
+        tolerance = (
+            max(map(default_tolerance, {model, *dict(stage_models.repeats)})) if is_default else float(tolerance)
+        )
     if horizon is not None and terminal is None:
         terminal = (stage_models[0] if stage_models else model).terminal_rewards
     request = Request(
@@ -54,6 +60,14 @@ def checked_request(
     if request.only_searches:
         _warn_of_unused(request)
     return request
+
+
+def _repeats(models: Sequence[Any]) -> list[tuple[Any, int]]:
+    repeats, first = [], 0
+    for _, same in groupby(map(id, models)):
+        repeats.append((models[first], count := sum(map(bool, same))))
+        first += count
+    return repeats
 
 
 def check_steps(models: Any, labels: list[str]) -> None:

@@ -1,12 +1,13 @@
 """The public entry to the solvers."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from typing import Any
 
 from jaxprune.atomic import FilePath
 from jaxprune.bellman.dynamics import Dynamics
-from jaxprune.errors import InputError
+from jaxprune.errors import InputError, JaxpruneWarning
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import backup_context
 from jaxprune.policy.records import Progress
@@ -18,6 +19,7 @@ from jaxprune.solvers.portfolio import Portfolio
 from jaxprune.solvers.request import check_bounded, checked_request
 from jaxprune.solvers.solution import Solution
 from jaxprune.solvers.turns import TimeShare
+from jaxprune.wording import count
 
 
 def solve(
@@ -74,4 +76,12 @@ def solve(
         status = portfolio.run()
     if reraise and status == "interrupted":
         raise KeyboardInterrupt
-    return solution_of(portfolio, status)
+    solution = solution_of(portfolio, status)
+    if solution.horizon is not None and solution.iterations < solution.horizon:
+        warnings.warn(
+            f"the solve stopped early ({status.replace('_', ' ')}), so its value, bounds and policy cover only "
+            f'{solution.iterations:,} of {count(solution.horizon, "step")}. The algorithm "search" covers them all',
+            JaxpruneWarning,
+            stacklevel=2,
+        )
+    return solution

@@ -1,4 +1,4 @@
-"""Audits: of any solver's value function by one proven backup, and of a search's two bounds by their certificate."""
+"""Audits: of any solver's value function by one proven backup, and of what a solution of ours claims."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -11,8 +11,9 @@ from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.exact.backup import backup
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP, check_model
-from jaxprune.model.scale import backup_context
+from jaxprune.model.scale import backup_context, reward_scale
 from jaxprune.model.stored import digest
+from jaxprune.policy.controller import start_value_range
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.solution import Solution, as_reported
 from jaxprune.policy.vectors import Policy, best_at_start, checked_policy, checked_vectors
@@ -20,8 +21,11 @@ from jaxprune.pruning.comparison import excess_over
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.runtime.stats import Stats
+from jaxprune.solvers.exact.audit import Findings, audit_stages, lead_at
+from jaxprune.solvers.exact.run import range_at_start
 from jaxprune.solvers.exact.start import covers_what_is_feasible
 
+_DENSE_CELLS = 1 << 12  # of vectors on faces: beyond this, a backup on the whole simplex is out of reach
 _AGREEMENT = 1e-9  # of the largest value: what rounding may put between a claimed bound and its recheck
 
 
@@ -38,10 +42,13 @@ class Verification:
     lost_belief: Floats | None = None  # [S] where
     lower_bound: float = -math.inf  # these two enclose the infinite-horizon optimum at the start belief
     upper_bound: float = math.inf
-    confirmed: bool | None = None  # for a search's solution: whether they are as close as those that it claims
+    confirmed: bool | None = None  # for a solution: whether all its claims are proven; None if that is left open
     stats: Stats = field(default_factory=Stats)
     horizon_lower_bound: float | None = None  # for a solution with a horizon: these enclose its optimum at the start
     horizon_upper_bound: float | None = None
+    # Of a solution's two bounds and its error bound, by name: "confirmed", "contradicted", "not checked", or
+    # "not proven" if the certificate that was stored to prove it does not.
+    claims: dict[str, str] = field(default_factory=dict)
 
 
 def verify(
@@ -57,27 +64,77 @@ def verify(
 
     `previous` is the iteration before it. An `epsilon` makes the backup cheaper and the bounds looser, never wrong.
     A solution found by the search needs no backup: its two bounds are proven again from its certificate.
+    An exact solution with a horizon is also audited from its own stages.
     """
     check_model(model)
     epsilon = as_nonnegative(epsilon, "epsilon")
-    limits = Limits(time_limit)
-    if isinstance(policy, Solution) and policy.certificate is not None and previous is None:
-        with Context("auto", devices, limits) as context:
-            result = _by_certificate(Dynamics(model, limits), policy, context)
-    else:
-        vectors = checked_vectors(model, policy, "the policy")
-        earlier = None if previous is None else checked_vectors(model, previous, "the previous iteration")
-        with backup_context([model], [vectors, earlier], devices=devices, limits=limits) as context:
-            dynamics = Dynamics(model, limits)
-            result = _by_backup(dynamics, vectors, epsilon, context)
-            if earlier is not None:
-                exact = backup(dynamics, earlier, epsilon, context)
-                shortfall = excess_over(exact.vectors, vectors, context, exact.witnesses)
-                result = replace(result, lost=shortfall.bound + exact.loss, lost_belief=shortfall.belief)
+    limits, solution = Limits(time_limit), policy if isinstance(policy, Solution) else None
+    earlier = None if previous is None else checked_vectors(model, previous, "the previous iteration")
+    vectors = checked_vectors(model, policy, "the policy") if earlier is not None or _needs_backup(solution) else None
+    models, terminal = (
+        ([model, *dict.fromkeys(solution.stage_models)], solution.terminal_values) if solution else ([model], None)
+    )
+    with backup_context(models, [vectors, earlier, terminal], devices=devices, limits=limits) as context:
+        dynamics, findings = Dynamics(model, limits), None
+        result = Verification(math.inf, math.inf, math.inf, math.inf, model.start)
+        if solution and solution.certificate is not None:
+            result, findings = _by_certificate(dynamics, solution, context)
+        elif solution and solution.horizon is not None:
+            steps = _dynamics_of_stages(dynamics, solution, context) or [dynamics] * solution.iterations
+            findings = audit_stages(solution, steps, dynamics, epsilon, context)
+        if vectors is not None:
+            result, endless = _by_backup(dynamics, vectors, epsilon, context)
+            findings = findings or (_with_its_controller(endless, model, solution) if solution else None)
+        if vectors is not None and earlier is not None:
+            exact = backup(dynamics, earlier, epsilon, context)
+            shortfall = excess_over(exact.vectors, vectors, context, exact.witnesses)
+            result = replace(result, lost=shortfall.bound + exact.loss, lost_belief=shortfall.belief)
+    if solution and findings:
+        result = _judged(result, findings, solution, dynamics)
     return replace(result, stats=context.tally.stats())
 
 
-def _by_backup(dynamics: Dynamics, vectors: Floats, epsilon: float, context: Context) -> Verification:
+def _needs_backup(solution: Solution | None) -> bool:
+    if solution and solution.solved_by == "faces":
+        return len(solution.actions) * solution.model.num_states <= _DENSE_CELLS
+    return solution is None or solution.certificate is None
+
+
+def _judged(result: Verification, findings: Findings, solution: Solution, dynamics: Dynamics) -> Verification:
+    model, (lower, upper, error, least_error) = dynamics.model, findings
+    value = best_at_start(model, solution.policy)[1]
+    steps = 1 / (1 - dynamics.contraction) if _is_bounded(dynamics) else solution.horizon or 1
+    size = steps * max(map(reward_scale, {model, *solution.stage_models}))
+    slack = _AGREEMENT * (size + (abs(upper) if math.isfinite(upper) else 0.0))
+    own_lower, own_upper = as_reported(model, solution.lower_bound, solution.upper_bound)  # its own inverse
+    distance = max(least_error, lower - value if lower > value else 0.0, value - upper if value > upper else 0.0)
+    # For each claim: whether the findings prove it, and whether they exclude it.
+    tests = [
+        (own_lower <= lower + slack, own_lower > upper + slack),
+        (own_upper >= upper - slack, own_upper < lower - slack),
+        (
+            solution.error_bound * (1 + _AGREEMENT) >= error - slack,
+            solution.error_bound * float(model.start.sum()) < distance - slack,
+        ),
+    ]
+    open_claim = "not checked" if solution.certificate is None else "not proven"
+    verdicts = ["confirmed" if holds else "contradicted" if fails else open_claim for holds, fails in tests]
+    claims = {"lower_bound": verdicts[model.cost], "upper_bound": verdicts[not model.cost], "error_bound": verdicts[2]}
+    is_left_open = solution.horizon is None and set(verdicts) <= {"confirmed", "not checked"}
+    confirmed = True if set(verdicts) == {"confirmed"} else None if is_left_open else False
+    low, high = as_reported(model, lower, upper) if solution.horizon is not None else (None, None)
+    return replace(result, confirmed=confirmed, claims=claims, horizon_lower_bound=low, horizon_upper_bound=high)
+
+
+def _with_its_controller(findings: Findings, model: POMDP, solution: Solution) -> Findings:
+    """Far from convergence, the lower bound of a solution is what its controller earns."""
+    claimed = as_reported(model, solution.lower_bound, solution.upper_bound)[0]
+    if findings.lower >= claimed or solution.policy.successors is None:
+        return findings
+    return findings._replace(lower=max(findings.lower, start_value_range(model, solution.policy)[0]))
+
+
+def _by_backup(dynamics: Dynamics, vectors: Floats, epsilon: float, context: Context) -> tuple[Verification, Findings]:
     model, backed = dynamics.model, backup(dynamics, vectors, epsilon, context)
     rise = excess_over(backed.vectors, vectors, context, backed.witnesses)
     fall = excess_over(vectors, backed.vectors, context)
@@ -85,15 +142,35 @@ def _by_backup(dynamics: Dynamics, vectors: Floats, epsilon: float, context: Con
     up, down = rise.bound + backed.loss, fall.bound + dynamics.rounding(vectors)
     if not covers_what_is_feasible(dynamics, vectors, context):
         up = math.inf  # backups may leave a value of -inf where it is, though the optimum is finite
-    short, over = (change / (1 - dynamics.contraction) if _is_bounded(dynamics) else math.inf for change in (up, down))
-    above, below = (short, over) if model.cost else (over, short)
-    belief = rise.belief if rise.bound >= fall.bound else fall.belief
     value = best_at_start(model, Policy(vectors, np.zeros(len(vectors), np.int64)))[1]
-    lower, upper = as_reported(model, value - over, value + short if short < math.inf else short)
-    return Verification(max(above, below), above, below, max(up, down), belief, lower_bound=lower, upper_bound=upper)
+    short, over, low, high, least = math.inf, math.inf, -math.inf, math.inf, 0.0
+    if _is_bounded(dynamics):
+        (low, high), (worst, best) = range_at_start(dynamics), dynamics.value_range()
+        short = min(up / (1 - dynamics.contraction), max(best - float(vectors.min(1).max()), up))
+        over = down / (1 - dynamics.contraction)
+        over = min(over, max(float(vectors.max()) - worst, down)) if model.allowed.all() else over
+        low, high = max(low, value - over), min(high, value + short if short < math.inf else short)
+        # A backup moves the value by at most its error plus the error that is left afterwards.
+        moved = (
+            lead_at(rise.belief, backed.vectors, vectors),
+            lead_at(fall.belief, vectors, backed.vectors) - backed.loss,
+        )
+        least = max(moved) / (1 + dynamics.contraction)
+    above, below = (short, over) if model.cost else (over, short)
+    belief, (lower, upper) = rise.belief if rise.bound >= fall.bound else fall.belief, as_reported(model, low, high)
+    result = Verification(max(above, below), above, below, max(up, down), belief, lower_bound=lower, upper_bound=upper)
+    return result, Findings(low, high, result.error_bound, least)
 
 
-def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) -> Verification:
+def _dynamics_of_stages(dynamics: Dynamics, solution: Solution, context: Context) -> list[Dynamics]:
+    """For a model that changes with time. The given one stands for the first step's; the others are the solution's."""
+    by_model = {each: Dynamics(each, context.limits) for each in set(solution.stage_models)} | {
+        solution.model: dynamics
+    }
+    return [by_model[each] for each in solution.stage_models]
+
+
+def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) -> tuple[Verification, Findings]:
     from jaxprune.solvers.search.anytime import objective_of
     from jaxprune.solvers.search.certificate import bound_everywhere, recheck_all
 
@@ -104,9 +181,7 @@ def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) ->
     stages: Any = tuple(checked_policy(model, stage, "the solution") for stage in solution.stages)
     if not all(isinstance(stage, FacePolicy) for stage in stages):
         raise InputError("the solution has a search's certificate, but not its vectors")
-    # The later steps of a model that changes with time are the solution's own.
-    by_model = {each: Dynamics(each, context.limits) for each in set(solution.stage_models)}
-    steps = [(by_model | {solution.model: dynamics})[each] for each in solution.stage_models[::-1]]
+    steps = _dynamics_of_stages(dynamics, solution, context)[::-1]
     objective, policy = objective_of(steps or dynamics, context, horizon, solution.terminal_values), stages[-1]
     try:
         low, high, ceiling = recheck_all(objective, solution.certificate, stages)
@@ -115,17 +190,15 @@ def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) ->
             raise
         raise InputError(f"the solution was found for {difference}, so its proof does not apply here") from None
     lower, upper = as_reported(model, low, high)
-    size = objective.scale * objective.steps + (abs(high) if math.isfinite(high) else 0.0)
-    confirmed = lower >= solution.lower_bound - _AGREEMENT * size and upper <= solution.upper_bound + _AGREEMENT * size
-    if horizon is not None:
-        unchecked = Verification(math.inf, math.inf, math.inf, math.inf, model.start, confirmed=confirmed)
-        return replace(unchecked, horizon_lower_bound=lower, horizon_upper_bound=upper)
     # The recheck lowers all vectors alike until they are proven, so it shows at the start by how much.
     claimed = best_at_start(model, policy)[1]
     over, short = claimed - low if claimed > low else 0.0, bound_everywhere(policy, ceiling)
+    findings = Findings(low, high, max(over, short))
+    if horizon is not None:
+        return Verification(math.inf, math.inf, math.inf, math.inf, model.start), findings
     above, below = (short, over) if model.cost else (over, short)
-    proven = Verification(max(above, below), above, below, math.inf, model.start)
-    return replace(proven, lower_bound=lower, upper_bound=upper, confirmed=confirmed)
+    proven = Verification(max(above, below), above, below, math.inf, model.start, lower_bound=lower, upper_bound=upper)
+    return proven, findings
 
 
 def _difference(solved: POMDP, given: POMDP) -> str | None:

@@ -50,7 +50,7 @@ def test_the_time_limit_stops_inside_an_exploding_backup(ticking, method, algori
     solution = jaxprune.solve(model, horizon=5, method=method, algorithm=algorithm, time_limit=0.5)
     assert solution.status == "time_limit"
     assert solution.iterations < 3
-    assert "Try epsilon 0.2" in solution.advice
+    assert "--algorithm search" in solution.advice
 
 
 def test_a_limit_does_not_wait_for_the_compiler(monkeypatch):

@@ -1,9 +1,14 @@
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
+from command_support import run
+from forbidding import forbidding_model, tree_values
 from support import random_model, tree_value, true_distance
 
 import jaxprune
-from jaxprune import InputError, models
+from jaxprune import InputError, Policy, models
 
 
 @pytest.fixture(scope="module", params=["tiger", "costs"])
@@ -48,3 +53,69 @@ def test_reports_what_a_backup_lost():
 def test_a_policy_of_another_model_is_refused():
     with pytest.raises(InputError, match="3 states"):
         jaxprune.verify(random_model(0), np.zeros((4, 2)))
+
+
+TERMINAL = np.array([[3.0, -1, 0], [0, 1, 2]])
+
+
+@pytest.mark.parametrize("scope", ["all", "start"])
+@pytest.mark.parametrize("epsilon", [0.0, 0.4])
+@pytest.mark.parametrize("kind", ["rewards", "costs", "changing", "penalty", "forbidden"])
+def test_a_horizon_is_audited_from_its_own_stages(kind, epsilon, scope):
+    steps = {
+        "rewards": [random_model(1, discount=1.0)] * 4,
+        "costs": [random_model(2, cost=True)] * 4,
+        "changing": [random_model(3), random_model(4, discount=0.5), random_model(3)],
+        "penalty": [forbidding_model(3, 1e13, states=3, safe_action=False)] * 3,
+        "forbidden": [forbidding_model(1, np.inf, states=3)] * 3,
+    }[kind]
+    solution = jaxprune.solve(steps, scope=scope, epsilon=epsilon, terminal_values=TERMINAL)
+    audit, optimum = jaxprune.verify(steps[0], solution), tree_values(steps, steps[0].start[None], TERMINAL)[0]
+    assert audit.confirmed and audit.horizon_lower_bound <= steps[0].sign * optimum <= audit.horizon_upper_bound
+    assert (audit.horizon_lower_bound, audit.horizon_upper_bound) == pytest.approx(
+        (solution.lower_bound, solution.upper_bound), abs=1e-8 + 4 * epsilon
+    )
+
+
+def test_the_bounds_of_a_horizon_hold_whatever_its_stages_are():
+    model = random_model(1)
+    solution, optimum = jaxprune.solve(model, horizon=4), tree_value(model, model.start[None], 4)[0]
+    *earlier, last = solution.stages
+    worse = np.arange(len(last.actions)) != (last.vectors @ model.start).argmax()
+    for forged in [
+        Policy(last.vectors + 1, last.actions, last.successors),
+        Policy(last.vectors[worse], last.actions[worse], last.successors[worse]),
+        Policy(last.vectors, (last.actions + 1) % model.num_actions, last.successors),
+        Policy(last.vectors, last.actions, last.successors + 1000),
+    ]:
+        audit = jaxprune.verify(model, replace(solution, stages=(*earlier, forged)))
+        assert audit.confirmed is False and audit.horizon_lower_bound <= optimum <= audit.horizon_upper_bound
+
+
+@pytest.mark.parametrize(
+    ("options", "changes", "claim", "verdict"),
+    [
+        ({}, {"lower_bound": 100.0, "upper_bound": 101.0}, "lower_bound", "contradicted"),
+        ({}, {"lower_bound": 1.0, "upper_bound": 2.0}, "upper_bound", "contradicted"),
+        ({"horizon": 5}, {"lower_bound": 100.0, "upper_bound": 101.0}, "lower_bound", "contradicted"),
+        ({"tolerance": 20.0, "accelerate": False}, {"error_bound": 0.0}, "error_bound", "contradicted"),
+        ({"scope": "start", "tolerance": 0.1}, {"error_bound": 0.0}, "error_bound", "not proven"),
+        ({"horizon": 5, "algorithm": "search"}, {"error_bound": 0.0}, "error_bound", "not proven"),
+        ({"tolerance": 20.0, "accelerate": False}, {"error_bound": 3.0}, "error_bound", "not checked"),
+    ],
+)
+def test_a_changed_claim_fails_or_is_named_as_not_checked(tmp_path, options, changes, claim, verdict):
+    solution, line = jaxprune.solve(models.tiger(), **options), ["verify", tmp_path / "m.POMDP", tmp_path / "saved"]
+    jaxprune.write_model(solution.model, line[1])
+    solution.save(line[2])
+    assert run(*line, "--json").json()["confirmed"]
+    replace(solution, **changes).save(line[2])
+    result = run(*line, "--json").json(status=int(verdict != "not checked"))
+    assert result["claims"][claim] == verdict and not result["confirmed"] and verdict in run(*line).out
+
+
+@pytest.mark.parametrize(("name", "value"), [("audit-penalty", 1093.0001976), ("audit-penalty-small", -1.3300786)])
+def test_an_honest_search_with_a_penalty_is_confirmed(name, value):
+    model = jaxprune.read_model(Path(__file__).parents[1] / "data" / "cases" / f"{name}.POMDP")
+    audit = jaxprune.verify(model, jaxprune.solve(model, scope="start"))
+    assert audit.confirmed and audit.lower_bound == pytest.approx(value, abs=1e-6)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxprune.arrays import Ints
 from jaxprune.bellman.dynamics import Branch, Dynamics, Factored
-from jaxprune.model.faces import reachable_faces, with_all_actions
+from jaxprune.model.faces import faces_of, reachable_faces, with_all_actions
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 
@@ -61,10 +61,14 @@ def whole_simplex(dynamics: Dynamics, limits: Limits) -> FaceLinks:
     return FaceLinks(dynamics, (np.arange(model.num_states),), successors, limits)
 
 
-def linked_faces(dynamics: Sequence[Dynamics], context: Context) -> list[FaceLinks]:
-    """Faces that are closed under all of `dynamics`, with the links of each. The first has the start belief."""
+def linked_faces(dynamics: Sequence[Dynamics], context: Context, states: Sequence[Ints] = ()) -> list[FaceLinks]:
+    """Faces that are closed under all of `dynamics`, with the links of each. The first has the start belief.
+
+    If the `states` of the faces are given and are not closed, that is a ValueError.
+    """
     models = [each.model for each in dynamics]
-    faces = reachable_faces(with_all_actions(models), poll=context.advance)
+    merged = with_all_actions(models)
+    faces = faces_of(merged, list(states)) if states else reachable_faces(merged, poll=context.advance)
     parts = np.split(faces.successors, len(models), axis=1)
     return [FaceLinks(each, faces.states, part, context.limits) for each, part in zip(dynamics, parts, strict=True)]
 

@@ -12,6 +12,7 @@ from jaxprune.formats import write_policy
 from jaxprune.formats.sizes import within_memory
 from jaxprune.model.pomdp import POMDP
 from jaxprune.signals import uninterrupted
+from jaxprune.solvers.exact.run import StepModels
 from jaxprune.solvers.request import check_steps
 from jaxprune.solvers.solution import Solution
 from jaxprune.solvers.solve import solve
@@ -34,7 +35,7 @@ def run(options: Namespace) -> int:
         line = ProgressLine(horizon, options.epsilon, "start" if options.algorithm == "search" else options.scope)
         try:
             solution = solve(
-                models[0] if len(models) == 1 else [model for model, repeats in steps for _ in range(repeats)],
+                models[0] if len(models) == 1 else StepModels(steps),
                 horizon=horizon,
                 scope=options.scope,
                 epsilon=options.epsilon,

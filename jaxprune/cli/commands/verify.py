@@ -28,50 +28,43 @@ def run(options: Namespace) -> int:
     )
     if options.json:
         keys = ["error_bound", "above", "below", "residual", "belief", "lower_bound", "upper_bound"]
-        keys += ["confirmed"] if result.confirmed is not None else []
+        keys += ["confirmed", "claims"] if result.claims else []
         keys += ["horizon_lower_bound", "horizon_upper_bound"] if result.horizon_lower_bound is not None else []
         keys += ["lost", "lost_belief"] if previous is not None else []
         console.say_json({key: getattr(result, key) for key in keys} | {"stats": result.stats.as_dict()})
-    elif result.confirmed is not None:
-        _summarise_recheck(result, model)
     else:
         _summarise(result, model)
-    if result.confirmed is False:
-        console.note(f"error: {options.policy} claims closer bounds than it proves for this model")
+    if failed := [name for name, verdict in result.claims.items() if verdict in ("contradicted", "not proven")]:
+        names = " and ".join(name.replace("_", " ") for name in failed)
+        console.note(f"error: {options.policy} claims closer bounds than it proves for this model: see its {names}")
         return process.FAILED
     return process.FINISHED
 
 
-def _summarise_recheck(result: Verification, model: POMDP) -> None:
-    low, high = result.horizon_lower_bound, result.horizon_upper_bound
-    bounds = (result.lower_bound, result.upper_bound) if low is None or high is None else (low, high)
-    console.say(
-        f"The optimal {'cost' if model.cost else 'value'} at the start belief is "
-        f"{interval(*bounds)}, proven again from the saved solution."
-    )
-    console.say_table([("its own bounds", "confirmed" if result.confirmed else "not confirmed"), _ran(result)])
-
-
-def _ran(result: Verification) -> tuple[str, str]:
-    return "checked", console.place(result.stats)
-
-
 def _summarise(result: Verification, model: POMDP) -> None:
-    quantity = "cost" if model.cost else "value"
-    rows = []
-    if math.isfinite(result.error_bound):
+    quantity, rows = "cost" if model.cost else "value", []
+    low, high, has_backup = result.horizon_lower_bound, result.horizon_upper_bound, math.isfinite(result.residual)
+    at_start = interval(result.lower_bound, result.upper_bound)
+    if low is not None and high is not None:
+        console.say(f"Over the solution's steps, the optimal {quantity} at the start belief is {interval(low, high)}.")
+        if math.isfinite(result.error_bound):
+            rows += [("without a horizon", f"the optimum is within {bound(result.error_bound)}, at every belief")]
+    elif result.claims and not has_backup:
+        console.say(f"The optimal {quantity} at the start belief is {at_start}, proven again from the saved solution.")
+    elif math.isfinite(result.error_bound):
         console.say(
             f"The {quantity} is within {bound(result.error_bound)} of the infinite-horizon optimum, at every belief."
         )
-        rows += [("above it by at most", bound(result.above))]
-        rows += [("below it by at most", bound(result.below))]
-        rows += [("optimum at the start", interval(result.lower_bound, result.upper_bound))]
+        rows += [("above it by at most", bound(result.above)), ("below it by at most", bound(result.below))]
+        rows += [("optimum at the start", at_start)]
     else:
         console.say("Without discounting, one backup proves no bound on the distance from the optimum.")
-    rows += [("Bellman residual", f"{bound(result.residual)}, worst at {_describe(result.belief, model)}")]
+    if has_backup or not result.claims:
+        rows += [("Bellman residual", f"{bound(result.residual)}, worst at {_describe(result.belief, model)}")]
     if result.lost is not None and result.lost_belief is not None:
         rows += [("its backup lost", f"{bound(result.lost)}, worst at {_describe(result.lost_belief, model)}")]
-    console.say_table([*rows, _ran(result)])
+    rows += [(f"its {name.replace('_', ' ')}", verdict) for name, verdict in result.claims.items()]
+    console.say_table([*rows, ("checked", console.place(result.stats))])
 
 
 def _describe(belief: Floats, model: POMDP) -> str:

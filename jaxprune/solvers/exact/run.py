@@ -1,12 +1,37 @@
 """What a solve is asked, and how far its exact backups have come."""
 
-from dataclasses import dataclass
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
 
 from jaxprune.arrays import Floats
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy
+
+
+class StepModels(Sequence[POMDP]):
+    """One model for each step, held as models and how often each repeats, since a horizon can be very long."""
+
+    def __init__(self, repeats: Iterable[tuple[POMDP, int]] = ()) -> None:
+        self.repeats = list(repeats)
+        self._ends = list(accumulate((count for _, count in self.repeats), initial=0))
+
+    def __len__(self) -> int:
+        return self._ends[-1]
+
+    def __getitem__(self, at: Any) -> Any:
+        steps = range(len(self))[at]
+        return (
+            tuple(map(self.__getitem__, steps))
+            if isinstance(steps, range)
+            else self.repeats[bisect_right(self._ends, steps) - 1][0]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +46,7 @@ class Request:
     accelerate: bool  # False with a horizon
     scope: str = "all"
     algorithm: str = "incremental"
-    stage_models: tuple[POMDP, ...] = ()  # if the model changes with time: that of each backup, so the last step first
+    stage_models: StepModels = field(default_factory=StepModels)  # if the model changes with time; the last step first
     tolerance_is_default: bool = False
 
     @property
@@ -31,7 +56,9 @@ class Request:
     @property
     def distinct_models(self) -> list[POMDP]:
         """`model` comes first."""
-        return list({id(model): model for model in (self.model, *self.stage_models)}.values())
+        return list(
+            {id(model): model for model in (self.model, *(model for model, _ in self.stage_models.repeats))}.values()
+        )
 
     def model_after(self, backups: int) -> POMDP:
         """The model of the backup that follows so many."""
@@ -50,6 +77,20 @@ class Run:
     beliefs: Floats | None = None  # [B, S] its witnesses, and where its residual is largest
     residual: float = 0.0
     pruning_epsilon: float = 0.0  # what the last backup's pruning steps were allowed
+
+
+def rounding_of(value: float, steps: float, scale: float, dynamics: Dynamics) -> float:
+    """What the float64 arithmetic of so many backups can have added to a `value`, if rewards are of that `scale`."""
+    return steps * dynamics.rounding(np.full((1, dynamics.model.num_states), abs(value) + steps * scale))
+
+
+def range_at_start(dynamics: Dynamics) -> tuple[float, float]:
+    """Bounds on the optimum without a horizon, from earning the worst or the best reward for ever."""
+    (low, high), model = dynamics.value_range(), dynamics.model
+    mass = float(model.start.sum())  # as written in the file, so not quite 1
+    slack = 16 * float(np.finfo(np.float64).eps) / (1 - dynamics.contraction)
+    # Where actions are forbidden, no policy need reach even the worst reward.
+    return mass * low - slack * abs(low) if model.allowed.all() else -np.inf, mass * high + slack * abs(high)
 
 
 def finest_epsilon(tolerance: float, dynamics: Dynamics) -> float:

@@ -13,7 +13,8 @@ from jaxprune.model.scale import reward_scale
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.exact.run import Request, Run
+from jaxprune.solvers.exact.horizon import HorizonError
+from jaxprune.solvers.exact.run import Request, Run, range_at_start, rounding_of
 
 
 class ValueIteration:
@@ -32,6 +33,7 @@ class ValueIteration:
 
             self.convergence = Convergence(request, self.dynamics, context)
         self.run = self._start()
+        self._error = HorizonError(self.run.stages[0].vectors, self.dynamics)  # with a horizon, of the last stage
         self.unfinished: Unfinished | None = None
         self.backup: Backup | None = None  # while one runs
         self._hints: Hints = {}
@@ -48,6 +50,8 @@ class ValueIteration:
             run = Run(run.stages[:horizon], run.history[horizon - 1].error_bound, run.history[:horizon])
             unfinished = None
         self.run, self.unfinished, self._has_begun = run, unfinished, bool(run.history or unfinished)
+        for done, iteration in enumerate(run.history if horizon else ()):
+            self._error = self._error.after(self.all_dynamics[self._model_after(done)], iteration.loss)
 
     def status(self) -> str | None:
         """Why to stop now, if at all."""
@@ -67,8 +71,8 @@ class ValueIteration:
             before = self.context.runtime.host_seconds
             yield from (False for _ in self.backup.steps())
             self._look_ahead(self.unfinished, self.context.runtime.host_seconds - before)
-            run = self._after(links, self.unfinished, self.context.limits.seconds - began)
-            self.unfinished, self.backup, self.run = None, None, run
+            run, error = self._after(links, self.unfinished, self.context.limits.seconds - began)
+            self.unfinished, self.backup, self.run, self._error = None, None, run, error
             yield True
 
     def _next_backup(self) -> Unfinished:
@@ -76,11 +80,16 @@ class ValueIteration:
             return self.convergence.next_backup(self.run)
         return Unfinished([self.run.stages[-1].vectors], self.request.epsilon)
 
-    def _after(self, links: FaceLinks, state: Unfinished, seconds: float) -> Run:
+    def _after(self, links: FaceLinks, state: Unfinished, seconds: float) -> tuple[Run, HorizonError]:
         if self.convergence:
-            return self.convergence.after(self.run, state, seconds)
-        policy, loss = Policy(*state.done[0][:3]), state.done[0].loss
-        return self.extended(policy, links.dynamics.contraction * self.run.error_bound + loss, loss, seconds)
+            return self.convergence.after(self.run, state, seconds), self._error
+        stage, loss = self._stage(links, state), max(backed.loss for backed in state.done.values())
+        error, history = self._error.after(links.dynamics, loss), self.run.history
+        iteration = Iteration(len(history) + 1, len(stage.actions), error.everywhere(stage), loss, seconds)
+        return Run((*self.run.stages[: len(history)], stage), iteration.error_bound, (*history, iteration)), error
+
+    def _stage(self, links: FaceLinks, state: Unfinished) -> Policy:
+        return Policy(*state.done[0][:3])
 
     def _look_ahead(self, state: Unfinished, seconds: float) -> None:
         """Start the compiled kernels early, if the backups left would be long ones at this rate of growth."""
@@ -96,37 +105,30 @@ class ValueIteration:
 
     def at_start(self) -> tuple[float, float, float]:
         """The value at the start belief, and bounds on the optimum there, all in reward sign."""
-        value, error = best_at_start(self.request.model, self.run.stages[-1])[1], self.error_at_start()
+        value, error = best_at_start(self.request.model, self.run.stages[-1])[1], self.run.error_bound
+        if self.convergence is None:  # vectors that are the values of real plans exceed the optimum by rounding at most
+            slack = min(self._error.on_faces, self._rounding(value)) if math.isfinite(value) else 0.0
+            return value, value - slack, self._error.upper_bound(value)
         if not math.isfinite(value):
-            return value, value, value if math.isfinite(error) else math.inf
-        # Vectors that are the values of real plans exceed the optimum by rounding at most.
-        are_plans = self.convergence is None or (self.convergence.from_below and self._has_begun)
-        lower, upper = value - (min(error, self._rounding(value)) if are_plans else error), value + error
-        if self.convergence is None:
-            return value, lower, upper
-        (low, high), slack = self.dynamics.value_range(), self._rounding(value)
-        mass = float(self.request.model.start.sum())  # as written in the file, so not quite 1
-        # Where actions are forbidden, no policy need reach even the worst reward.
-        least = mass * low - slack if self.request.model.allowed.all() else -math.inf
-        return value, max(lower, least), min(upper, mass * high + slack)
+            return value, value, value if math.isfinite(error) else range_at_start(self.dynamics)[1]
+        are_plans, (least, most) = self.convergence.from_below and self._has_begun, range_at_start(self.dynamics)
+        lower = value - (min(error, self._rounding(value)) if are_plans else error)
+        return value, max(lower, least), min(value + error, most)
 
-    def error_at_start(self) -> float:
-        return self.run.error_bound
+    @property
+    def error_bound(self) -> float:
+        """That of the last backup, or of the range of the rewards if that is less."""
+        if self.convergence is None:
+            return self.run.error_bound
+        crude = self.convergence.start_at(self.run.stages[-1]).error_bound
+        return min(self.run.error_bound, max(crude, self._rounding(0.0)))
 
     def _model_after(self, backups: int) -> int:
         return self._numbers[id(self.request.model_after(backups))]
 
-    def extended(self, stage: Policy, error_bound: float, loss: float, seconds: float) -> Run:
-        """The run of a finite horizon, with one more stage."""
-        history = self.run.history
-        iteration = Iteration(len(history) + 1, len(stage.actions), error_bound, loss, seconds)
-        return Run((*self.run.stages[: len(history)], stage), error_bound, (*history, iteration))
-
     def _rounding(self, value: float) -> float:
-        """What the float64 arithmetic of all the backups can have added to `value`."""
         steps = len(self.run.history) if self.convergence is None else 1 / (1 - self.dynamics.contraction)
-        size = np.full((1, self.request.model.num_states), abs(value) + steps * self._reward_scale)
-        return steps * self.dynamics.rounding(size)
+        return rounding_of(value, steps, self._reward_scale, self.dynamics)
 
     def _start(self) -> Run:
         model, terminal = self.request.model, self.request.terminal_values
