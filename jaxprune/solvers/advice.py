@@ -6,7 +6,7 @@ from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.scale import penalised, reward_scale
 from jaxprune.policy.vectors import best_at_start
 from jaxprune.solvers.exact.run import Request, Run, finest_epsilon
-from jaxprune.wording import count
+from jaxprune.wording import bound, count
 
 DOOMED_START = (
     "From the start belief, every policy may come to a belief at which no action is allowed. "
@@ -35,14 +35,14 @@ def advise(request: Request, dynamics: Dynamics, run: Run, status: str, checkpoi
 
 def _looser_tolerance(request: Request, run: Run) -> str:
     if run.history and run.error_bound < reward_scale(request.model):
-        return f"With --tolerance {_rounded_up(1.5 * run.error_bound):g} the solve would have converged by now."
+        return f"With --tolerance {float(bound(1.5 * run.error_bound, 1)):g} the solve would have converged by now."
     return f"A --tolerance above {request.tolerance:g} ends the solve sooner."
 
 
 def _for_an_unreachable_tolerance(request: Request, dynamics: Dynamics, run: Run) -> str:
     assert request.tolerance is not None
-    reachable = f"a tolerance of {_rounded_up(1.5 * run.error_bound):g}"  # the bound wavers between backups
-    finer = _rounded_up(finest_epsilon(request.tolerance, dynamics) / 2)
+    reachable = f"a tolerance of {float(bound(1.5 * run.error_bound, 1)):g}"  # the bound wavers between backups
+    finer = float(bound(finest_epsilon(request.tolerance, dynamics) / 2, 1))
     if request.epsilon <= finer:
         stopped = f"The error bound has stopped falling, above the --tolerance of {request.tolerance:g}."
         if (penalised(request.model) & request.model.allowed).any():
@@ -52,11 +52,3 @@ def _for_an_unreachable_tolerance(request: Request, dynamics: Dynamics, run: Run
             )
         return f"{stopped} Accept {reachable}."
     return f"Epsilon {request.epsilon:g} cannot reach the --tolerance. Try epsilon {finer:g}, or accept {reachable}."
-
-
-def _rounded_up(value: float) -> float:
-    """To one digit."""
-    if value == np.inf:
-        return value
-    unit = 10.0 ** np.floor(np.log10(max(value, 1e-300)))
-    return float(f"{np.ceil(value / unit - 1e-9) * unit:.1g}")

@@ -6,10 +6,12 @@ from itertools import islice
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman import forward
 from jaxprune.bellman.beliefs.backup import belief_backup
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
+from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.vectors import Policy, best_vectors
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
@@ -56,14 +58,12 @@ def pruned_stage(stage: Policy, epsilon: float, context: Context) -> Policy:
 
 def value_of_worst_case(model: POMDP) -> float | None:
     """A value that repeating one action earns from every belief, and at most 0. None if there is no such value."""
-    reward = float(model.gains.min(axis=1).max())
+    reward = float(model.signed_rewards.min(axis=1).max())
     return min(reward, 0.0) / (1 - model.discount) if model.discount < 1 and reward > -np.inf else None
 
 
-def reachable_beliefs(dynamics: Dynamics, seeds: Floats, count: int, resolution: float, context: Context) -> Floats:
+def reachable_beliefs(model: POMDP, seeds: Floats, count: int, resolution: float, context: Context) -> Floats:
     """At most `count` beliefs that differ at that `resolution`, breadth first from `seeds` [n, S]."""
-    if dynamics.model.discount == 0:  # its branches are discounted away
-        dynamics = Dynamics(dynamics.model.with_discount(1.0), context.limits)
     found: dict[bytes, Floats] = {}
 
     def add(beliefs: Floats) -> None:
@@ -73,26 +73,15 @@ def reachable_beliefs(dynamics: Dynamics, seeds: Floats, count: int, resolution:
                 found[key.tobytes()] = belief.copy()
 
     add(seeds)
-    done, branches = 0, sum(map(len, dynamics.branches))
+    done, branches = 0, sum(map(len, model.possible_observations))
     while done < len(found) < count:
         step = max(1, min(_BLOCK // seeds.shape[1], count) // branches)
         parents = np.array(list(islice(found.values(), done, done + step)))
-        owners, children = map(np.concatenate, zip(*_successors(dynamics, parents), strict=True))
-        add(children[np.argsort(owners, kind="stable")])
+        owners, actions = np.nonzero(parents @ ~model.allowed.T == 0)
+        joint = forward.successors(model, actions, SparseMatrix.from_dense(parents[owners]))[2].toarray()
+        add(joint / joint.sum(axis=1, keepdims=True))
         done += len(parents)
     return np.array(list(found.values()))
-
-
-def _successors(dynamics: Dynamics, beliefs: Floats) -> Iterator[tuple[Ints, Floats]]:
-    """For each action and observation, the rows [n] of `beliefs` that it can follow, and Eq. 1 [n, S] of those."""
-    for allowed, branches in zip(dynamics.model.allowed, dynamics.branches, strict=True):
-        may_act = ~beliefs[:, ~allowed].any(axis=1)
-        for branch in branches:
-            joint = branch.advance(beliefs)
-            rows = np.flatnonzero(may_act & joint.any(axis=1))
-            after = np.zeros((len(rows), beliefs.shape[1]))
-            after[:, branch.targets] = joint[rows] / joint[rows].sum(axis=1, keepdims=True)
-            yield rows, after
 
 
 def _backed_up(dynamics: Dynamics, vectors: Floats, grid: Floats, context: Context) -> Policy:

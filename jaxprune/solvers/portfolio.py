@@ -67,7 +67,9 @@ class Portfolio:
         if team and self.exact:  # all must have read the checkpoint before process 0 may replace it
             size = self.exact.unfinished.size if self.exact.unfinished else -1
             stage = self.exact.run.stages[-1]
-            team.gather([], [self.dynamics.gains, stage.actions, stage.rows(np.zeros(1, np.int64)), [size]])
+            team.gather(
+                [], [self.request.model.signed_rewards, stage.actions, stage.rows(np.zeros(1, np.int64)), [size]]
+            )
         self.checkpoint = None if team and team.rank else checkpoint
         self._note_incumbent()
 

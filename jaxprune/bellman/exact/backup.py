@@ -84,7 +84,9 @@ class Backup:
         self.candidates = self.settled = 0  # in the steps under way
         self._steps_running = self._steps_before = 0
         # Penalties and extreme sizes are dealt with on the host.
-        self._may_stay = context.scale == math.inf and safe_scale(links.dynamics.gains, *state.source) == 1
+        self._may_stay = (
+            context.scale == math.inf and safe_scale(links.dynamics.model.signed_rewards, *state.source) == 1
+        )
         self._rounding = max(map(links.dynamics.rounding, state.source))
         self._source: Rows | None = None
 
@@ -228,7 +230,7 @@ class Backup:
         smaller = iter(fetched([part.vectors for own in parts.values() for part in own[:-1]]))
         sums, hints = defaultdict[int, Any](list), defaultdict[int, Any](list)
         for (face, action), own in parts.items():
-            shifts = model.gains[action, links.states[face]][None]
+            shifts = model.signed_rewards[action, links.states[face]][None]
             hints[face] += [(part.witnesses, np.zeros_like(shifts)) for part in own[-2:] if len(part.witnesses)]
             for _ in own[:-1]:
                 shifts = (shifts[:, None] + next(smaller)).reshape(-1, shifts.shape[1])

@@ -113,7 +113,7 @@ class _Run:
         if flags.method == "grid":
             from jaxprune.cli.pomdp_solve.grids import grid_of
 
-            self._grid = grid_of(dynamics, flags, context)
+            self._grid = grid_of(model, flags, context)
             self._outputs.write_grid(self._grid)
             opening.append(f"[Grid has {len(self._grid)} points.]")
         self._print(*opening, f"[Initial policy has {len(vectors)} vectors.]", _RULE, *self._precision.opening())

@@ -5,7 +5,6 @@ from argparse import Namespace
 import numpy as np
 
 from jaxprune.arrays import Floats
-from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.formats import sizes
 from jaxprune.formats.files import at_line, read_bytes, reading
 from jaxprune.formats.numbers import check_number_count, parse_row
@@ -17,16 +16,15 @@ from jaxprune.solvers.grid import reachable_beliefs
 _ROUNDED_SUM = 0.05  # how far from 1 the entries of a belief may sum, once a person has rounded them
 
 
-def grid_of(dynamics: Dynamics, flags: Namespace, context: Context) -> Floats:
+def grid_of(model: POMDP, flags: Namespace, context: Context) -> Floats:
     """The beliefs [B, S] that `-fg_type` asks for."""
-    model, count = dynamics.model, max(1, flags.fg_points)
-    states = model.num_states
+    states, count = model.num_states, max(1, flags.fg_points)
     if flags.fg_type == "file":
         return _read_grid(flags.grid_filename, states)
     if flags.fg_type == "initial":
-        return reachable_beliefs(dynamics, model.start[None], count, flags.fg_epsilon, context)
+        return reachable_beliefs(model, model.start[None], count, flags.fg_epsilon, context)
     if flags.fg_type == "search":
-        return reachable_beliefs(dynamics, _after_any_observation(model, count), count, flags.fg_epsilon, context)
+        return reachable_beliefs(model, _after_any_observation(model, count), count, flags.fg_epsilon, context)
     context.limits.reserve(12 * states**3 if flags.fg_type == "pairwise" else 8 * states**2)
     corners = np.eye(states)
     if flags.fg_type == "simplex":

@@ -14,7 +14,7 @@ from jaxprune.policy.vectors import best_vectors
 
 _STEPS = 64  # that a check on the model alone looks ahead
 _GAIN = 1e-6  # of the largest reward: more than rounding, in a file or in a sum, can gain
-_SETTLED = 1e-10  # the same for values that no longer change
+_NO_CHANGE = 1e-10  # the same for values that no longer change
 _PATIENCE = 4096  # epochs for which values may change at an undiminished rate
 _BELIEFS = 64
 
@@ -22,10 +22,10 @@ _BELIEFS = 64
 def check_may_converge(model: POMDP) -> None:
     """Refuse a model where one action gains for ever, or where even an agent who sees the state loses for ever."""
     least, moves = _GAIN * reward_scale(model), model.transitions
-    blind, informed = np.zeros(model.gains.shape), np.zeros(model.num_states)
+    blind, informed = np.zeros(model.signed_rewards.shape), np.zeros(model.num_states)
     for _ in range(_STEPS):
-        blind = model.finite_gains + [matrix.expect(row[None])[0] for matrix, row in zip(moves, blind, strict=True)]
-        informed = np.max(model.gains + [matrix.expect(informed[None])[0] for matrix in moves], axis=0)
+        blind = model.finite_rewards + [matrix.expect(row[None])[0] for matrix, row in zip(moves, blind, strict=True)]
+        informed = np.max(model.signed_rewards + [matrix.expect(informed[None])[0] for matrix in moves], axis=0)
     for action, matrix in enumerate(moves):
         if _has_trap((blind[action] > least) & model.allowed[action], [matrix]):
             raise _diverging("grow")
@@ -52,8 +52,8 @@ class Watch:
         for upper, lower, way in [(vectors, anchor, "grow"), (anchor, vectors, "fall")]:
             if _is_above(upper, lower + _GAIN * self._scale):
                 raise _diverging(way)
-        settled = _SETTLED * max(self._scale, abs(float(best_vectors(vectors, self._beliefs[:1])[1][0])))
-        if number >= _STEPS and max(self._rate, change_at(self._beliefs, vectors, anchor)) <= settled < math.inf:
+        least = _NO_CHANGE * max(self._scale, abs(float(best_vectors(vectors, self._beliefs[:1])[1][0])))
+        if number >= _STEPS and max(self._rate, change_at(self._beliefs, vectors, anchor)) <= least < math.inf:
             return "epsilon_limit"
         return "unsettled" if number >= self._patience and self._rate > 0.99 * earlier_rate else None
 

@@ -123,7 +123,7 @@ def _followed(links: FaceLinks, stage: Policy, following: Sequence[Floats], offs
     )
     for face, (states, block) in enumerate(zip(*faces_and_blocks(stage), strict=True)):
         actions = stage.actions[first : first + len(block)]
-        values = links.dynamics.gains[:, states][actions]
+        values = links.dynamics.model.signed_rewards[:, states][actions]
         for action in np.unique(actions).tolist():
             nodes = np.flatnonzero(actions == action)
             for branch in links.branches(face, action):

@@ -35,9 +35,9 @@ class Convergence:
         self.from_below = request.accelerate and request.terminal_values is None
 
     def start_at(self, policy: Policy) -> Run:
-        gains, vectors = self.dynamics.gains, policy.vectors
+        rewards, vectors = self.request.model.signed_rewards, policy.vectors
         # Repeating the action whose worst reward is best needs no penalty that can be avoided.
-        worst = min(gains[~penalised(self.request.model)].min(initial=np.inf), gains.min(1).max())
+        worst = min(rewards[~penalised(self.request.model)].min(initial=np.inf), rewards.min(1).max())
         low = min(worst / (1 - self.dynamics.contraction), worst / (1 - self.dynamics.least_contraction))
         short = self.dynamics.value_range()[1] - float(vectors.min(1).max())
         return Run((policy,), float(max(short, float(vectors.max()) - low if low > -math.inf else math.inf)))
@@ -114,7 +114,9 @@ class Convergence:
         return max(self.request.epsilon, finest_epsilon(self.tolerance, self.dynamics))
 
     def _meets_penalties(self, vectors: Floats) -> bool:
-        return backup_size(self.dynamics.gains, vectors) * (1 - self.dynamics.contraction) > 10 * self._scale
+        return (
+            backup_size(self.request.model.signed_rewards, vectors) * (1 - self.dynamics.contraction) > 10 * self._scale
+        )
 
     def _is_spent(self, run: Run) -> bool:
         if run.error_bound == math.inf:
