@@ -59,3 +59,4 @@ def test_a_very_long_list_of_models_takes_no_memory(ticking):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert outcome.status == 3 and "of the 30,000,001 steps" in outcome.out and peak < 30_000_000
+    run("solve", VINEYARD, VINEYARD, "--horizon", f"{10**20},1").assert_refused("--horizon")

@@ -1,5 +1,6 @@
 """`jaxprune solve`."""
 
+import sys
 from argparse import Namespace
 
 from jaxprune.atomic import all_or_nothing
@@ -68,6 +69,8 @@ def _read_models(options: Namespace) -> list[POMDP]:
             f"--horizon needs the number of steps of each model, as in `solve EARLY LATE --horizon 2,1`, "
             f"but has {count(len(horizons), 'number')} for {count(len(paths), 'model')}"
         )
+    if len(paths) > 1 and sum(horizons) > sys.maxsize:
+        raise InputError(f"--horizon may add up to at most {sys.maxsize:,} steps")
     read = {path: inputs.read_model(options, path) for path in dict.fromkeys(paths)}
     check_steps(list(read.values()), list(read))
     return [read[path] for path in paths]
