@@ -222,42 +222,54 @@ class Backup:
     def _unions(self, faces: list[int]) -> None:
         """Eq. 7. An action's candidates are its largest part, shifted by the reward and each sum of the others."""
         links, model = self.links, self.links.dynamics.model
-        parts = {
-            key: sorted(self.state.parts[key] or [_no_future(len(links.states[face]))], key=lambda p: len(p.vectors))
-            for face in faces
-            for key in ((face, action) for action in links.actions[face])
-        }
-        smaller = iter(fetched([part.vectors for own in parts.values() for part in own[:-1]]))
+        parts = {face: [self._by_size(face, action) for action in links.actions[face]] for face in faces}
+        smaller = iter(fetched([part.vectors for face in faces for own in parts[face] for part in own[:-1]]))
         sums, hints = defaultdict[int, Any](list), defaultdict[int, Any](list)
-        for (face, action), own in parts.items():
-            shifts = model.signed_rewards[action, links.states[face]][None]
-            hints[face] += [(part.witnesses, np.zeros_like(shifts)) for part in own[-2:] if len(part.witnesses)]
-            for _ in own[:-1]:
-                shifts = (shifts[:, None] + next(smaller)).reshape(-1, shifts.shape[1])
-            sums[face].append((own[-1].vectors, shifts))
-        groups = [*(sums[face] for face in faces), *(hints[face] for face in faces if hints[face])]
-        sets = written_out(groups, [self._store(group[0][1].shape[1]) for group in groups], self.context.limits)
-        beliefs = iter(sets[len(faces) :])
-        tasks = {(f,): (sets[at], None, *([next(beliefs)] if hints[f] else [])) for at, f in enumerate(faces)}
+        for face in faces:
+            for action, own in zip(links.actions[face], parts[face], strict=True):
+                shifts = model.signed_rewards[action, links.states[face]][None]
+                hints[face] += [(part.witnesses, np.zeros_like(shifts)) for part in own[-2:] if len(part.witnesses)]
+                for _ in own[:-1]:
+                    shifts = (shifts[:, None] + next(smaller)).reshape(-1, shifts.shape[1])
+                sums[face].append((own[-1].vectors, shifts))
+        candidates, beliefs = self._written_out(sums), self._written_out(hints)
+        tasks = {(face,): (candidates[face], None, beliefs.get(face, ())) for face in faces}
         results = list(self._prune(tasks, rough=False))
         self.context.limits.reserve(
             sum(4 * kept.nbytes + 24 * len(kept) * model.num_observations for _, kept, _ in results)
         )
         arrays = iter(fetched([rows for _, kept, pruned in results for rows in (kept, pruned.witnesses)]))
-        offsets = np.cumsum([0, *map(len, self.state.source)])
-        offsets[-1] = 0  # an observation that cannot occur on a face, which has the successor -1, may lead anywhere
         for (face,), _, pruned in results:
-            rows, ends = pruned.pairs[:, 0], np.cumsum([len(large) * len(shifts) for large, shifts in sums[face]])
-            actions = np.array(links.actions[face])[np.searchsorted(ends, rows, side="right")]
-            successors = offsets[links.successors[face, actions]]
-            for action, start in zip(links.actions[face], [0, *ends], strict=False):
-                nodes = np.flatnonzero(actions == action)
-                numbers = rows[nodes] - start
-                for part in reversed(parts[face, action]) if len(nodes) else ():
-                    numbers, chosen = np.divmod(numbers, len(part.vectors))
-                    successors[nodes[:, None], np.array(part.observations, np.int64)] += part.choices[chosen]
-            loss = max(sum(part.loss for part in parts[face, action]) for action in links.actions[face]) + pruned.loss
-            self._finish(face, Backed(next(arrays), actions, successors, next(arrays), loss), np.argsort(rows))
+            loss = max(sum(part.loss for part in own) for own in parts[face]) + pruned.loss
+            actions, successors = self._plans(face, parts[face], pruned.pairs[:, 0])
+            self._finish(
+                face, Backed(next(arrays), actions, successors, next(arrays), loss), np.argsort(pruned.pairs[:, 0])
+            )
+
+    def _by_size(self, face: int, action: int) -> list[Part]:
+        parts = self.state.parts[face, action] or [_no_future(len(self.links.states[face]))]
+        return sorted(parts, key=lambda part: len(part.vectors))
+
+    def _written_out(self, by_face: dict[int, list[tuple[Held, Floats]]]) -> dict[int, Held]:
+        groups = {face: group for face, group in by_face.items() if group}
+        stores = [self._store(len(self.links.states[face])) for face in groups]
+        return dict(zip(groups, written_out(list(groups.values()), stores, self.context.limits), strict=True))
+
+    def _plans(self, face: int, parts: list[list[Part]], rows: Ints) -> tuple[Ints, Ints]:
+        """The actions [K] and successors [K, Z] of those `rows` [K] of a union, whose last part varies fastest."""
+        ends = np.cumsum([math.prod(len(part.vectors) for part in own) for own in parts])
+        places = np.searchsorted(ends, rows, side="right")
+        actions = np.array(self.links.actions[face])[places]
+        # An observation that cannot occur on this face has the successor -1, and may lead anywhere.
+        offsets = np.append(np.cumsum([0, *map(len, self.state.source[:-1])]), 0)
+        successors = offsets[self.links.successors[face, actions]]
+        for place in np.flatnonzero(np.bincount(places)).tolist():
+            nodes = np.flatnonzero(places == place)
+            numbers = rows[nodes] - (ends[place - 1] if place else 0)
+            for part in reversed(parts[place]):
+                numbers, chosen = np.divmod(numbers, len(part.vectors))
+                successors[nodes[:, None], np.array(part.observations, np.int64)] += part.choices[chosen]
+        return actions, successors
 
     def _finish(self, face: int, backed: Backed, order: Ints) -> None:
         self.state.done[face] = Backed._make([*(rows[order] for rows in backed[:-1]), backed.loss + self._rounding])
