@@ -14,6 +14,7 @@ import re
 import shlex
 import shutil
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -136,7 +137,8 @@ def public_objects():
         if inspect.ismodule(module):
             del found[name]
             found |= {f"{name}.{member}": getattr(module, member) for member in module.__all__}
-    return found
+    formats = import_module("jaxprune.formats")
+    return found | {f"formats.{name}": getattr(formats, name) for name in formats.__all__ if name not in found}
 
 
 def signature_of(function):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxprune.atomic import FilePath, as_path, check_writable
 from jaxprune.errors import InputError
 from jaxprune.formats.files import reading, suffix, warn
-from jaxprune.formats.models.files import MODEL_SUFFIXES, PRISM_SUFFIXES, read_for, write_model
+from jaxprune.formats.models.files import MODEL_SUFFIXES, PRISM_SUFFIXES, read_model, write_model
 from jaxprune.formats.policies.files import DRAWING_SUFFIXES, POLICY_SUFFIXES, Nodes, read_policy, write_policy
 from jaxprune.formats.policies.stages import read_stages
 from jaxprune.formats.saved.contents import read_saved, saved_kind
@@ -24,12 +24,10 @@ def convert(
     discount: float | None = None,
     model: POMDP | None = None,
     keep_labels: bool = False,
-    **question: Any,
 ) -> None:
     """Write the model, policy or vectors in `source` in the format that the suffix of `target` names.
 
-    `model` is the one that a policy or a table belongs to. A saved solution brings its own. `prop` and
-    `constants` are as in `read_model`.
+    `model` is the one that a policy or a table belongs to. A saved solution brings its own.
     """
     have, want = suffix(source), suffix(target)
     if want not in (written := (*MODEL_SUFFIXES, *POLICY_SUFFIXES, *DRAWING_SUFFIXES, *VECTOR_SUFFIXES)):
@@ -41,11 +39,7 @@ def convert(
     check_writable(target)
     is_table = have in VECTOR_SUFFIXES and not kind
     if want in MODEL_SUFFIXES:
-        found = (
-            _saved_model(source, discount, question)
-            if kind
-            else read_for(source, normalize, discount, None, **question)
-        )
+        found = _saved_model(source, discount) if kind else read_model(source, normalize=normalize, discount=discount)
         write_model(found, target)
     elif is_table and want not in (*VECTOR_SUFFIXES, ".alpha"):
         raise InputError(f"cannot convert {source} to {want}: it has vectors but no actions")
@@ -75,9 +69,7 @@ def _convert_vectors(
         warn(target, f"written without {given.unwritten}")
 
 
-def _saved_model(source: FilePath, discount: float | None, question: dict[str, Any]) -> POMDP:
-    if given := [name for name, value in question.items() if value is not None]:
-        raise InputError(f"--{given[0]} applies to a model file; convert {source} to one first")
+def _saved_model(source: FilePath, discount: float | None) -> POMDP:
     saved = read_saved(source)
     if getattr(saved, "stage_models", ()):
         warn(source, "the model changes with time, and only that of the first step was written")

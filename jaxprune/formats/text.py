@@ -36,7 +36,7 @@ def plain_text(data: bytes) -> str:
 
 def plain(text: str) -> str:
     """`plain_text` of what is already decoded."""
-    text = tidy(text)
+    text = tidy(re.sub(r"\x1b\[[0-9;]*[mK]", "", text) if "\x1b" in text else text)  # the colours of a terminal
     return re.sub(r"(?m)^```[\w-]*[ \t]*$", "", text) if "```" in text else text  # copied from a Markdown page
 
 

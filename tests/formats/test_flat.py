@@ -104,6 +104,8 @@ def test_memory_is_less_than_twice_the_file(tmp_path, monkeypatch):
         (">39<", "><"),
         (">39<", ">3 9<"),
         ("0.25", "-0.25"),
+        (">0 1<", ">0 1 0<"),
+        (">0 1<", ">0 x<"),
         ("</pomdpx>", ""),
     ],
 )

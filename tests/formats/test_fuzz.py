@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
-from formats_support import ALPHA, FACTORED, FERRY, GRAPH, SARSOP, VECTORS, dense, save
+from formats_support import ALPHA, FACTORED, FERRY, FORD, GRAPH, SARSOP, VECTORS, dense, save
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -30,6 +30,7 @@ def numpy_file(write, *arrays):
 SAMPLES = {
     "m.POMDP": FERRY,
     "m.pomdpx": FACTORED,
+    "m.drn": '// Property: R{"time"}min=? [F "goal"]\n' + FORD,
     "m.POMDP.gz": gzip.compress(FERRY.encode(), mtime=0),
     "p.alpha": ALPHA,
     "g.pg": GRAPH,
@@ -58,7 +59,8 @@ def damaged(draw, sample):
 def read_soundly(path, normalize):
     if path.name.startswith("m"):
         model = read_model(path, normalize=normalize)
-        return np.abs(dense(model).sum(axis=2) - 1).max() < 2e-5 and np.isfinite(model.rewards).all()
+        is_whole = path.suffix == ".drn" or model.allowed.all()
+        return np.abs(dense(model).sum(axis=2) - 1)[model.allowed].max() < 2e-5 and is_whole
     sets = read_vector_sets(path).sets if path.name.startswith("v") else [read_policy(path).vectors]
     return all(vectors.ndim == 2 and np.isfinite(vectors).all() for vectors in sets)
 

@@ -5,57 +5,13 @@ import itertools
 import numpy as np
 import pytest
 from command_support import run
-from formats_support import FERRY, save
+from formats_support import FERRY, FORD, save
 
 from jaxprune import POMDP, InputError, JaxpruneWarning, models, read_model, solve, write_model
 from jaxprune.formats import sizes
 from jaxprune.formats.models.storm import prism
 from jaxprune.formats.models.storm.loops import Choices
 
-# The fog hides which side the ford is on. Wading on the wrong side drowns, and the bridge is slow but nearly safe.
-FORD = """// Exported by storm
-@type: POMDP
-@value_type: double
-@parameters
-
-@reward_models
-time toll
-@nr_states
-6
-@nr_choices
-11
-@model
-state 0 {7} [0, 0] init dry
-\taction __NOLABEL__ [0, 0]
-\t\t1 : 0.6666666667
-\t\t2 : 0.3333333334
-state 1 {4} [1, 0] dry
-\taction left [0, 0]
-\t\t3 : 1
-\taction right [0, 0]
-\t\t4 : 1
-\taction detour [2, 5]
-\t\t5 : 1
-state 2 {4} [1, 0] dry
-\taction detour [5, 5]
-\t\t5 : 1
-\taction right [0, 0]
-\t\t3 : 1
-\taction left [0, 0]
-\t\t4 : 1
-state 3 {2} [0, 0] goal "(side = 2)"
-\taction __NOLABEL__ [0, 0]
-\t\t3 : 1
-state 4 {2} [0, 0] deadlock
-\taction __NOLABEL__ [0, 0]
-\t\t4 : 1
-state 5 {0} [0, 0] bridge
-\taction cross [3, 1]
-\t\t3 : 1
-\taction jump [0, 0]
-\t\t3 : 0.1
-\t\t4 : 0.9
-"""
 PROGRAM = """pomdp
 observables stage endobservables
 const double p;
@@ -149,6 +105,12 @@ def test_a_written_model_keeps_its_value(kind, tmp_path):
     assert solve(again, horizon=3, scope="start").value(again.start) == pytest.approx(expected, abs=1e-12)
 
 
+def test_a_rare_event_keeps_its_digits(tmp_path):
+    model = POMDP([[[0, 1e-15, 1 - 1e-15], [0, 1, 0], [0, 0, 1]]], None, np.zeros((1, 3)), 1, [1, 0, 0]).reaching(1)
+    write_model(model, tmp_path / "rare.drn")
+    assert read_model(tmp_path / "rare.drn").signed_rewards.max() == pytest.approx(1e-15, rel=1e-9, abs=0)
+
+
 def test_actions_are_matched_by_name_and_ends_are_seen(tmp_path):
     model = read_model(save(tmp_path, "ford.drn", FORD), prop=REACH)
     assert model.action_names == ("__NOLABEL__", "left", "right", "detour", "cross", "jump")
@@ -179,6 +141,7 @@ def test_choices_of_one_name_go_by_order(tmp_path):
         ('Pmax=? [F P>0.5 [F "goal"]]', "not supported"),
         ("Rmax=? [C]", "not supported"),
         ('Pmax=? [F "gaol"]', "unknown label 'gaol'; did you mean 'goal'"),
+        ('Pmax=? [F "goal" &]', "expected labels joined by"),
         ("Pmax=? [F side=1]", "no variables"),
         ('Rmin=? [F "goal"]', "reward models time, toll; name one"),
         ('R{"tol"}min=? [F "goal"]', "unknown reward model 'tol'"),
@@ -238,6 +201,18 @@ def test_loops_and_sure_ways_against_every_policy(seed):
 def test_broken_files(old, new, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read_model(save(tmp_path, "ford.drn", FORD.replace(old, new)), prop=REACH)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda text: text.replace("\t", "  ").replace("\n", " \r\n\r\n").encode("utf-16"),
+        lambda text: "```\n" + text.replace('"(side = 2)"', "\u201c(side = 2)\u201d").replace("0.1", "1/10") + "```",
+        lambda text: text.replace("state", "\x1b[32mstate\x1b[0m").replace("@model", "@MODEL // module ends"),
+    ],
+)
+def test_files_as_people_save_them(saved, tmp_path):
+    assert value(read_model(save(tmp_path, "ford", saved(FORD)), prop="Pmin=? [F side=2]")) == pytest.approx(0.1)
 
 
 def test_the_prism_language(tmp_path, capfd, monkeypatch):

@@ -165,3 +165,9 @@ def test_broken_arrays(tmp_path, monkeypatch, content, message):
     monkeypatch.setattr(sizes, "UNPACKED_BYTES", 10**6)
     with pytest.raises(InputError, match=message):
         read_vector_sets(save(tmp_path, "v.npz", content))
+
+
+@pytest.mark.parametrize("name", ["salt\tpepper", "salt &amp; pepper", "this|that"])
+def test_another_separator_in_a_name(tmp_path, name):
+    (path := tmp_path / "rows.csv").write_text(f"label,a,b\nfirst,1.5,0.25\n{name},0.5,2.75\nlast,-3.5,2.0\n")
+    assert read_vectors(path).tolist() == [[1.5, 0.25], [0.5, 2.75], [-3.5, 2.0]]

@@ -25,6 +25,51 @@ R: sail : * : thick : * -40
 R: wait : * : * : * -1.5
 """
 
+# The fog hides which side the ford is on. Wading on the wrong side drowns, and the bridge is slow but nearly safe.
+FORD = """// Exported by storm
+@type: POMDP
+@value_type: double
+@parameters
+
+@reward_models
+time toll
+@nr_states
+6
+@nr_choices
+11
+@model
+state 0 {7} [0, 0] init dry
+\taction __NOLABEL__ [0, 0]
+\t\t1 : 0.6666666667
+\t\t2 : 0.3333333334
+state 1 {4} [1, 0] dry
+\taction left [0, 0]
+\t\t3 : 1
+\taction right [0, 0]
+\t\t4 : 1
+\taction detour [2, 5]
+\t\t5 : 1
+state 2 {4} [1, 0] dry
+\taction detour [5, 5]
+\t\t5 : 1
+\taction right [0, 0]
+\t\t3 : 1
+\taction left [0, 0]
+\t\t4 : 1
+state 3 {2} [0, 0] goal "(side = 2)"
+\taction __NOLABEL__ [0, 0]
+\t\t3 : 1
+state 4 {2} [0, 0] deadlock
+\taction __NOLABEL__ [0, 0]
+\t\t4 : 1
+state 5 {0} [0, 0] bridge
+\taction cross [3, 1]
+\t\t3 : 1
+\taction jump [0, 0]
+\t\t3 : 0.1
+\t\t4 : 0.9
+"""
+
 # The light is seen, and the hidden machine depends on its new value. They are declared in the other order.
 FACTORED = """<?xml version="1.0" encoding="ISO-8859-1"?>
 <pomdpx version="1.0">

@@ -96,9 +96,11 @@ def _parse(path: FilePath, normalize: bool, has_discount: bool, fields: dict[str
 
 
 def _is_prism(text: str, ending: str) -> bool:
-    if "endmodule" in text:
-        return bool(re.search(r"(?m)^[^#\n]*\bendmodule\s*(//.*)?$", text))
-    return ending in PRISM_SUFFIXES and bool(re.search(r"(?m)^\s*(module|const|formula|observables)\b", text))
+    if ending not in PRISM_SUFFIXES and "endmodule" not in text:
+        return False
+    return bool(re.search(r"(?m)^[^#/\n]*?\b(module|const|formula)\s+\w", text)) and not re.search(
+        r"(?im)^\s*states\s*:", text
+    )
 
 
 def write_model(model: POMDP, path: FilePath) -> None:
@@ -144,10 +146,16 @@ def _checked_for_reading(model: POMDP, path: FilePath, blocks: Iterator[bytes]) 
             ("observation", model.likelihoods, most_seen),
         ]:
             sizes.check_size(sum(len(matrix.values) for matrix in matrices), limit, f"non-zero {kind} probabilities")
-        for block in () if is_streamed else blocks:
+        for block in blocks:
             held.append(block)
             if (size := size + len(block)) > sizes.MODEL_BYTES:
-                raise InputError(f"too large: over {sizes.MODEL_BYTES >> 20} MiB. A .pomdpx file may be larger")
+                if not is_streamed:
+                    raise InputError(f"too large: over {sizes.MODEL_BYTES >> 20} MiB. A .pomdpx file may be larger")
+                warn(
+                    path,
+                    f"writing a large file, of over {sizes.MODEL_BYTES >> 20} MiB, because every cell is written out",
+                )
+                break
     except InputError as error:
         warn(path, f"{UNREADABLE} {error}")
     return chain(held, blocks)

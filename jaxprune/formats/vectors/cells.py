@@ -124,15 +124,18 @@ def _separator(lines: list[Line]) -> str:
     """The separator of the lines that are not titles: the later half, and those that begin with a number."""
     lines = [line for at, line in enumerate(lines) if at >= len(lines) // 2 or re.match(r"[-+.0-9]+[,;\t]", line[1])]
     unquoted = [re.sub(r'"[^"]*"', "x", text).strip() for _, text in lines]
-    for separator in ";\t|":
-        if 2 * sum(separator in text for text in unquoted) >= len(lines):
-            return SPACES if separator == "\t" and _tabs_only_align(unquoted) else separator
-    if not any("," in text for text in unquoted):
-        return SPACES
 
     def share_of_numbers(separator: str) -> float:
         cells = [cell for line in lines for cell in split(line, separator)[:20] if cell]
         return sum(map(is_number, cells)) / max(1, len(cells))
+
+    for separator in ";\t|":
+        having = sum(separator in text for text in unquoted)
+        is_in_a_name = having < len(lines) and share_of_numbers(separator) == 0 < share_of_numbers(",")
+        if 2 * having >= len(lines) and not is_in_a_name:
+            return SPACES if separator == "\t" and _tabs_only_align(unquoted) else separator
+    if not any("," in text for text in unquoted):
+        return SPACES
 
     # In `0,5 1,5` the commas are decimal commas.
     spaced = any(re.search(r"[0-9] +[-+0-9]", text) for text in unquoted)

@@ -49,16 +49,26 @@ def _parts(entries: list[Element], variables: list[Variable], rewards: RewardNot
 
 
 def _of_cells(run: Run, variables: list[Variable], rewards: RewardNotation | None) -> _Part | None:
-    """A run whose entries each have names or wildcards and one good number, as in a flat file. None for any other."""
+    """A run as in a flat file, whose entries each give one cell or each one row, with good numbers. Otherwise None."""
     (tokens, words), count, width = run.words(), len(run.lines), len(variables) + 1
-    if len(tokens) != count * width or len(words) != 2 * count:
+    has_rows = bool(variables) and tokens[width - 2 :: width].count("-") == count
+    length = variables[-1].values.count if has_rows else 1
+    if len(tokens) != count * width or len(words) != count * (length + 1):
         return None
-    values = parse_numbers(words[::2]) if rewards is None else rewards.parse(words[::2])
-    patterns = np.empty((len(variables), count), np.int64)
-    for axis, variable in enumerate(variables):  # a misplaced END is no name and no number
+    del words[length :: length + 1]  # an END that is elsewhere is no number, and among the tokens no name
+    values = parse_numbers(words) if rewards is None else rewards.parse(words)
+    patterns = np.full((len(variables), count), ANY)
+    for axis, variable in enumerate(variables[: len(variables) - has_rows]):
         patterns[axis] = variable.values.resolve(tokens[axis::width])
-    is_good = values >= 0 if rewards is None else values < np.inf
-    return (patterns, values) if is_good.all() and not (patterns == UNKNOWN).any() else None
+    if not (values >= 0 if rewards is None else values < np.inf).all() or (patterns == UNKNOWN).any():
+        return None
+    if not has_rows:
+        return patterns, values
+    rows = np.column_stack([np.zeros(count), values.reshape(count, length)])  # each first clears its cells
+    owners, columns = np.nonzero((rows != 0) | (np.arange(length + 1) == 0))
+    patterns = patterns[:, owners]
+    patterns[-1] = np.where(columns, columns - 1, ANY)
+    return patterns, rows[owners, columns]
 
 
 def _of_entries(given: Iterable[Element], variables: list[Variable], rewards: RewardNotation | None) -> _Part:

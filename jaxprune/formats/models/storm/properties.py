@@ -104,6 +104,8 @@ def _satisfying(formula: str, labels: StateLabels, num_states: int) -> Mask:
     if formula.startswith("!"):
         rest = formula.lstrip("! ")
         return _satisfying(rest, labels, num_states) ^ bool(formula[: -len(rest)].count("!") % 2)
+    if not formula or formula.count("(") != formula.count(")") or (name == formula and '"' in formula):
+        raise InputError(f"cannot read {quote(formula)} in the property: expected labels joined by !, &, | or =>")
     hint = "" if name != formula or name.isidentifier() else "; the file has labels, but no variables"
     raise InputError(f"the property has an {unknown(name, list(labels), 'label')}{hint}")
 

@@ -153,7 +153,7 @@ class Listing:
         for number, line in lines:
             if line.startswith("//"):
                 if self._names and not names and line.startswith("//[") and line.endswith("]"):
-                    self._names[-1] = "&".join(filter(None, map(str.strip, line[3:-1].split("\t&"))))
+                    self._names[-1] = "&".join(filter(None, map(str.strip, re.split(r"(?:^|\s)&\s", line[3:-1]))))
                 continue
             line = line.partition("//")[0].rstrip()
             try:

@@ -39,22 +39,21 @@ class _File:
         self.starts = np.flatnonzero(model.start * ~self.ended)
         seen = model.num_observations + (0 if model.visible is None else model.visible[self.starts])
         self.start_keys = self.starts * self.width + seen
-        self.outcomes = [self._outcomes(action) for action in range(model.num_actions)]
+        self.outcomes, stopping = zip(*map(self._outcomes, range(model.num_actions)), strict=True)
+        self.stopping = np.array(stopping)  # [A, S]
         self.keys = np.unique(np.concatenate([self.start_keys, *(matrix.columns for matrix in self.outcomes)]))
         self.states, self.observations = np.divmod(self.keys, self.width)  # [P] of each pair
         sizes.check_size(len(self.keys) + _FIRST_PAIR, sizes.STATES, "pairs of a state and an observation")
         self.offered = np.zeros((model.num_actions, self.width), bool)
         for offered, allowed in zip(self.offered, model.allowed, strict=True):
             offered[self.observations[allowed[self.states]]] = True
-        self.stopping = np.array([np.maximum(1 - matrix.row_sums(), 0.0) for matrix in self.outcomes])  # [A, S]
-        self.stopping[self.stopping < _ROUNDING / 100] = 0
 
         self.actions = Spelling.of(model.action_names, "action", "Storm", _is_legal, _mend)
         self.changes = list(self.actions.changes)
         self.comments: list[str] = []
         self.rewards = np.where(model.allowed, model.rewards, 0.0)
         offers_forbidden = (self.offered[:, self.observations] & ~model.allowed[:, self.states]).any()
-        could_be_chances = (self.rewards >= 0) & (self.rewards <= self.stopping + _ROUNDING)
+        could_be_chances = (self.rewards >= 0) & (self.rewards <= self.stopping * (1 + _ROUNDING))
         self.is_probability = model.discount == 1 and not offers_forbidden and could_be_chances[self.live].all()
         self.property = self._property()
         self.stopping[~model.allowed] = 1
@@ -67,8 +66,8 @@ class _File:
         if model.terminal_rewards is not None:
             self.changes.append("a DRN file has no terminal rewards, so they are left out")
 
-    def _outcomes(self, action: int) -> SparseMatrix:
-        """The chance [S, S' x width] of going on to each pair."""
+    def _outcomes(self, action: int) -> tuple[SparseMatrix, Floats]:
+        """The chance [S, S' x width] of going on to each pair, and that [S] of stopping."""
         model = self.model
         moves, likelihoods = model.transitions[action].keeping_rows(self.live[action]), model.likelihoods[action]
         count = int(np.diff(likelihoods.starts)[moves.columns].sum())
@@ -76,9 +75,14 @@ class _File:
         owners, cells = likelihoods.cells_in(moves.columns)
         rows, after = moves.rows[owners], moves.columns[owners]
         chances = moves.values[owners] * likelihoods.values[cells]
-        chances *= model.discount * ~self.ended[after] / np.bincount(rows, chances, model.num_states)[rows]
-        shape = (model.num_states, model.num_states * self.width)
-        return SparseMatrix.from_cells(shape, rows, after * self.width + likelihoods.columns[cells], chances)
+        chances /= np.bincount(rows, chances, model.num_states)[rows]
+        going_on = model.discount * ~self.ended[after]
+        shape, pairs = (
+            (model.num_states, model.num_states * self.width),
+            after * self.width + likelihoods.columns[cells],
+        )
+        stopping = np.bincount(rows, chances * (1 - going_on), model.num_states).astype(np.float64)
+        return SparseMatrix.from_cells(shape, rows, pairs, chances * going_on), stopping
 
     def _property(self) -> str:
         model = self.model
@@ -128,7 +132,7 @@ class _File:
 
     def _successors(self, keys: Ints, chances: Floats, stopping: float, reward: float) -> str:
         """Where the reward is a probability, it is the share of `stopping` that goes to the goal."""
-        won = reward if self.is_probability and reward < stopping - _ROUNDING else stopping
+        won = reward if self.is_probability and reward < stopping * (1 - _ROUNDING) else stopping
         targets = [_GOAL, _FAILED, *(np.searchsorted(self.keys, keys) + _FIRST_PAIR).tolist()]
         pairs = zip(targets, [float(won), float(stopping - won), *chances.tolist()], strict=True)
         return "".join(f"\t\t{target} : {chance!r}\n" for target, chance in pairs if chance)
