@@ -39,7 +39,7 @@ def as_reals(value: Any, name: str, axes: str) -> Floats:
     return array
 
 
-def refuse_entries(array: Floats, bad: Mask, rule: str, axes: str) -> None:
+def refuse_entries(array: Floats | Ints, bad: Mask, rule: str, axes: str) -> None:
     """Name the first entry that breaks the `rule`, if there is one."""
     if bad.any():
         at = np.unravel_index(bad.argmax(), bad.shape)

@@ -53,16 +53,6 @@ def rows_by_action(matrices: Sequence[SparseMatrix], actions: Ints, rows: Ints) 
     return owners, columns, values
 
 
-def dense_rows(matrix: SparseMatrix, rows: Ints) -> Floats:
-    """`matrix[rows]`, without SciPy."""
-    if matrix.shape[0] <= len(rows):
-        return matrix.toarray()[rows]
-    dense = np.zeros((len(rows), matrix.shape[1]))
-    owners, cells = matrix.cells_in(rows)
-    dense[owners, matrix.columns[cells]] = matrix.values[cells]
-    return dense
-
-
 def absorbing_states(model: POMDP) -> Mask:
     """The states [S] that no action leaves, and where all earn the same: there every policy has the same value."""
     absorbing = (model.gains == model.gains[0]).all(0)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxprune.arrays import Ints
-from jaxprune.bellman.chain import Cells, dense_rows
+from jaxprune.bellman.chain import Cells
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
 
@@ -35,7 +35,7 @@ def moved(moves: SparseMatrix, mass: SparseMatrix, rows: Ints) -> SparseMatrix:
     states = mass.columns[cells]
     terms = int((moves.starts[states + 1] - moves.starts[states]).sum())
     if _SORTED_CELL * terms > len(rows) * (5 * size + min(len(moves.values), size**2 // 20)):
-        return SparseMatrix.from_dense(moves.advance(dense_rows(mass, rows)))
+        return SparseMatrix.from_dense(moves.advance(mass.dense_rows(rows)))
     sources, entries = moves.cells_in(states)
     chances = mass.values[cells[sources]] * moves.values[entries]
     return SparseMatrix.from_cells((len(rows), size), owners[sources], moves.columns[entries], chances)

@@ -2,17 +2,14 @@
 
 from typing import Any
 
-import numpy as np
-
 from jaxprune.atomic import FilePath, as_path, check_writable
 from jaxprune.errors import InputError
-from jaxprune.formats.files import reading, suffix, warn
+from jaxprune.formats.files import suffix, warn
 from jaxprune.formats.models.files import MODEL_SUFFIXES, PRISM_SUFFIXES, read_model, write_model
-from jaxprune.formats.policies.files import DRAWING_SUFFIXES, POLICY_SUFFIXES, Nodes, read_policy, write_policy
+from jaxprune.formats.policies.files import DRAWING_SUFFIXES, POLICY_SUFFIXES, read_policy, write_policy
 from jaxprune.formats.policies.stages import read_stages
 from jaxprune.formats.saved.contents import read_saved, saved_kind
-from jaxprune.formats.vectors.files import FLATTENED, VECTOR_SUFFIXES, VectorSets, read_as_stored, write_sets
-from jaxprune.model.beliefs import block_length
+from jaxprune.formats.vectors.files import VECTOR_SUFFIXES, read_as_stored, write_sets
 from jaxprune.model.pomdp import POMDP
 
 
@@ -44,29 +41,9 @@ def convert(
     elif is_table and want not in (*VECTOR_SUFFIXES, ".alpha"):
         raise InputError(f"cannot convert {source} to {want}: it has vectors but no actions")
     elif want in VECTOR_SUFFIXES or (want in (".alpha", ".policy") and not kind):
-        _convert_vectors(read_as_stored(source, model), source, target, model, keep_labels)
+        write_sets(read_as_stored(source, model), target, keep_labels, model)
     else:
         write_policy(read_saved(source) if kind else _policy(source, want, model), target, model=model)
-
-
-def _convert_vectors(
-    given: VectorSets, source: FilePath, target: FilePath, model: POMDP | None, keep_labels: bool
-) -> None:
-    """A model decides the obsValues of a `.policy` file. Without one they stay as they are."""
-    values, want = given.obs_values.total if given.obs_values else 1, suffix(target)
-    wanted = model.num_states // block_length(model.visible, model.num_states) if model else values
-    is_regrouped = want == ".policy" and (wanted != values or not isinstance(given.actions, np.ndarray))
-    if not is_regrouped and not (want == ".alpha" and values > 1):  # which is written without ever being held
-        return write_sets(given, target, keep_labels)
-    with reading(source):
-        if given.actions is None:
-            raise InputError(f"cannot be converted to {want}: it has vectors but no actions")
-        policy = Nodes(given.actions, given.sets[0], given.obs_values).policy()
-    write_policy(policy, target, model=model)
-    if values > 1 and (want == ".alpha" or wanted == 1):
-        warn(target, FLATTENED.format(values))
-    if given.unwritten:
-        warn(target, f"written without {given.unwritten}")
 
 
 def _saved_model(source: FilePath, discount: float | None) -> POMDP:

@@ -45,11 +45,8 @@ def dense_row_sums(matrix: SparseMatrix) -> Floats:
     rows = np.flatnonzero((np.diff(matrix.starts) > 2) & (width >= 8))  # others add up alike in any order
     if len(rows) * width <= _MOST_DENSE_CELLS:
         for first in range(0, len(rows), step := 1 + _BLOCK // width):
-            chosen = rows[first : first + step]
-            block, (owners, cells) = np.zeros((len(chosen), width)), matrix.cells_in(chosen)
-            block[owners, matrix.columns[cells]] = matrix.values[cells]
             with np.errstate(over="ignore"):
-                sums[chosen] = block.sum(axis=1)
+                sums[rows[first : first + step]] = matrix.dense_rows(rows[first : first + step]).sum(axis=1)
     return sums
 
 

@@ -120,6 +120,14 @@ class SparseMatrix:
         matrix[self.rows, self.columns] = self.values
         return matrix
 
+    def dense_rows(self, rows: Ints) -> Floats:
+        """`self[rows]` [n, columns], without SciPy."""
+        if self.shape[0] <= len(rows):
+            return self.toarray()[rows]
+        dense, (owners, cells) = np.zeros((len(rows), self.shape[1])), self.cells_in(rows)
+        dense[owners, self.columns[cells]] = self.values[cells]
+        return dense
+
     def tocsr(self) -> Any:
         """The matrix as a SciPy `csr_array` of the caller's own."""
         from scipy.sparse import csr_array

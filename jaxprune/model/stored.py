@@ -81,10 +81,7 @@ def dense_digest(model: POMDP) -> str:
     width = model.num_observations
     for matrix in model.likelihoods:
         for first in range(0, model.num_states, step := 1 + (1 << 20) // width):
-            block = np.zeros((min(step, model.num_states - first), width), "<f8")
-            cells = slice(matrix.starts[first], matrix.starts[first + len(block)])
-            block[matrix.rows[cells] - first, matrix.columns[cells]] = matrix.values[cells]
-            summary.update(block.data)
+            summary.update(matrix.dense_rows(np.arange(first, min(first + step, len(matrix)))).astype("<f8").data)
     return _feed(summary, (model.signed_rewards, [model.discount])).hexdigest()
 
 

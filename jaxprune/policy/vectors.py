@@ -128,7 +128,7 @@ def checked_policy(model: POMDP, policy: Policy, name: str = "the policy") -> Po
     is_plain = type(policy) is Policy  # other kinds are made by a solver, and build their vectors only on demand
     vectors = checked_vectors(model, policy.vectors if is_plain else policy.rows(np.zeros(1, np.int64)), name)
     count = len(vectors) if is_plain else len(policy.actions)
-    actions = _integers(policy.actions, f"the actions of {name}", (count,))
+    actions = as_indices(policy.actions, f"the actions of {name}", (count,))
     unknown = np.flatnonzero((actions < 0) | (actions >= model.num_actions))
     if len(unknown):
         raise InputError(
@@ -137,7 +137,7 @@ def checked_policy(model: POMDP, policy: Policy, name: str = "the policy") -> Po
         )
     successors = policy.successors
     if successors is not None:
-        successors = _integers(successors, f"the successors of {name}", (count, model.num_observations))
+        successors = as_indices(successors, f"the successors of {name}", (count, model.num_observations))
     return Policy(vectors, actions, successors) if is_plain else policy
 
 
@@ -156,7 +156,7 @@ def check_links(policy: Policy, targets: int, name: str = "the policy") -> Ints:
     return policy.successors
 
 
-def _integers(value: Any, name: str, shape: tuple[int, ...]) -> Ints:
+def as_indices(value: Any, name: str, shape: tuple[int, ...]) -> Ints:
     if isinstance(value, np.ndarray) and value.dtype.kind == "i" and value.shape == shape:
         return value.astype(np.int64, copy=False)
     array = as_floats(value, name, " ".join(["vector", "observation"][: len(shape)]))

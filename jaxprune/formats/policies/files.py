@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints, as_floats, as_reals, refuse_entries
+from jaxprune.arrays import Floats, Ints, as_reals, refuse_entries
 from jaxprune.atomic import FilePath, as_path
 from jaxprune.errors import InputError
 from jaxprune.formats import sizes
@@ -22,7 +22,7 @@ from jaxprune.formats.text import is_xml, plain_text, reserve_for_text
 from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.faces import FacePolicy
-from jaxprune.policy.vectors import Policy, check_links
+from jaxprune.policy.vectors import Policy, as_indices, check_links
 
 if TYPE_CHECKING:
     from jaxprune.formats.policies.sarsop import ObsValues
@@ -111,7 +111,9 @@ def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> 
     elif suffix(path) == ".pg":
         if policy.successors is None:
             raise InputError(f"cannot write {path}: the policy has vectors and actions, but no graph of successors")
-        successors = _as_indices(policy.successors, "successors", len(policy.actions), 2)
+        shape = (len(policy.actions), *np.shape(policy.successors)[-1:])
+        successors = as_indices(policy.successors, "the policy's successors", shape)
+        refuse_entries(successors, successors < 0, "nodes are numbered from 0", "node observation")
         write_blocks(path, graph_blocks(policy.actions, successors))
     else:
         from jaxprune.formats.policies.sarsop import sarsop_blocks
@@ -127,7 +129,7 @@ def _checked(policy: Any, model: POMDP | None) -> Policy:
     if not isinstance(policy, FacePolicy):
         vectors = as_reals(policy.vectors, "the policy's vectors", "vector state")
         refuse_entries(vectors, ~(vectors < np.inf), "the policy's vectors must be finite or -inf", "vector state")
-        policy = Policy(vectors, _as_indices(policy.actions, "actions", len(vectors), 1), policy.successors)
+        policy = Policy(vectors, as_indices(policy.actions, "the policy's actions", (len(vectors),)), policy.successors)
     actions, states = policy.actions, _width(policy)
     if not len(actions) * states:
         raise InputError("the policy has no vectors")
@@ -183,10 +185,3 @@ def _linked(policy: Policy, path: FilePath, model: POMDP | None) -> Policy:
 def _beside(path: FilePath, wanted: str) -> str:
     """The name with `.alpha` or `.pg` replaced by `wanted`, keeping a stage's number and `.gz`."""
     return re.sub(r"\.(?:alpha|pg)(?=[0-9]*(?:\.gz)?\Z)", wanted, as_path(path), flags=re.IGNORECASE)
-
-
-def _as_indices(value: Any, name: str, count: int, axes: int) -> Ints:
-    array = as_floats(value, f"the policy's {name}", "node" if axes == 1 else "node observation")
-    if len(array) != count or (axes > 1 and (array < 0).any()) or (abs(array) >= 2**53).any() or (array % 1).any():
-        raise InputError(f"the policy's {name} must be whole numbers from 0, for each of its {count} vectors")
-    return array.astype(np.int64)

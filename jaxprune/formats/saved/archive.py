@@ -9,7 +9,8 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
@@ -40,6 +41,16 @@ def write_archive(
                 with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
         stream.seal()
+
+
+@contextmanager
+def making_sense_of(path: FilePath, kind: str) -> Iterator[None]:
+    """Turn whatever goes wrong in building a `kind` from its stored parts into an `InputError`."""
+    try:
+        yield
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is not a valid jaxprune {kind}: {cause}") from None
 
 
 def read_archive(path: FilePath, kind: str, newest_version: int) -> tuple[int, dict[str, Any], dict[str, np.ndarray]]:

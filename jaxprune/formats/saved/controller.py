@@ -11,7 +11,7 @@ from jaxprune.arrays import as_floats
 from jaxprune.atomic import FilePath
 from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError
-from jaxprune.formats.saved.archive import read_archive, write_archive
+from jaxprune.formats.saved.archive import making_sense_of, read_archive, write_archive
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.model.stored import from_arrays, to_arrays
@@ -45,7 +45,7 @@ def write_controller(controller: Controller, path: FilePath) -> None:
 
 def read_controller(path: FilePath, kind: type[Loaded] = Controller) -> Loaded:  # type: ignore[assignment]
     _, header, arrays = read_archive(path, _KIND, _VERSION)
-    try:
+    with making_sense_of(path, _KIND):
         model = from_arrays(header["model"], arrays)
         vectors = checked_vectors(model, arrays["vectors"], "the vectors")
         return kind(
@@ -57,10 +57,6 @@ def read_controller(path: FilePath, kind: type[Loaded] = Controller) -> Loaded: 
             history=tuple(Improvement(**step) for step in header["history"]),
             seconds=header["seconds"],
         )
-    except KeyError as error:
-        raise InputError(f"{path} is not a valid jaxprune controller: {error} is missing") from None
-    except (IndexError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is not a valid jaxprune controller: {error}") from None
 
 
 def _graph(model: POMDP, nodes: int, arrays: dict[str, Any]) -> Graph:

@@ -7,8 +7,7 @@ from dataclasses import fields
 from typing import Any, TypeVar
 
 from jaxprune.atomic import FilePath
-from jaxprune.errors import InputError
-from jaxprune.formats.saved.archive import read_archive, write_archive
+from jaxprune.formats.saved.archive import making_sense_of, read_archive, write_archive
 from jaxprune.formats.saved.stages import Arrays, prefixed, stage_arrays, stored_stage, under
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.stored import from_arrays, to_arrays
@@ -51,7 +50,7 @@ def write_solution(solution: Solution, path: FilePath) -> None:
 
 def read_solution(path: FilePath, kind: type[Loaded]) -> Loaded:
     version, header, arrays = read_archive(path, _KIND, _VERSION)
-    try:
+    with making_sense_of(path, _KIND):
         models, terminal = _models(header, arrays), arrays.get("terminal_values")
         stages = (stored_stage(arrays, f"stages.{number}.") for number in range(max(1, header["stages"])))
         known = {field.name for field in fields(Stats)}
@@ -66,10 +65,6 @@ def read_solution(path: FilePath, kind: type[Loaded]) -> Loaded:
             certificate=under("certificate.", arrays) or None,
             **{name: header[name] for name in _SCALARS[version]},
         )
-    except KeyError as error:
-        raise InputError(f"{path} is not a valid jaxprune solution: {error} is missing") from None
-    except (AttributeError, IndexError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is not a valid jaxprune solution: {error}") from None
 
 
 def _stored_models(solution: Solution) -> tuple[dict[str, Any], Arrays]:

@@ -15,21 +15,21 @@ from jaxprune.formats import sizes
 from jaxprune.formats.files import read_bytes, reading, suffix, warn, warn_if_unreadable, write_blocks
 from jaxprune.formats.numbers import check_number_count
 from jaxprune.formats.policies.alpha import ALPHA_BYTES, alpha_blocks
-from jaxprune.formats.policies.files import companions, parse_nodes, read_policy, write_policy
+from jaxprune.formats.policies.files import Nodes, companions, parse_nodes, read_policy, write_policy
 from jaxprune.formats.policies.zmdp import is_zmdp
 from jaxprune.formats.saved.contents import read_saved, saved_kind
 from jaxprune.formats.text import decode, is_xml, reserve_for_text
 from jaxprune.formats.vectors import npy
 from jaxprune.formats.vectors.labels import Labels, action_labels, in_state_order
+from jaxprune.model.beliefs import block_length
 from jaxprune.model.labels import is_numbered
 from jaxprune.model.names import as_names, quote
 from jaxprune.model.pomdp import POMDP
-from jaxprune.policy.vectors import Policy
 
 if TYPE_CHECKING:
     from jaxprune.formats.policies.sarsop import ObsValues
 
-FLATTENED = (
+_FLATTENED = (
     "written without its {} obsValues: each vector now covers all the states, and has a value that loses on those "
     "of the other obsValues. SARSOP refuses that for a model with fully observed variables"
 )
@@ -122,29 +122,51 @@ def check_format(given: VectorSets, path: FilePath, keep_labels: bool = False) -
         raise InputError(f"cannot write {path}: the input is a batch of sets, and a batch is written as .npz")
     known = [*VECTOR_SUFFIXES, ".alpha", *([".policy"] if isinstance(given.actions, np.ndarray) else [])]
     if suffix(path) not in ["", *known]:
-        raise InputError(f"cannot write {path}: these vectors can be written as {', '.join(known)}")
+        hint = "; .policy needs the model (--model), to number the actions" * isinstance(given.actions, list)
+        raise InputError(f"cannot write {path}: these vectors can be written as {', '.join(known)}{hint}")
     if keep_labels and given.labels.description and suffix(path) not in _SEPARATORS:
         raise InputError(f"cannot write {path} with --keep-labels: only a table, such as .csv, can hold the names")
 
 
-def write_sets(given: VectorSets, path: FilePath, keep_labels: bool = False) -> None:
-    """Write in the format of the suffix, with the actions where it has a place for them."""
+def write_sets(given: VectorSets, path: FilePath, keep_labels: bool = False, model: POMDP | None = None) -> None:
+    """Write in the format of the suffix. A `model` decides SARSOP's obsValues, which otherwise stay as they are."""
     check_format(given, path, keep_labels)
-    kind, obs_values = suffix(path), given.obs_values
-    if kind != ".policy":
+    kind, actions, obs_values = suffix(path), given.actions, given.obs_values
+    values = obs_values.total if obs_values else 1
+    written = (
+        1
+        if kind != ".policy"
+        else model.num_states // block_length(model.visible, model.num_states)
+        if model
+        else values
+    )
+    if kind == ".policy" and obs_values and written == values:
+        write_blocks(path, obs_values.blocks(given.sets[0], np.asarray(actions)))
+    elif kind in (".alpha", ".policy") and isinstance(actions, np.ndarray):
+        write_policy(Nodes(actions, given.sets[0], obs_values).policy(), path, model=model)
+    else:
         with reading(path):
             given = given.flattened()
-    vectors, actions = given.sets[0], given.actions
-    each = ALPHA_BYTES if kind == ".alpha" else 8 if kind in (".npy", ".npz") else 4
+        _write_rows(given, path, keep_labels)
+    keeps_labels = keep_labels and kind in _SEPARATORS
+    lost = given.labels.description if actions is None else "the actions" * (kind not in (".alpha", ".policy"))
+    if lost and not keeps_labels:
+        where = "" if kind in _SEPARATORS else " in a table, such as .csv"
+        warn(path, f"written without {lost}; --keep-labels keeps them{where}")
+    if values > 1 == written:
+        warn(path, _FLATTENED.format(values))
+    if given.unwritten:
+        warn(path, f"written without {given.unwritten}")
+
+
+def _write_rows(given: VectorSets, path: FilePath, keep_labels: bool) -> None:
+    kind, vectors, actions = suffix(path), given.sets[0], given.actions
+    each = ALPHA_BYTES if kind == ".alpha" else 4 if kind in _SEPARATORS else 8
     warn_if_unreadable(path, sum(rows.size for rows in given.sets), each)
     if kind == ".npz":
         write_vector_sets(given.sets, given.names, path)
     elif kind == ".npy":
         write_blocks(path, [npy.array_bytes(vectors)])
-    elif kind == ".policy" and obs_values:
-        write_blocks(path, obs_values.blocks(vectors, np.asarray(actions)))
-    elif kind == ".policy":
-        write_policy(Policy(vectors, np.asarray(actions)), path)
     elif kind == ".alpha":
         write_blocks(path, alpha_blocks([0] * len(vectors) if actions is None else actions, [vectors]))
         if actions is None:
@@ -154,15 +176,6 @@ def write_sets(given: VectorSets, path: FilePath, keep_labels: bool = False) -> 
 
         labels = given.labels if actions is None else action_labels(actions, vectors.shape[1])
         write_blocks(path, table_blocks(vectors, labels if keep_labels else Labels(), _SEPARATORS[kind]))
-    keeps_labels = keep_labels and kind in _SEPARATORS
-    lost = given.labels.description if actions is None else "the actions" * (kind not in (".alpha", ".policy"))
-    if lost and not keeps_labels:
-        where = "" if kind in _SEPARATORS else " in a table, such as .csv"
-        warn(path, f"written without {lost}; --keep-labels keeps them{where}")
-    if obs_values and obs_values.total > 1 and kind != ".policy":
-        warn(path, FLATTENED.format(obs_values.total))
-    if given.unwritten:
-        warn(path, f"written without {given.unwritten}")
 
 
 def write_vector_sets(sets: Sequence[Any], names: Sequence[str] | None, path: FilePath) -> None:

@@ -9,7 +9,6 @@ from itertools import pairwise
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.bellman.chain import dense_rows
 from jaxprune.bellman.forward import successors
 from jaxprune.errors import InputError
 from jaxprune.model.sparse import SparseMatrix
@@ -93,7 +92,7 @@ class BeliefTree:
         parts = []
         for first in range(0, len(beliefs), _ASKED_AT_ONCE):
             rows = np.arange(first, min(first + _ASKED_AT_ONCE, len(beliefs)))
-            parts.append(ask(plan.rule, model, dense_rows(beliefs, rows), step))
+            parts.append(ask(plan.rule, model, beliefs.dense_rows(rows), step))
             if self._limits.is_over:
                 break
         return np.concatenate(parts)

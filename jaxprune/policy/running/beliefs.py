@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.bellman.chain import dense_rows
 from jaxprune.bellman.forward import moved
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
@@ -38,7 +37,7 @@ class DenseBeliefs:
         """Eq. 1 for episodes [m], with their actions [m] and observations [m]. The others are not asked for again."""
         for action in np.flatnonzero(np.bincount(actions)).tolist():
             own = np.flatnonzero(actions == action)
-            likelihoods = dense_rows(model.likelihoods[action].transposed, observations[own])
+            likelihoods = model.likelihoods[action].transposed.dense_rows(observations[own])
             after = model.transitions[action].advance(self.rows[episodes[own]]) * likelihoods
             # After a forbidden action, only the observation is left to go by.
             lost = ~after.any(1)
@@ -59,7 +58,7 @@ class SparseBeliefs:
         return policy.best_sparse(self._distinct)[0][self._rows[episodes]]
 
     def dense(self, episodes: Ints) -> Floats:
-        return dense_rows(self._distinct, self._rows[episodes])
+        return self._distinct.dense_rows(self._rows[episodes])
 
     def update(self, model: POMDP, episodes: Ints, actions: Ints, observations: Ints) -> "Beliefs":
         sizes = model.num_actions, max(1, len(self._distinct)), model.num_observations

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.bellman import forward
-from jaxprune.bellman.chain import dense_rows
 from jaxprune.bellman.graph import Graph
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.solvers.bpi.editing import joined, replaced, restricted, selected
@@ -109,7 +108,7 @@ class Candidate:
         """With up to `count` more nodes: backups that gain most at the flows."""
         problem, flows = self.problem, self.flows
         weights = flows.mass.row_sums() * rng.exponential(size=len(flows.mass))
-        beliefs = dense_rows(flows.mass, np.argsort(-weights)[:_PLANNED_FLOWS])
+        beliefs = flows.mass.dense_rows(np.argsort(-weights)[:_PLANNED_FLOWS])
         plans, vectors = problem.backups(self.values, beliefs + _SPREAD * beliefs.mean(1, keepdims=True))
         chosen = most_useful(flows.mass @ vectors.T, flows.values.max(1), count, _SLIGHT * problem.value_scale)
         if not len(chosen):

@@ -11,7 +11,6 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask, spread
-from jaxprune.bellman.chain import dense_rows
 from jaxprune.bellman.graph import Graph
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.pruning.master import Program
@@ -113,6 +112,6 @@ class NodeProgram:
         model, parts = self._problem.model, []
         for action in np.flatnonzero(np.bincount(variables[:, 0])).tolist():
             _, observations, successors = variables[variables[:, 0] == action].T
-            likelihoods = dense_rows(model.likelihoods[action].transposed, observations)
+            likelihoods = model.likelihoods[action].transposed.dense_rows(observations)
             parts.append(model.transitions[action].expect(model.discount * likelihoods * self._vectors[successors]))
         return np.concatenate(parts)

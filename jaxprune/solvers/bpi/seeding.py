@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxprune.bellman.chain import dense_rows
 from jaxprune.bellman.graph import Graph
 from jaxprune.policy.occupancy import endless_occupancy
 from jaxprune.policy.vectors import Policy
@@ -23,7 +22,7 @@ def seeded(problem: Problem, policy: Policy, most: int, rng: np.random.Generator
     problem.context.limits.reserve(64 * count * model.num_states)
     vectors = policy.rows(nodes)
     vectors = np.maximum(vectors - vectors.max(), problem.clipped_rewards.min() - 2 * problem.value_scale)
-    actions, visits = policy.actions[nodes], dense_rows(occupancy.visits, nodes) / (1 - model.discount)
+    actions, visits = policy.actions[nodes], occupancy.visits.dense_rows(nodes) / (1 - model.discount)
     assert policy.successors is not None
     numbers = np.full(len(shares), -1)
     numbers[nodes] = np.arange(count)

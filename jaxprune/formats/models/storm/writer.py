@@ -11,7 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.chain import absorbing_states
 from jaxprune.formats import sizes
 from jaxprune.formats.models.forbidden import Completed
 from jaxprune.formats.models.naming import Spelling
@@ -32,7 +33,7 @@ def drn_blocks(model: POMDP) -> tuple[Iterator[bytes], list[str]]:
 
 class _File:
     def __init__(self, model: POMDP) -> None:
-        self.model, self.ended = model, _ended(model)
+        self.model, self.ended = model, absorbing_states(model) & (model.rewards[0] == 0)
         self.live = model.allowed & ~self.ended
         self.live &= Choices(model.transitions).reached(model.start > 0, self.live)
         self.width = model.num_observations + max(1, len(model.visible_names))  # with what is seen at the start
@@ -136,14 +137,6 @@ class _File:
         targets = [_GOAL, _FAILED, *(np.searchsorted(self.keys, keys) + _FIRST_PAIR).tolist()]
         pairs = zip(targets, [float(won), float(stopping - won), *chances.tolist()], strict=True)
         return "".join(f"\t\t{target} : {chance!r}\n" for target, chance in pairs if chance)
-
-
-def _ended(model: POMDP) -> Mask:
-    """The states [S] that allow every action, pay nothing and are never left."""
-    ended = (model.rewards == 0).all(axis=0)
-    for moves in set(model.transitions):
-        ended[moves.rows[moves.rows != moves.columns]] = False
-    return ended
 
 
 def _mend(name: str) -> str:
