@@ -219,14 +219,16 @@ class _Partition:
                 self.follow(states)
 
 
-def merged_faces(model: POMDP, most: int, poll: Callable[[], None]) -> tuple[list[Ints], list[Ints]]:
+def merged_faces(
+    model: POMDP, most: int, poll: Callable[[], None], hold_start: bool = False
+) -> tuple[list[Ints], list[Ints]]:
     """Disjoint closed faces, and the support of the start belief if it lies on none of them: `most` in all."""
     if model.visible is not None and len(model.visible_names) <= most:
         order = np.argsort(model.visible, kind="stable")
         return np.split(order, np.flatnonzero(_changes(model.visible[order]))[1:]), []
     partition, starts = _Partition(Supports(model, poll)), [start.states for start in model.starts]
     apart: list[Ints] = []
-    if len(starts) == 1 and most > 1:
+    if len(starts) == 1 and most > 1 and not hold_start:
         # A wide start belief that never returns must not merge the faces that follow it.
         partition.follow(starts[0])
         partition.close(most - 1)

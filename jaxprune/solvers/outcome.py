@@ -95,6 +95,8 @@ def _advice_after_search(portfolio: Portfolio, status: str) -> str:
         )
     accept = f"accept a --tolerance of {float(bound(incumbent.gap, 2)):g}"
     accept += " with --scope start" if has_turned else ""
+    if status == "epsilon_limit" and portfolio.search and (cause := portfolio.search.why_stalled):
+        return f"The bounds have stopped closing: {cause}." + (f" Or {accept}." if incumbent.gap < math.inf else "")
     if status == "epsilon_limit":
         return f"The bounds have stopped closing. Allow more memory if that is short, or {accept}."
     more = "memory" if status == "memory_limit" else "time"

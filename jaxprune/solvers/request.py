@@ -20,6 +20,7 @@ from jaxprune.solvers.exact.run import Request, StepModels
 ALGORITHMS = ("incremental", "witness", "search")
 _SCOPES = ("all", "start")
 _LARGEST_VALUE = 1e300
+_LONGEST_RUN = 1e20  # steps
 
 
 def checked_request(
@@ -52,7 +53,7 @@ def checked_request(
         tolerance=tolerance if horizon is None or searches else None,  # exact backups run them all
         terminal_values=None if terminal is None else checked_vectors(model, terminal, "the terminal values").copy(),
         accelerate=bool(accelerate) and horizon is None,
-        scope="start" if searches else scope,
+        scope="start" if searches or (horizon is None and model.discount >= 1) else scope,
         algorithm=algorithm,
         stage_models=stage_models,
         tolerance_is_default=is_default,
@@ -103,12 +104,12 @@ def _check_names(kind: str, lists: list[tuple[tuple[str, ...], str]]) -> None:
 
 def check_bounded(request: Request, dynamics: Dynamics) -> None:
     discount = dynamics.model.discount
-    if request.horizon is None and (discount >= 1 or dynamics.contraction >= 1):
-        rows = "" if discount >= 1 else f" and rows that sum to {dynamics.contraction / discount:.9g}"
+    if request.horizon is None and discount < 1 <= dynamics.contraction:
         raise InputError(
-            f"with discount {discount:.9g}{rows}, values need not converge: give a horizon or a lower discount"
+            f"with discount {discount:.9g} and rows that sum to {dynamics.contraction / discount:.9g}, "
+            "values need not converge: give a horizon or a lower discount"
         )
-    steps = min(request.horizon or np.inf, 1 / (1 - dynamics.contraction) if dynamics.contraction < 1 else np.inf)
+    steps = min(request.horizon or _LONGEST_RUN, 1 / (1 - dynamics.contraction) if dynamics.contraction < 1 else np.inf)
     if _largest(dynamics.gains) * steps + _largest(request.terminal_values) > _LARGEST_VALUE:
         raise InputError(
             f"values could exceed {_LARGEST_VALUE:g} and overflow: scale the rewards down, or write -inf for a penalty"

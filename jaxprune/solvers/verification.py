@@ -176,7 +176,7 @@ def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) ->
 
     assert solution.certificate is not None
     model, horizon = dynamics.model, solution.horizon
-    if horizon is None and not _is_bounded(dynamics):
+    if horizon is None and not _is_bounded(dynamics) and not model.discount == solution.model.discount == 1:
         raise InputError("the solution is for an infinite horizon, which this model's discount does not allow")
     stages: Any = tuple(checked_policy(model, stage, "the solution") for stage in solution.stages)
     if not all(isinstance(stage, FacePolicy) for stage in stages):

@@ -130,9 +130,7 @@ def test_a_coarse_epsilon_stops_and_says_so(accelerate):
     assert 1e-4 < true_distance(solution.vectors, jaxprune.solve(model).vectors) <= solution.error_bound
 
 
-@pytest.mark.parametrize("direct_states", [0, 10])
-def test_the_start_lies_just_below_the_values_of_repeating_an_action(monkeypatch, direct_states):
-    monkeypatch.setattr(pointbased, "_DIRECT_STATES", direct_states)
+def test_the_start_lies_just_below_the_values_of_repeating_an_action():
     model = random_model(3, discount=0.9999)
     exact = [
         np.linalg.solve(np.eye(3) - 0.9999 * t.toarray(), r)

@@ -46,6 +46,7 @@ class VectorSet:
         blank = {"vectors": np.zeros(self.layout.width), "faces": 0, "active": False} | columns
         self.table = Columns(space.reserve, first_capacity(blank), **blank)
         self.rare = 0.0  # a successor of less chance than this is not worth a search
+        self.discount = 1.0  # on top of the model's own
         self._copy = DeviceCopy(self.table, "vectors", self._guess)
         self._index: FaceIndex | None = None
 
@@ -76,7 +77,7 @@ class VectorSet:
 
     def follow(self, choices: Ints, links: Any) -> Floats:
         """The values [n, W] of making `choices` [n] and going on with those vectors."""
-        return self.space.follow(choices, links, self._copy)
+        return self.space.follow(choices, links, self._copy, self.discount)
 
     def plans(self, beliefs: Floats, faces: Ints, worthwhile: Mask, defaults: Any) -> Plans:
         """For the `worthwhile` [n, A] actions. An emission that is not searched links to its one of `defaults`.
@@ -100,7 +101,10 @@ class VectorSet:
             ahead += np.bincount(owners, values, len(choices))
         stays = np.flatnonzero(actions == count)
         futures, places = np.full((len(beliefs), count + 1), -np.inf), np.zeros((len(beliefs), count + 1), np.int64)
-        futures[rows, actions], places[rows, actions] = ahead + skipped * ahead[stays][rows], np.arange(len(rows))
+        futures[rows, actions], places[rows, actions] = (
+            self.discount * (ahead + skipped * ahead[stays][rows]),
+            np.arange(len(rows)),
+        )
         return Plans(futures[:, :count], places[:, :count], choices, links, links[stays, 0])
 
     def _guess(self, vectors: Floats) -> Any:

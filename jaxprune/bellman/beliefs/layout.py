@@ -20,14 +20,14 @@ from jaxprune.model.pomdp import POMDP
 from jaxprune.runtime.limits import Limits
 
 _PADDING = 8  # the most padded states for each real one, in a large model
-_FAINTEST = 1e-90  # a chance below this is raised to it, so that no forbidden action is lost to underflow
+FAINTEST = 1e-90  # a chance below this is raised to it, so that no forbidden action is lost to underflow
 
 
-def search_faces(model: POMDP, limits: Limits) -> list[Ints]:
+def search_faces(model: POMDP, limits: Limits, hold_start: bool = False) -> list[Ints]:
     """Disjoint closed faces, few enough that padding them to one width wastes little."""
     most = model.num_states + 1
     while True:
-        faces = merged_faces(model, most, limits.check)[0]
+        faces = merged_faces(model, most, limits.check, hold_start)[0]
         if len(faces) * max(map(len, faces)) <= max(_PADDING * model.num_states, 1 << 16):
             return faces
         most = len(faces) // 4
@@ -76,7 +76,7 @@ class Layout:
         self._limits.reserve(8 * self.width * len(self._starts))
         beliefs = np.zeros((len(self._starts), self.width))
         for belief, (states, weights) in zip(beliefs, self._starts, strict=True):
-            belief[self._place[states]] = np.maximum(weights, _FAINTEST)
+            belief[self._place[states]] = np.maximum(weights, FAINTEST)
         return beliefs
 
     def on_faces(self, rows: Floats) -> Floats:
@@ -175,14 +175,14 @@ class Layout:
         placed = self._face[moves.rows] >= 0
         sources, targets, weights = moves.rows[placed], moves.columns[placed], moves.values[placed]
         if self.apart:
-            belief = start._replace(weights=np.maximum(start.weights, _FAINTEST)).belief(model.num_states)
-            after = np.bincount(moves.columns, np.maximum(moves.values, _FAINTEST) * belief[moves.rows])
+            belief = start._replace(weights=np.maximum(start.weights, FAINTEST)).belief(model.num_states)
+            after = np.bincount(moves.columns, np.maximum(moves.values, FAINTEST) * belief[moves.rows])
             reached = np.flatnonzero(after)
             sources = np.append(sources, np.full(len(reached), model.num_states))
             targets, weights = np.append(targets, reached), np.append(weights, after[reached] / start.weights.sum())
         if (self._face[targets] < 0).any():
             raise ValueError("the faces are not closed: a reachable state lies on none of them")
-        return sources, targets, np.maximum(model.discount * weights, _FAINTEST * (model.discount > 0))
+        return sources, targets, np.maximum(model.discount * weights, FAINTEST * (model.discount > 0))
 
     def _emissions(self) -> tuple[Floats, Ints]:
         """The emissions [R, W], and where those of each action and face begin. Notes their faces and observations."""
@@ -202,7 +202,7 @@ class Layout:
         for found, seen in cells:
             self._limits.check()
             rows = first + np.searchsorted(found, self._face[seen.rows] * model.num_observations + seen.columns)
-            emissions[rows, self._place[seen.rows]], first = np.maximum(seen.values, _FAINTEST), first + len(found)
+            emissions[rows, self._place[seen.rows]], first = np.maximum(seen.values, FAINTEST), first + len(found)
         return emissions, np.searchsorted(owning, np.arange(len(self._actions) * self.period + 1))
 
     def _few_emissions(self, emissions: Floats, group_starts: Ints) -> tuple[Any, Floats]:

@@ -94,16 +94,18 @@ class BeliefSpace(Launcher):
         (beliefs,) = self.map(kernels.successors, [((width,), float)], lanes, batch, tables)
         return beliefs / successors.chances[:, None]  # type: ignore[no-any-return]
 
-    def follow(self, choices: Ints, links: Any, vectors: DeviceCopy) -> Floats:
+    def follow(self, choices: Ints, links: Any, vectors: DeviceCopy, discount: float) -> Floats:
         """The values [n, W] of making `choices` [n] and going on with the `vectors` that `links` number."""
         self.spend(self.follow_seconds(len(choices)))
-        tables, shapes = (self.moves, vectors.on(self.backend)[0]), [((self.layout.width,), float)]
+        tables, shapes = (self.moves, vectors.on(self.backend)[0], discount), [((self.layout.width,), float)]
         return self.map(kernels.follow, shapes, (choices, links), self._rows, tables, spans=self._spans)[0]  # type: ignore[no-any-return]
 
     def follow_seconds(self, count: int) -> float:
         return CELL * count * self._lane_cells
 
-    def evaluate(self, choices: Ints, links: Any, vectors: Floats, sweeps: int) -> tuple[Floats, Floats]:
+    def evaluate(
+        self, choices: Ints, links: Any, vectors: Floats, sweeps: int, discount: float = 1.0
+    ) -> tuple[Floats, Floats]:
         """The `vectors` [n, W] of a closed controller before and after the last of an even number of sweeps."""
         count, size = len(choices), capacity(len(choices), self._rows.size * 2, 4)
         self.spend(sweeps * (self.follow_seconds(count) + CALL))
@@ -111,7 +113,9 @@ class BeliefSpace(Launcher):
 
         def run() -> Any:
             block = min(size, self._batch(self._rows, size).block)
-            return self.backend.get(self.backend.run(kernels.evaluate, *arrays, sweeps, block=block, spans=self._spans))
+            return self.backend.get(
+                self.backend.run(kernels.evaluate, *arrays, sweeps, discount, block=block, spans=self._spans)
+            )
 
         before, after = self.halving(run)
         return before[:count], after[:count]

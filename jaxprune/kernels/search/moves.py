@@ -62,8 +62,9 @@ def successors(
 
 
 def follow(
-    ops: Ops, out: Arrays, lanes: Arrays, count: Array, moves: Moves, vectors: Array, *, block: int, spans: Spans
-) -> Arrays:
+    ops: Ops, out: Arrays, lanes: Arrays, count: Array, moves: Moves, vectors: Array, discount: Array,
+    *, block: int, spans: Spans,
+) -> Arrays:  # fmt: skip
     """For lanes (choice, links [n]): the values [L, W] of making the choice and going on with those `vectors`."""
     xp, step = ops.xp, min(spans.emissions, AT_ONCE)
 
@@ -89,7 +90,7 @@ def follow(
             else:
                 turns, most = blocks_in(own_run[1].max(), step), columns_for(spans.emissions) // step
                 following = repeat(ops, turns, spans.flat * most, add_emissions, xp.zeros(values.shape))
-            return values + apply(ops, moves.backward, segments, following, spans.backward, spans.flat)
+            return values + discount * apply(ops, moves.backward, segments, following, spans.backward, spans.flat)
 
         rewards = ops.take(moves.rewards, choices)
         values = repeat(ops, (ends - firsts).max(), spans.flat * spans.segments, add_segment, rewards)
@@ -99,13 +100,14 @@ def follow(
 
 
 def evaluate(
-    ops: Ops, vectors: Array, lanes: Arrays, count: Array, moves: Moves, sweeps: Array, *, block: int, spans: Spans
-) -> Arrays:
+    ops: Ops, vectors: Array, lanes: Arrays, count: Array, moves: Moves, sweeps: Array, discount: Array,
+    *, block: int, spans: Spans,
+) -> Arrays:  # fmt: skip
     """A controller's `vectors` [L, W] before and after the last of an even number of `sweeps` of `follow`."""
 
     def twice(_: Array, pair: Arrays) -> Arrays:
-        (odd,) = follow(ops, pair[:1], lanes, count, moves, pair[1], block=block, spans=spans)
-        return odd, *follow(ops, pair[1:], lanes, count, moves, odd, block=block, spans=spans)
+        (odd,) = follow(ops, pair[:1], lanes, count, moves, pair[1], discount, block=block, spans=spans)
+        return odd, *follow(ops, pair[1:], lanes, count, moves, odd, discount, block=block, spans=spans)
 
     return ops.fori_loop(0, sweeps // 2, twice, (ops.xp.zeros_like(vectors), vectors.copy()))
 

@@ -31,7 +31,11 @@ def objective_of(
     """A list has the steps of the `horizon`, first to last, and the `terminal` vectors [K, S] follow it."""
     if horizon is None:
         assert isinstance(dynamics, Dynamics)
-        return Discounted(dynamics, context)
+        if dynamics.model.discount < 1:
+            return Discounted(dynamics, context)
+        from jaxprune.solvers.search.objectives.total import Total  # which needs SciPy
+
+        return Total(dynamics.model, context)
     if horizon * _STAGE_BYTES > context.limits.memory_limit:
         raise InputError(f"the search keeps a stage for every step, and {horizon:,} stages do not fit in the memory")
     return Horizon([dynamics] * horizon if isinstance(dynamics, Dynamics) else dynamics, terminal, context)
@@ -66,6 +70,7 @@ class Search:
             objective.context = Context()  # no limit may leave it half restored
             upper = storage.restore_upper(objective, stored)
             lower = storage.restore_lower(objective.lower(upper.space), stored)
+            objective.resume(lower, upper, stored)
             upper.space.context = objective.context = context
             self._rounds = Rounds(upper, lower, objective)
 
@@ -85,8 +90,14 @@ class Search:
     @property
     def ceiling(self) -> Floats:
         """[S] at least the optimum in each state."""
-        size = self.model.num_states
-        return self._rounds.upper.ceiling[:size] if self._rounds else np.full(size, self.objective.best)
+        rounds, objective = self._rounds, self.objective
+        return objective.ceiling(rounds.upper) if rounds else np.full(self.model.num_states, objective.best)
+
+    @property
+    def why_stalled(self) -> str:
+        """The cause, if it is known and is not the memory, once more rounds cannot help."""
+        rounds = self._rounds
+        return self.objective.why_stalled(rounds.upper) if rounds and not rounds.schedule.is_cramped else ""
 
     def begin_from(self, solution: Solution) -> None:
         """Have the first step take over what fits of another solve's policy and beliefs. No value of theirs counts."""
@@ -104,12 +115,13 @@ class Search:
         if self._seed is not None:
             seed, self._seed = self._seed, None
             add_policy(rounds.lower, seed, FIRST_PRECISION * min(self.gap, self.objective.scale * self.objective.steps))
-        lower, upper = self.lower, self.upper
-        task, work = rounds.run(self.gap, tolerance)
+        (lower, upper), proven = rounds.values, self.upper
+        task, work = rounds.run(gap := max(upper - lower, self.gap if self.gap < np.inf else 0.0), tolerance)
+        risen = rounds.values[0]
         self._record(rounds)
-        gain = sum(high - low for low, high in [(lower, self.lower), (self.upper, upper)] if high > low)
+        gain = sum(high - low for low, high in [(lower, risen), (self.upper, proven)] if high > low)
         rounding = self.objective.rounding(rounds.upper, self.upper)
-        rounds.schedule.note(task, work, gain if gain > rounding else 0.0)
+        rounds.schedule.note(task, work, gain if gain > max(rounding, min(1e-7 * gap, self.objective.scale)) else 0.0)
         return self.gap > 4 * rounding and not rounds.schedule.is_stalled
 
     def stages(self) -> Stages:
@@ -127,11 +139,13 @@ class Search:
         """What, with the policy, proves the bounds."""
         history = np.array(self.history or [(0.0, self.lower, self.upper)])
         found = {"version": np.array(storage.VERSION), "rounds": np.array(self.rounds), "history": history}
-        return found | (storage.upper_arrays(self._rounds.upper) if self._rounds else {})
+        return found | (self.objective.certificate(self._rounds.upper) if self._rounds else {})
 
     def arrays(self) -> dict[str, Any]:
         """The certificate, and all else that a later search needs to go on."""
-        return self.certificate() | (storage.lower_arrays(self._rounds.lower) if self._rounds else {})
+        if (rounds := self._rounds) is None:
+            return self.certificate()
+        return self.certificate() | storage.lower_arrays(rounds.lower) | self.objective.arrays(rounds.lower)
 
     def _begin(self) -> Rounds:
         objective, earlier = self.objective, self._earlier

@@ -36,7 +36,7 @@ def recheck_all(objective: Objective, certificate: Mapping[str, Any], stages: St
             same = np.allclose(nodes.beliefs[roots], layout.root_beliefs, 1e-14, 1e-80)
             require(same and (nodes.faces[roots] == layout.root_faces).all(), "its start is not the model's")
         upper.fit()
-        low, high, ceiling = objective.recheck(upper, stages)
+        low, high, ceiling = objective.recheck(upper, stages, certificate)
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:

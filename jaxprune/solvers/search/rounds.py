@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.bellman.beliefs.tables import Full
+from jaxprune.kernels.search.moves import DOOMED
 from jaxprune.solvers.search.lower.dives import Visit, back_up_along, dive
 from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.objectives.objective import Objective
@@ -39,6 +40,12 @@ class Rounds:
         self._depth = _FIRST_DEPTH
         self._backup_seconds = 4 * self.layout.num_actions * self._space.follow_seconds(1)  # a first guess
 
+    @property
+    def values(self) -> tuple[float, float]:
+        """At the start, before any proof. The lower one is that of the vectors last chosen for it."""
+        lower, upper = self.lower.start_value(), self.upper.at_start()
+        return -np.inf if lower < DOOMED else lower, upper
+
     def warm_up(self) -> None:
         """Give values to the beliefs of an earlier search. Corners fall once in each pass."""
         upper, objective = self.upper, self._objective
@@ -70,6 +77,7 @@ class Rounds:
                 self._grow(gap, tolerance, seconds)
         except Full:
             task.is_full = True
+        self.lower.at_start()
         return task, self._space.work - before
 
     def _visits(self, lanes: int, depth: int, enough: float) -> list[Visit]:

@@ -29,6 +29,10 @@ class Schedule:
     def is_stalled(self) -> bool:
         return self.work - self._at_last_gain > _PATIENCE * self._at_last_gain + _LEAST_PATIENCE
 
+    @property
+    def is_cramped(self) -> bool:
+        return any(task.is_full for task in self._tasks)
+
     def next_task(self) -> Task | None:
         """None if all are full."""
         if self._opening:

@@ -8,12 +8,9 @@ import numpy as np
 from jaxprune.errors import InputError
 from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.objectives.objective import Objective
-from jaxprune.solvers.search.upper.graph import Upper
+from jaxprune.solvers.search.upper.graph import EDGES, NODES, STORED_AS, Upper
 
 VERSION = 2
-_NODES = "beliefs", "faces", "values", "actions", "lows"
-_EDGES = "owners", "terms", "weights", "segments", "emissions", "chances", "ages", "followed"
-_STORED_AS = {"emissions": "sights"}
 
 
 def check_version(arrays: Mapping[str, Any]) -> None:
@@ -23,15 +20,6 @@ def check_version(arrays: Mapping[str, Any]) -> None:
 
 def has_begun(arrays: Mapping[str, Any]) -> bool:
     return "states" in arrays
-
-
-def upper_arrays(upper: Upper) -> dict[str, Any]:
-    faces = upper.layout.faces
-    arrays = {"states": np.concatenate(faces), "sizes": np.array(list(map(len, faces))), "roots": upper.roots}
-    arrays |= {f"node_{name}": getattr(upper.nodes, name).copy() for name in _NODES}
-    order = np.argsort(upper.edges.owners, kind="stable")
-    arrays |= {f"edge_{_STORED_AS.get(name, name)}": getattr(upper.edges, name)[order] for name in _EDGES}
-    return arrays if upper.layout.horizon else arrays | {"informed": upper.action_values}
 
 
 def lower_arrays(lower: Lower) -> dict[str, Any]:
@@ -52,8 +40,8 @@ def restore_upper(objective: Objective, arrays: Mapping[str, Any], afresh: bool 
     require(informed is None or informed.shape == model.gains.shape, "it is for another model")
     upper = objective.upper(space, informed)
     nodes, edges = (
-        {name: arrays[f"{kind}_{_STORED_AS.get(name, name)}"] for name in names}
-        for kind, names in [("node", _NODES), ("edge", _EDGES)]
+        {name: arrays[f"{kind}_{STORED_AS.get(name, name)}"] for name in names}
+        for kind, names in [("node", NODES), ("edge", EDGES)]
     )
     count, actions, owners, moves = len(nodes["faces"]), layout.num_actions, edges["owners"], layout.moves
     indices = [nodes["faces"], nodes["beliefs"], owners, edges["terms"], edges["weights"], arrays["roots"]]

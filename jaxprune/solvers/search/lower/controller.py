@@ -16,14 +16,14 @@ from jaxprune.solvers.search.lower.vectors import Lower
 SMALL_CELLS = 1 << 21  # beyond this, a policy has only the vectors that the start belief leads to
 
 
-def on_all_states(vectors: Floats, action: int, num_observations: int, floor: float) -> FacePolicy:
+def on_all_states(vectors: Floats, action: int, num_observations: int, floor: float | Floats) -> FacePolicy:
     """A node for each of `vectors` [K, S], which takes the `action` and goes on to node 0."""
     (count, size), links = vectors.shape, np.zeros((len(vectors), num_observations), np.int64)
     return FacePolicy(size, [np.arange(size)], [vectors], np.full(count, action), links, floor)
 
 
 def face_policies(
-    lower: Lower, floors: Sequence[float], terminal: FacePolicy | None = None, most_cells: int = SMALL_CELLS
+    lower: Lower, floors: Sequence[float | Floats], terminal: FacePolicy | None = None, most_cells: int = SMALL_CELLS
 ) -> list[FacePolicy]:
     """For each step, first to last: the vectors that the start leads to, and the other active ones if they are few."""
     layout, table, model = lower.layout, lower.table, lower.layout.model

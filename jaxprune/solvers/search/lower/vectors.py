@@ -51,20 +51,21 @@ class Lower(VectorSet):
         self, choices: Ints, links: Ints, guess: Floats, witnesses: Floats | None, enough: float, seconds: float
     ) -> None:
         """Evaluate nodes that link to each other, from a `guess` [K, W] at their values, for about `seconds`."""
-        space, links = self.space, links.astype(np.int32)
-        cost = space.follow_seconds(len(choices)) + 1e-4
-        most = max(12.0, seconds / cost)
-        space.expect(min(most, 12) * cost)
-        space.reserve(12 * guess.nbytes)
-        guess = np.where(guess < DOOMED, 0.0, guess)  # it takes the sweeps to show what the new links cannot avoid
-
-        def sweeps(values: Floats, count: int) -> tuple[Floats, Floats]:
-            return space.evaluate(choices, links, values, count)
-
-        vectors = fixed_point(sweeps, guess, BELOW, self._contraction, enough, most, _BURST_SECONDS / cost)
+        vectors = self._evaluated(choices, links.astype(np.int32), guess, enough, seconds)
         self.make_room(len(choices))
-        vectors = np.where(vectors < DOOMED, FORBIDDEN, np.maximum(vectors, self._worst))
         self.add(*np.divmod(choices, self.layout.num_actions), links + self.table.count, vectors, witnesses)
+
+    def steer_by(self, discount: float, again: bool = True) -> None:
+        """Value plans by a `discount` that the model lacks, and evaluate `again` those that there are."""
+        self.discount = self._contraction = discount
+        if again and self.table.count:
+            self._collect()
+            table, layout = self.table, self.layout
+            choices = layout.choices(table.faces, table.actions)
+            vectors = self._evaluated(choices, table.links, table.vectors, 1e-5 * self.unit, 1.0)
+            with uninterrupted():
+                table.vectors[:] = np.maximum(vectors, table.vectors) if self._worst >= 0 else vectors
+                table.edition += 1
 
     def back_up(self, beliefs: Floats, faces: Ints, worthwhile: Mask, least_rise: float) -> None:
         """Add the backups at `beliefs` [n, W] that gain so much there. Only `worthwhile` [n, A] actions are tried."""
@@ -125,9 +126,14 @@ class Lower(VectorSet):
         best, values = self.best_at(beliefs, self.layout.root_faces)
         if len(self.roots):
             held = np.einsum("nw,nw->n", beliefs, self.table.vectors[self.roots])
-            best, values = np.where(values > held, best, self.roots), np.maximum(values, held)
+            best = np.where(values > held, best, self.roots)
         self.roots = best
-        return float(self.layout.root_weights @ values)
+        return self.start_value()
+
+    def start_value(self) -> float:
+        return float(
+            self.layout.root_weights @ np.einsum("nw,nw->n", self.layout.root_beliefs, self.table.vectors[self.roots])
+        )
 
     def closure(self, nodes: Ints) -> Mask:
         """Which vectors [K] those lead to."""
@@ -166,17 +172,36 @@ class Lower(VectorSet):
         table = self.table
         if table.count + more <= table.capacity:
             return
+        self._collect()
+        try:
+            table.make_room(max(more, table.count // 2))
+        except Full:
+            if table.count + max(more, table.count // 16) > table.capacity:
+                raise
+
+    def _evaluated(self, choices: Ints, links: Any, guess: Floats, enough: float, seconds: float) -> Floats:
+        space = self.space
+        cost = space.follow_seconds(len(choices)) + 1e-4
+        most = max(12.0, seconds / cost)
+        space.expect(min(most, 12) * cost)
+        space.reserve(12 * guess.nbytes)
+        guess = np.where(guess < DOOMED, 0.0, guess)  # it takes the sweeps to show what the new links cannot avoid
+
+        def sweeps(values: Floats, count: int) -> tuple[Floats, Floats]:
+            return space.evaluate(choices, links, values, count, self.discount)
+
+        vectors = fixed_point(sweeps, guess, BELOW, self._contraction, enough, most, _BURST_SECONDS / cost)
+        return np.where(vectors < DOOMED, FORBIDDEN, np.maximum(vectors, self._worst))
+
+    def _collect(self) -> None:
+        """Drop the vectors that no active one leads to."""
+        table = self.table
         kept = self.closure(np.flatnonzero(table.active))
         with uninterrupted():
             table.links[:] = (np.cumsum(kept) - 1)[table.links]
             self.roots = (np.cumsum(kept) - 1)[self.roots]
             table.keep(np.flatnonzero(kept))
             self._index, self._defaults[:] = None, -1
-        try:
-            table.make_room(max(more, table.count // 2))
-        except Full:
-            if table.count + max(more, table.count // 16) > table.capacity:
-                raise
 
     def _find_defaults(self, step: int) -> Ints:
         """For each emission the best vector if nothing else were known, or with very many the best on its face."""

@@ -1,6 +1,7 @@
 """A discounted reward without end. The backup is a contraction, so one sweep proves each bound."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class Discounted(Objective):
     def stages(self, lower: Lower) -> Stages:
         return tuple(face_policies(lower, [self._floor]))
 
-    def recheck(self, upper: Upper, stages: Stages) -> tuple[float, float, Floats]:
+    def recheck(self, upper: Upper, stages: Stages, arrays: Mapping[str, Any]) -> tuple[float, float, Floats]:
         """Move all the values of each bound by the most that one sweep shows them to be wrong, repeated for ever."""
         space, layout, values, (policy,) = upper.space, upper.layout, upper.nodes.values, stages
         lift = overshoot(values, upper.sweeps(upper.graph(), values, 1)[1], ABOVE) * self.steps

@@ -4,8 +4,9 @@ Each step has its own beliefs and vectors, so one pass from the last step to the
 is known (Walraven & Spaan, JAIR 2019). Axis letters: H steps, S states, K terminal vectors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -141,7 +142,7 @@ class Horizon(Objective):
         terminal = on_all_states(self._terminal, 0, 0, -np.inf)
         return tuple(face_policies(lower, [floor for _, _, floor in self._crude[::-1]], terminal)[::-1])
 
-    def recheck(self, upper: Upper, stages: Stages) -> tuple[float, float, Floats]:
+    def recheck(self, upper: Upper, stages: Stages, arrays: Mapping[str, Any]) -> tuple[float, float, Floats]:
         """Both bounds are computed again, from the last step to the first."""
         if len(stages) != len(self.models):
             raise ValueError(f"it has {len(stages)} stages for {len(self.models)} steps")

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,7 @@ class Objective(ABC):
         """The policy that earns the lower bound."""
 
     @abstractmethod
-    def recheck(self, upper: Upper, stages: Stages) -> tuple[float, float, Floats]:
+    def recheck(self, upper: Upper, stages: Stages, arrays: Mapping[str, Any]) -> tuple[float, float, Floats]:
         """The bounds that a stored graph and policy prove, trusting no value, and a proven ceiling [S]."""
 
     def space(self, faces: Sequence[Ints] | None = None) -> BeliefSpace:
@@ -85,11 +86,30 @@ class Objective(ABC):
 
     def bounds(self, lower: Lower, upper: Upper) -> tuple[float, float]:
         """What is proven at the start."""
-        return self.widened(upper, lower.at_start(), upper.at_start())
+        return self.widened(upper, lower.start_value(), upper.at_start())
 
     def earned(self, stages: Stages, upper: Upper) -> float:
         """What `stages` are proven to earn. After a stop inside a round, that can be more than `bounds` last said."""
         return self.widened(upper, best_at_start(self.model, stages[-1])[1], math.inf)[0]
+
+    def ceiling(self, upper: Upper) -> Floats:
+        """[S] at least the optimum in each state."""
+        return upper.ceiling[: self.model.num_states]
+
+    def certificate(self, upper: Upper) -> dict[str, Any]:
+        """What proves the upper bound."""
+        return upper.arrays()
+
+    def arrays(self, lower: Lower) -> dict[str, Any]:
+        """What the objective itself needs to `resume`."""
+        return {}
+
+    def resume(self, lower: Lower, upper: Upper, arrays: Mapping[str, Any]) -> None:
+        return
+
+    def why_stalled(self, upper: Upper) -> str:
+        """The cause, if it is known, when the bounds have stopped closing."""
+        return ""
 
     def widened(self, upper: Upper, low: float, high: float) -> tuple[float, float]:
         """Values at the start, moved apart by the most that rounding can have moved them."""

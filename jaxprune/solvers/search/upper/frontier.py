@@ -30,7 +30,12 @@ class Frontier:
         self._into_corners = np.zeros(self.layout.real.shape)  # [F, W] the flow that no known belief takes
 
     def plant(self) -> None:
-        self.upper.roots = self._know(self.layout.root_beliefs, self.layout.root_faces)
+        upper, beliefs, faces = self.upper, self.layout.root_beliefs, self.layout.root_faces
+        roots = self._know(beliefs, faces)
+        if not np.allclose(upper.nodes.beliefs[roots], beliefs, 1e-14, 0.0):  # a belief that is only near will not do
+            roots = upper.nodes.count + np.arange(len(faces))
+            upper.add(beliefs, faces, self.lower.best_at(beliefs, faces)[1])
+        upper.roots = roots
 
     def weights(self) -> Floats:
         """How much [n] the gap at each of the first known beliefs counts at the start."""
@@ -49,6 +54,9 @@ class Frontier:
         """Refresh the edges that matter most, and follow about `count` of them to new beliefs."""
         upper, nodes, edges = self.upper, self.upper.nodes, self.upper.edges
         self._rounds += 1
+        if len(upper.visits):
+            at = upper.visits[-len(upper.ceiling) :][self.layout.states] * (self.layout.states >= 0)
+            self._know_corners(at, enough / count, count)
         self._occupancy, self._depths = self._flow()
         visited = _top(self.weights(), _CHECKED * count)
         nodes.lows[visited] = self.lower.best_at(nodes.beliefs[visited], nodes.faces[visited])[1]
@@ -96,17 +104,22 @@ class Frontier:
         self, numbers: Ints, flows: Floats, beliefs: Floats, rest: float, least: float, count: int
     ) -> None:
         """Share out the flow `rest` that the corners get, as those edges do, and know the corners that matter."""
-        upper, edges, layout = self.upper, self.upper.edges, self.layout
+        upper, edges = self.upper, self.upper.edges
         covered = np.einsum("nm,nmw->nw", edges.weights[numbers, 1:], upper.nodes.beliefs[edges.terms[numbers, 1:]])
         left = flows[:, None] * np.maximum(beliefs * edges.chances[numbers, None] - covered, 0.0)
         self._into_corners *= 0.8
         np.add.at(self._into_corners, upper.faces_after(numbers), 0.2 * rest * left / (left.sum() or 1))
+        self._know_corners(self._into_corners, least, count // 2)
+
+    def _know_corners(self, flows: Floats, least: float, count: int) -> None:
+        """At most `count` of those whose `flows` [F, W] times their gap are the `least` or more."""
+        upper, layout = self.upper, self.layout
         is_new = (layout.states >= 0) & ~np.isin(layout.states, upper.nodes.corners)
-        faces, places = np.divmod(_top((self._into_corners * is_new).ravel(), count // 2), layout.width)
+        faces, places = np.divmod(_top((flows * is_new).ravel(), count), layout.width)
         corners = np.zeros((len(faces), layout.width))
         corners[np.arange(len(faces)), places] = 1.0
         gaps = upper.ceiling[layout.states[faces, places]] - self.lower.best_at(corners, faces)[1]
-        worthwhile = self._into_corners[faces, places] * gaps >= least
+        worthwhile = flows[faces, places] * gaps >= least
         self._know(corners[worthwhile], faces[worthwhile])
 
     def _policy(self, first: int = 0) -> Floats:
@@ -136,6 +149,9 @@ class Frontier:
         pending = np.bincount(upper.roots, self.layout.root_weights, nodes.count).astype(float)
         passed, corners = np.zeros(nodes.count), np.flatnonzero(nodes.corners >= 0)
         pending[corners] += self._into_corners[nodes.faces[corners], nodes.beliefs[corners].argmax(1)]
+        solved = upper.visits[: -len(upper.ceiling)]
+        solved = np.minimum(np.append(solved, np.zeros(nodes.count - len(solved))), 10.0)
+        pending[corners] += solved[corners]
         step = deepest = 0
         while step <= deepest + _PATIENCE and len(active := np.flatnonzero(pending > faintest + passed / 10)):
             if len(fresh := active[depths[active] < 0]):
@@ -150,7 +166,7 @@ class Frontier:
             weights[edges.followed[numbers], 1:] = 0.0
             pending += np.bincount(edges.terms.take(numbers, axis=0).ravel(), weights.ravel(), nodes.count)
             upper.space.spend(5e-8 * len(numbers))
-        return (passed + pending)[:, None] * policy, np.where(depths < 0, step, depths)
+        return np.maximum(passed + pending, solved)[:, None] * policy, np.where(depths < 0, step, depths)
 
 
 def _top(scores: Floats, count: int) -> Ints:

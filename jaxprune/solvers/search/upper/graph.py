@@ -23,9 +23,12 @@ from jaxprune.runtime import costs
 from jaxprune.signals import uninterrupted
 from jaxprune.solvers.search.fixed_point import ABOVE, fixed_point
 
+NODES = "beliefs", "faces", "values", "actions", "lows"  # the columns that are stored
+EDGES = "owners", "terms", "weights", "segments", "emissions", "chances", "ages", "followed"
+STORED_AS = {"emissions": "sights"}
 _EDGE_BLOCK = 4096
 _EPSILON = float(np.finfo(np.float64).eps)
-_NEGLIGIBLE = 1e-200  # a device may take less than this for zero
+NEGLIGIBLE = 1e-100  # a known belief has no weight below this, so that no product underflows
 
 
 class Upper:
@@ -49,6 +52,7 @@ class Upper:
             segments=np.int32(0), emissions=np.int32(0), chances=0.0, ages=np.int32(0), followed=False,
         )  # fmt: skip
         self.roots = np.zeros(0, np.int64)
+        self.visits = np.zeros(0)  # by the best policy, to the known beliefs and then the corners, if it is solved for
         self._copy = DeviceCopy(self.nodes, "beliefs", partial(ranking_powers, NUMPY))
         self._known: dict[complex, int] = {}
         self.on_corners = self.corner_table(self.ceiling)
@@ -58,6 +62,15 @@ class Upper:
         if not len(self.roots):
             return float(layout.root_weights @ worth(layout.root_beliefs, layout.root_faces, self.caps).max(1))
         return float(layout.root_weights @ self.nodes.values[self.roots])
+
+    def arrays(self, **more: Any) -> dict[str, Any]:
+        """Copies of all that proves the bound, with `more` columns of the edges."""
+        faces, order = self.layout.faces, np.argsort(self.edges.owners, kind="stable")
+        arrays = {"states": np.concatenate(faces), "sizes": np.array(list(map(len, faces))), "roots": self.roots}
+        arrays |= {f"node_{name}": getattr(self.nodes, name).copy() for name in NODES}
+        columns = {STORED_AS.get(name, name): getattr(self.edges, name) for name in EDGES} | more
+        arrays |= {f"edge_{name}": column[order] for name, column in columns.items()}
+        return arrays if self.layout.horizon else arrays | {"informed": self.action_values}
 
     def find(self, beliefs: Floats, faces: Ints) -> tuple[Ints, Ints]:
         """The number [n] that each belief has, or will have once those at the places returned too are added."""
@@ -73,7 +86,7 @@ class Upper:
     def add(self, beliefs: Floats, faces: Ints, lows: Floats) -> None:
         """Make `beliefs` [n, W] known, with edges for each action that may beat their `lows` [n]."""
         self.nodes.make_room(len(beliefs))
-        columns, first = self.rows_for(np.where(beliefs > _NEGLIGIBLE, beliefs, 0.0), faces), self.nodes.count
+        columns, first = self.rows_for(np.where(beliefs > NEGLIGIBLE, beliefs, 0.0), faces), self.nodes.count
         rows, actions = np.nonzero((columns["actions"] > lows[:, None]) & self.branches[faces, None])
         found = self._edges_for(columns["beliefs"], faces, rows, actions)
         with uninterrupted():
@@ -111,6 +124,19 @@ class Upper:
         self.on_corners = self.corner_table(self.ceiling)
         for name, column in self.rows_for(self.nodes.beliefs, self.nodes.faces).items():
             getattr(self.nodes, name)[:] = column
+
+    def set_values(self, values: Floats) -> None:
+        """Give the known beliefs those `values` [N], and the corners among them too."""
+        with uninterrupted():
+            self.nodes.values[:], self.ceiling = values, self.action_values.max(0)
+            self.lower_corners(always=True)
+
+    def uncapped_values(self) -> Floats:
+        """[N, A] of each action by its edges alone."""
+        nodes, edges = self.nodes, self.edges
+        self.space.spend(self._sweep_seconds())
+        sums = np.bincount(edges.owners, edge_drops(NUMPY, self.drops(), edges.terms, edges.weights), nodes.bases.size)
+        return nodes.bases - sums.reshape(nodes.bases.shape)  # type: ignore[no-any-return]
 
     def faces_after(self, numbers: Ints) -> Ints:
         """The face [n] that each of those edges leads to."""
@@ -181,11 +207,11 @@ class Upper:
             nodes.values[:], nodes.actions[:] = np.minimum(nodes.values, values), last["actions"]
         self.lower_corners()
 
-    def lower_corners(self) -> None:
+    def lower_corners(self, always: bool = False) -> None:
         """Give the corners the values of the known beliefs that are corners."""
         nodes, ceiling, known = self.nodes, self.ceiling.copy(), np.flatnonzero(self.nodes.corners >= 0)
         np.minimum.at(ceiling, nodes.corners[known], nodes.values[known])
-        if (ceiling < self.ceiling).any():
+        if always or (ceiling < self.ceiling).any():
             table = self.corner_table(ceiling)
             on_corners = worth(nodes.beliefs, nodes.faces, table)
             with uninterrupted():
@@ -249,5 +275,5 @@ class Upper:
 
 def _marks(beliefs: Floats, faces: Ints) -> list[complex]:
     """Equal for beliefs that agree to about nine digits in every state, however faint."""
-    logs = np.log(np.maximum(beliefs, _NEGLIGIBLE)) @ np.log(np.arange(2.0, 2 + beliefs.shape[1]) + np.pi)
+    logs = np.log(np.maximum(beliefs, NEGLIGIBLE)) @ np.log(np.arange(2.0, 2 + beliefs.shape[1]) + np.pi)
     return (np.round(logs, 7) + 1j * faces).tolist()  # type: ignore[no-any-return]

@@ -1,0 +1,347 @@
+"""The total reward without a discount or a horizon, such as the chance of reaching a goal or the cost of doing so.
+
+The bounds are about the model whose rows are rescaled to sum to 1 exactly. No sweep proves anything here, so the
+search's values only steer it. The lower bound is what a controller earns by its own equations, and the upper bound is
+a solution of the graph's decision process that passes a check. Axis letters: N known beliefs, S states, A actions.
+"""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.bellman.beliefs.layout import FAINTEST, search_faces
+from jaxprune.bellman.beliefs.space import BeliefSpace
+from jaxprune.bellman.chain import Chain
+from jaxprune.bellman.decisions import Process, end_components
+from jaxprune.bellman.graph import Graph
+from jaxprune.errors import InputError
+from jaxprune.formats.models.storm.loops import Choices
+from jaxprune.formats.saved.stages import stage_arrays, stored_stage
+from jaxprune.kernels.search.moves import DOOMED
+from jaxprune.model.names import quote
+from jaxprune.model.pomdp import POMDP
+from jaxprune.model.probabilities import rescaled
+from jaxprune.model.scale import reward_scale
+from jaxprune.model.sparse import ByAction, SparseMatrix
+from jaxprune.policy.faces import FacePolicy
+from jaxprune.policy.vectors import best_at_start
+from jaxprune.runtime import costs
+from jaxprune.runtime.context import Context
+from jaxprune.solvers.search.lower.controller import face_policies, links_of, nodes_of, on_all_states
+from jaxprune.solvers.search.lower.vectors import Lower
+from jaxprune.solvers.search.objectives.objective import EPSILON, Objective, Stages
+from jaxprune.solvers.search.upper.graph import NEGLIGIBLE, Upper
+from jaxprune.solvers.search.upper.informed import Informed
+from jaxprune.solvers.search.upper.process import Explicit, best_uses
+
+_MARGIN = 1e-12  # of a value: what a sweep's rounding cannot reach
+_FIRST_LEAK, _LEAST_LEAK = 1e-3, 1e-9  # 1 - the discount that steers the lower bound, and breaks ties on free loops
+_INFORMED_CELLS, _INFORMED_SWEEPS = 2e7, 400
+
+
+class Total(Objective):
+    def __init__(self, model: POMDP, context: Context) -> None:
+        """Raises `InputError` if the fully observed problem can earn for ever."""
+        self.context, self.scale, self._given = context, reward_scale(model), _with_chances(model, _not_too_faint)
+        choices, rewards = Choices(model.transitions), model.finite_rewards
+        self._reached = choices.reached(model.start > 0, model.allowed)
+        matters = ((rewards != 0) | ~model.allowed).any(0)
+        self._ended = ~choices.reached(matters, model.allowed, backwards=True)
+        self.model, self._exits = _until_ended(self._given, self._ended | ~self._reached)
+        self._revealed = process = Process.of(self.model, self.scale, self._exits)
+        looping = end_components(process.owners, process.moves, process.exits == 0)[1]
+        if (earning := looping & (process.rewards > 0)).any():
+            raise InputError(_endless_reward(model, *np.argwhere(self.model.allowed)[earning.argmax()]))
+        self._free = np.zeros(model.allowed.shape, bool)  # [A, S] on a loop that costs nothing
+        free = (process.exits == 0) & (process.rewards == 0)
+        self._free[self.model.allowed] = end_components(process.owners, process.moves, free)[1]
+        safe = self._ended | self._free.any(0)
+        self._is_doomed = not (safe | choices.sure_of(safe, model.allowed).any(0))[model.start > 0].all()
+        self.worst = 0.0 if rewards.min() >= 0 else -math.inf
+        self.best = 0.0 if rewards.max() <= 0 else math.inf
+        self.steps = max(50.0, 2 * math.sqrt(model.num_states))
+        self._informed = Informed(self.model, self.least)
+        self._floor = np.where(self._ended, 0.0, self.worst if model.allowed.all() else -np.inf)
+        self._policy = self.crude_stages()[0]
+        self._low, self._high = self.crude_bounds()
+        self._ceiling = np.full(model.num_states, self.best)
+        self._proof: dict[str, Any] = {}  # the graph as it was when it last passed the check
+        self._explicit: Explicit | None = None
+        self._evaluated, self._bias = (
+            -math.inf,
+            0.0,
+        )  # the steering value that was last evaluated, and its error
+        self._due = self._risen = 0.0  # the work at which the next one is due, and at the last good rise
+
+    @property
+    def least(self) -> float:
+        return -1e6 * self.scale * self.steps
+
+    @property
+    def needs_corners(self) -> bool:
+        return not self._informed.is_exact_at_corners
+
+    def crude_stages(self) -> Stages:
+        model, action = self._given, int(self._given.signed_rewards.min(1).argmax())
+        values = np.where(self._ended | (model.signed_rewards[action].min() >= 0), 0.0, -np.inf)
+        return (on_all_states(values[None], action, model.num_observations, self._floor),)
+
+    def crude_bounds(self) -> tuple[float, float]:
+        return best_at_start(self._given, self.crude_stages()[0])[1], -math.inf if self._is_doomed else self.best
+
+    def space(self, faces: Sequence[Ints] | None = None) -> BeliefSpace:
+        space = super().space(faces or search_faces(self.model, self.context.limits, hold_start=True))
+        if space.layout.apart:
+            raise ValueError("the start lies on none of the faces")
+        return space
+
+    def lower(self, space: BeliefSpace) -> Lower:
+        lower = Lower(space, self.scale, self.worst, 1.0)
+        lower.steer_by(1 - _FIRST_LEAK)
+        return lower
+
+    def upper(self, space: BeliefSpace, stored: Floats | None = None) -> Upper:
+        """From the fully observed optimum, lowered by sweeps that each keep it a bound."""
+        process, informed, size = self._revealed, self._informed, self.model.num_states
+        space.reserve(informed.bytes)
+        stops, slack = np.full(size, self.least), _MARGIN * self.scale
+        solved = (found[0] for found in process.upper_bounds(stops, np.zeros(size), slack, self.context.advance))
+        for corners in solved if stored is None else stored[:1]:
+            if not process.violations(corners).any():
+                break
+        else:
+            raise InputError("no bound on the fully observed problem can be proven in float64: give a discount")
+        self._corners, values = corners, self._raised(informed.look_ahead(corners))
+        for _ in range(int(min(_INFORMED_SWEEPS, _INFORMED_CELLS / informed.cells)) if informed.cells else 0):
+            self.context.advance()
+            values, before = np.minimum(values, self._raised(informed.sweep(values))), values
+            if np.array_equal(values, before):
+                break
+        upper = Upper(space, values, informed.look_ahead, self.least)
+        self._explicit = Explicit(upper, self._exits, self._given)
+        return upper
+
+    def begin(self, lower: Lower, earlier: Stages = ()) -> None:
+        lower.add_blind(self.scale / 1000)
+        for policy in earlier:
+            faces, guess = nodes_of(lower.layout, policy)
+            choices, links = lower.layout.choices(faces, policy.actions), links_of(lower.layout, policy, faces, faces)
+            lower.add_controller(choices, links, guess, None, self.scale / 1000, 1.0)
+
+    def close(self, lower: Lower, enough: float, seconds: float) -> None:
+        lower.close_loops(enough, seconds)
+
+    def iterate(self, upper: Upper, enough: float, seconds: float) -> None:
+        assert self._explicit
+        nodes, window = upper.nodes, enough + 1e-7 * self.scale
+        uses, values = best_uses(upper, 1e-8 * self.scale), upper.uncapped_values()
+        margins = self._margins(upper, values)
+        # Actions that cannot be the best, or that the informed bound values lower, stay constants.
+        is_row = (values <= nodes.caps + margins) & (values > np.minimum(nodes.lows, nodes.values)[:, None] - window)
+        is_row &= values > DOOMED
+        constants = np.where(is_row, -np.inf, np.minimum(nodes.caps + 2 * margins, values + window)).max(1)
+        process = self._explicit.process(is_row, uses, self.scale)
+        corners, before = upper.action_values.max(0), nodes.values.copy()
+        stops, guess = np.maximum(np.append(constants, corners), self.least), np.append(before, corners)
+        slack = max(1e-6 * enough, _MARGIN * self.scale)
+        for found, visits in process.upper_bounds(stops, guess, slack, self.context.advance):
+            upper.space.spend(20 * costs.CELL * process.moves.nnz + 30 * costs.CALL)
+            upper.set_values(found[: nodes.count])
+            if not (tight := self._tight(upper))[~is_row].any() and not process.violations(found)[tight[is_row]].any():
+                upper.visits = visits(np.bincount(upper.roots, upper.layout.root_weights, len(found)) + 0.0)
+                return self._note(upper, uses)
+        upper.set_values(before)
+
+    def bounds(self, lower: Lower, upper: Upper) -> tuple[float, float]:
+        if not self._proof:
+            self._note(upper, np.zeros(0, np.int8))
+        value, work = lower.start_value(), lower.space.work
+        gap, rise = self._high - max(self._low, value), value - self._evaluated
+        if value != self._evaluated and (work >= self._due or rise > gap / 2):
+            self._bias, self._evaluated = abs(self._evaluate(lower) - value), value
+            self._due = lower.space.work + 4 * (lower.space.work - work)
+            self._risen = work if rise > gap / 100 else self._risen
+        # The discount must not hide a better policy, which may take far longer than the one at hand.
+        leak, gap = 1 - lower.discount, self._high - self._low
+        is_biased = max(8 * self._bias, leak * self.steps * abs(value)) > gap or work > 3 * self._risen + 1
+        if (is_biased or self._bias == math.inf) and leak > 2 * _LEAST_LEAK and value > DOOMED:
+            lower.steer_by(1 - leak / 10)
+            upper.nodes.lows[:] = lower.best_at(upper.nodes.beliefs, upper.nodes.faces)[1]
+            self._bias, self._risen = 0.0, lower.space.work
+        return self._low, self._high
+
+    def stages(self, lower: Lower) -> Stages:
+        return (self._policy,)
+
+    def earned(self, stages: Stages, upper: Upper) -> float:
+        return self._low
+
+    def ceiling(self, upper: Upper) -> Floats:
+        return self._ceiling
+
+    def certificate(self, upper: Upper) -> dict[str, Any]:
+        return self._proof
+
+    def arrays(self, lower: Lower) -> dict[str, Any]:
+        return stage_arrays(self._policy, "policy_") | {"steering": np.array(lower.discount)}
+
+    def resume(self, lower: Lower, upper: Upper, arrays: Mapping[str, Any]) -> None:
+        policy = stored_stage(arrays, "policy_")
+        assert isinstance(policy, FacePolicy)
+        self._policy, self._low = policy, self._start_value(policy)
+        lower.steer_by(float(arrays["steering"]), again=False)
+        self._note(upper, arrays["edge_uses"])
+
+    def recheck(self, upper: Upper, stages: Stages, arrays: Mapping[str, Any]) -> tuple[float, float, Floats]:
+        assert self._explicit
+        nodes, (policy,) = upper.nodes, stages
+        if ((nodes.beliefs > 0) & (nodes.beliefs < NEGLIGIBLE)).any() or (policy.floor > self._floor).any():
+            raise ValueError("a belief is too faint, or a vector too high off its face")
+        if len(set(nodes.corners[nodes.corners >= 0].tolist())) < np.count_nonzero(nodes.corners >= 0):
+            raise ValueError("a corner is repeated")
+        upper.set_values(nodes.values.copy())
+        process = self._explicit.process(self._tight(upper), arrays["edge_uses"], self.scale)
+        if process.violations(np.append(nodes.values, upper.action_values.max(0))).any():
+            upper.forget_values()  # which leaves the informed bound
+        self._note(upper, arrays["edge_uses"])
+        true = self._with_true_vectors(policy, math.inf)
+        starts = zip(self._given.starts, best_at_start(self._given, policy)[0], strict=True)
+        earned = sum(
+            start.probability * true.rows(node[None])[0, start.states] @ start.weights for start, node in starts
+        )
+        return earned - self.rounding(upper, earned), self._high, self._ceiling
+
+    def rounding(self, upper: Upper, value: float) -> float:
+        size = (abs(value) if math.isfinite(value) else 0.0) + max(0.0, float(upper.ceiling.max())) + self.scale
+        return _MARGIN * size
+
+    def why_stalled(self, upper: Upper) -> str:
+        if self._low == -math.inf:
+            return "no policy was found that is sure to end its costs and to avoid every forbidden action"
+        nodes, model = upper.nodes, self._given
+        states = upper.layout.states[nodes.faces, nodes.beliefs.argmax(1)]
+        looping = self._free[:, states].any(0) & (states >= 0) & (nodes.corners < 0)
+        if not (gaps := looping * (nodes.values - nodes.lows)).max(initial=0.0) > (self._high - self._low) / 2:
+            return "what is left of the gap is too fine for the search"
+        state = states[gaps.argmax()]
+        return (
+            f"action {quote(model.action_names[self._free[:, state].argmax()])} in state "
+            f"{quote(model.state_names[state])} is on a loop that costs nothing, and the upper bound must allow that "
+            "waiting there for ever reveals the state. A small cost for each step, a discount or a horizon removes that"
+        )
+
+    def _raised(self, values: Floats) -> Floats:
+        """Beyond the rounding of one sweep."""
+        terms = 20 + max(
+            int(np.diff(matrix.starts).max()) for matrix in (*self.model.transitions, *self.model.likelihoods)
+        )
+        return values + 4 * terms * EPSILON * (np.abs(values) + max(0.0, values.max()) + self.scale) * (values > DOOMED)
+
+    def _margins(self, upper: Upper, values: Floats) -> Floats:
+        """[N, A] beyond the rounding of those action `values`, and of their caps."""
+        sizes = sum(np.abs(part) * (part > DOOMED) for part in (values, upper.nodes.bases, upper.nodes.caps))
+        share = max(_MARGIN, 8 * (upper.layout.width + upper.layout.num_links) * EPSILON)
+        return share * (sizes + 2 * max(0.0, float(upper.action_values.max())) + 2 * self.scale)  # type: ignore[return-value]
+
+    def _tight(self, upper: Upper) -> Mask:
+        """The actions [N, A] that one sweep does not show to be worth less than their belief's value."""
+        nodes, values = upper.nodes, upper.uncapped_values()
+        nodes.actions[:] = np.minimum(values, nodes.caps)
+        return ~(nodes.actions + self._margins(upper, values) <= nodes.values[:, None])  # type: ignore[no-any-return]
+
+    def _note(self, upper: Upper, uses: Ints) -> None:
+        """Keep values that are proven, if they are the lowest so far."""
+        value = upper.at_start()
+        if (high := value + self.rounding(upper, value)) <= self._high or not self._proof:
+            proof = upper.arrays(uses=uses) | {"informed": np.broadcast_to(self._corners, upper.action_values.shape)}
+            ceiling = np.where(self._reached, upper.ceiling + self.rounding(upper, 0.0), np.inf)
+            high = -math.inf if high < 2 * self.worst - self.scale else min(high, self._high)
+            self._proof, self._ceiling, self._high = proof, ceiling, high
+
+    def _evaluate(self, lower: Lower) -> float:
+        """What the search's controller earns. It becomes the answer if that is the most so far."""
+        (steered,) = face_policies(lower, [self._floor], most_cells=0)
+        lower.space.spend(400 * costs.CELL * sum(block.size for block in steered.blocks) + 50 * costs.CALL)
+        policy = self._with_true_vectors(steered, 2e9)
+        if (earned := self._start_value(policy)) > self._low:
+            self._policy, self._low = policy, earned
+        return earned
+
+    def _start_value(self, policy: FacePolicy) -> float:
+        value = best_at_start(self._given, policy)[1]
+        largest = max(float(block.max(initial=0.0)) for block in policy.blocks)
+        return value - (self.model.num_states + 8) * EPSILON * (abs(value) + 2 * largest)
+
+    def _with_true_vectors(self, policy: FacePolicy, work: float) -> FacePolicy:
+        """The same graph, with what each node is proven to earn in the states that the start can reach."""
+        model, size = self._given, self._given.num_states
+        if policy.successors is None or not 0 <= policy.successors.min() <= policy.successors.max() < len(
+            policy.actions
+        ):
+            raise ValueError("the policy is not a controller")
+        nodes = (
+            np.arange(first, first + len(block)) for first, block in zip(policy.offsets, policy.blocks, strict=False)
+        )
+        keys = np.concatenate(
+            [(size * own[:, None] + states).ravel() for own, states in zip(nodes, policy.faces, strict=True)]
+        )
+        claimed = np.concatenate([block.ravel() for block in policy.blocks])
+        values, live = self._floor[keys % size], (self._reached & ~self._ended)[keys % size]
+        if live.any():
+            self.context.limits.reserve(1000 * len(keys))
+            chain = Chain(model, Graph.of(policy.actions, policy.successors), keys[live], poll=self.context.advance)
+            guess = np.zeros(len(chain.pairs))
+            guess[chain.first] = claimed[live]
+            earned = chain.equations(work=work).bounds(
+                chain.rewards(model.signed_rewards), guess, _MARGIN * self.scale
+            )[0]
+            values[live] = np.maximum(earned[chain.first], values[live])
+        pieces = np.split(values, np.cumsum([block.size for block in policy.blocks])[:-1])
+        blocks = [piece.reshape(block.shape) for piece, block in zip(pieces, policy.blocks, strict=True)]
+        return FacePolicy(size, policy.faces, blocks, policy.actions, policy.successors, self._floor)
+
+
+def _endless_reward(model: POMDP, action: int, state: int) -> str:
+    paid = f"costs {model.rewards[action, state]:.6g}" if model.cost else f"pays {model.rewards[action, state]:.6g}"
+    return (
+        f"with discount 1, values need not converge, since action {quote(model.action_names[action])} {paid} in state "
+        f"{quote(model.state_names[state])}, on a loop that an agent who sees the state can repeat for ever: "
+        "give a horizon or a lower discount, or name a goal"
+    )
+
+
+def _with_chances(model: POMDP, change: Any) -> POMDP:
+    """A copy whose matrices have gone through `change`, with nothing that was cached."""
+    changed = copy.copy(model)
+    changed.transitions, changed.likelihoods = (
+        ByAction(change(part)) for part in (model.transitions, model.likelihoods)
+    )
+    for name in ("observations", "possible_observations"):
+        vars(changed).pop(name, None)
+    return changed
+
+
+def _not_too_faint(matrices: Sequence[SparseMatrix]) -> list[SparseMatrix]:
+    return [
+        each if each.values.min(initial=1.0) >= FAINTEST else replace(each, values=np.maximum(each.values, FAINTEST))
+        for each in matrices
+    ]
+
+
+def _until_ended(model: POMDP, ended: Mask) -> tuple[POMDP, Floats]:
+    """The rescaled model without its moves from or to the `ended` states [S], and the chance [A, S] that rows lack."""
+    cut = _with_chances(model, lambda matrices: rescaled(matrices, "transitions"))
+    exits = np.array([moves.dot(ended.astype(float)) for moves in cut.transitions])
+    exits[:, ended] = 1.0
+    kept = [~ended[moves.rows] & ~ended[moves.columns] for moves in cut.transitions]
+    cut.transitions = ByAction(
+        SparseMatrix(moves.shape, moves.rows[own], moves.columns[own], moves.values[own])
+        for moves, own in zip(cut.transitions, kept, strict=True)
+    )
+    cut.rewards = np.where(ended & model.allowed, 0.0, model.rewards)
+    return cut, exits
