@@ -15,6 +15,7 @@ from benchmarks import (
     released,
     scaling,
     search,
+    studies,
     vector_sets,
 )
 from benchmarks.harness import hardware
@@ -40,6 +41,9 @@ BENCHMARKS = {
     "largest": search.largest_model,
     "node-lp": controllers.node_lp,
     "controllers": controllers.against_sarsop,
+    "budget": studies.budget,
+    "sweep": studies.sweep,
+    "simulate": studies.simulation,
     "checkpoints": long_runs.checkpoints,
     "audits": long_runs.audits,
     "limits": faults.limits,

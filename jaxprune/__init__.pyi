@@ -11,6 +11,7 @@ from jaxprune.formats import (
 )
 from jaxprune.model.pomdp import POMDP as POMDP
 from jaxprune.policy.evaluation.evaluate import Evaluation as Evaluation, evaluate as evaluate
+from jaxprune.policy.mixture import TradeOff as TradeOff
 from jaxprune.policy.records import Bounds as Bounds, Iteration as Iteration, Progress as Progress
 from jaxprune.policy.running.agent import Agent as Agent
 from jaxprune.policy.running.simulation import (
@@ -36,6 +37,12 @@ from jaxprune.solvers.bpi.controller import (
     bounded_policy_iteration as bounded_policy_iteration,
     load_controller as load_controller,
 )
+from jaxprune.solvers.budgets.constrained import (
+    Mixture as Mixture,
+    load_mixture as load_mixture,
+    solve_constrained as solve_constrained,
+)
+from jaxprune.solvers.budgets.trade_off import trade_off as trade_off
 from jaxprune.solvers.solution import Solution as Solution, load_solution as load_solution
 from jaxprune.solvers.solve import solve as solve
 from jaxprune.solvers.verification import Verification as Verification, verify as verify

@@ -102,6 +102,7 @@ def test_every_option_is_documented():
     [
         "solve MODEL --scope start --tolerance 1",
         "solve MODEL --horizon 3 --checkpoint run.checkpoint",
+        "solve MODEL --horizon 2 --budget table.npy=1",
         "evaluate MODEL run.alpha",
         "simulate MODEL run.alpha --episodes 2",
         "verify MODEL run.alpha --previous run.alpha1",
@@ -113,6 +114,7 @@ def test_every_json_key_is_documented(line, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "examples" / "vineyard.POMDP", "MODEL")
     np.save("sets.npy", [np.eye(2), np.ones((2, 2))])
+    np.save("table.npy", np.eye(4, 3))
     run("solve", "MODEL", "--horizon", "2", "-o", "run", "--checkpoint", "run.checkpoint")
     command, *words = line.split()
     page, heading = ("python.md", "### Verification") if command == "verify" else ("command-line.md", f"## {command}")
@@ -159,7 +161,7 @@ def test_reference_gives_the_real_signatures():
     for name, item in public_objects().items():
         if inspect.isfunction(item) or name in ("POMDP", "Agent", "Policy"):
             real[name] = signature_of(item)
-        if name in ("POMDP", "Solution", "Controller", "Agent"):
+        if name in ("POMDP", "Solution", "Controller", "Mixture", "Agent"):
             methods = inspect.getmembers(item, inspect.isfunction)
             real |= {f"{name}.{method}": signature_of(function) for method, function in methods if method[0] != "_"}
     assert documented_signatures() == real

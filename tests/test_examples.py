@@ -85,3 +85,9 @@ def test_jax_rollouts_earn_what_the_solution_promises(capsys):
 def test_script_runs(name, expected, capsys):
     load(name).main()
     assert expected in capsys.readouterr().out
+
+
+def test_the_screening_study_is_the_code_that_its_page_runs():
+    page = (EXAMPLES.parent / "docs" / "study.md").read_text(encoding="utf-8")
+    blocks = "".join(re.findall(r"^```python\n(.*?)^```$", page, re.M | re.S)[:4])
+    assert (EXAMPLES / "screening_study.py").read_text(encoding="utf-8").split('"""', 2)[2].split() == blocks.split()

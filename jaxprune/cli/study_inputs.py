@@ -21,7 +21,11 @@ from jaxprune.policy.vectors import Policy
 
 
 def read_runnable(path: str, model: POMDP) -> Runnable:
-    if saved_kind(path) in ("controller", "mixture"):
+    if saved_kind(path) == "mixture":
+        from jaxprune.solvers.budgets.constrained import load_mixture
+
+        return load_mixture(path)
+    if saved_kind(path) == "controller":
         return read_saved(path)  # type: ignore[no-any-return]
     if suffix(path) == ".json":
         written = read_json(path)

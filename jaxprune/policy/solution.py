@@ -11,6 +11,7 @@ from jaxprune.arrays import Floats, Ints, as_count
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.controller import start_value_range
+from jaxprune.policy.lines import action_changes, line_ends
 from jaxprune.policy.records import Bounds, Iteration
 from jaxprune.policy.vectors import Policy, as_beliefs, best_at_start, look_ahead
 from jaxprune.runtime.stats import Stats
@@ -139,6 +140,14 @@ class Solution:
             following = np.zeros((1, self.model.num_states)) if self.terminal_values is None else self.terminal_values
         values = look_ahead(self.model_at(steps_to_go), following, beliefs)
         return {name: self._reported(values[:, action], single) for action, name in enumerate(self.model.action_names)}
+
+    def thresholds(self, between: Any, steps_to_go: int | None = None) -> list[tuple[float, str]]:
+        """Along the line `between` two states or beliefs: each share of the second from which another action is best.
+
+        The first share is 0. Only plans that are allowed on the whole line count, so the list may be empty.
+        """
+        shares, actions = action_changes(self.stages[self._stage(steps_to_go)], line_ends(self.model, between))
+        return [(float(share), self.model.action_names[action]) for share, action in zip(shares, actions, strict=True)]
 
     def __repr__(self) -> str:
         bounds = f"lower_bound={self.lower_bound:.6g}, upper_bound={self.upper_bound:.6g}"

@@ -5,15 +5,17 @@ from typing import Any
 
 from jaxprune import __version__
 from jaxprune.atomic import FilePath, atomic_write
+from jaxprune.policy.mixture import Mixture, TradeOff
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.stochastic import Controller
-from jaxprune.report import controller, progress, summary, value_function
+from jaxprune.report import budgets, controller, policy, progress, summary, value_function
 from jaxprune.report.graph import Excerpt, Key, Link, Node, busiest_nodes
 from jaxprune.report.style import ACCENT, INK, MUTED, RULE, Result, horizon_of, named, policy_of, require_matplotlib
 from jaxprune.report.summary import percent, table, text
 from jaxprune.report.svg import inline_svg
 from jaxprune.wording import count
 
+_DRAWN_POLICIES = 4
 _LISTED_NODES = 200
 _LISTED_OBSERVATIONS = 8
 _LISTED_LINKS = 40
@@ -39,33 +41,51 @@ svg text {{ font-family: "DejaVu Sans", Verdana, sans-serif !important }}
 table {{ width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums }}
 th, td {{ padding: 5px 16px 5px 0; border-bottom: 1px solid var(--rule); text-align: left; vertical-align: top }}
 tr:has(:target) {{ background: #fff6e5 }}
-#controller td:not(:last-child) {{ white-space: nowrap }}
-#controller th {{ overflow-wrap: normal }}
+.nodes td:not(:last-child) {{ white-space: nowrap }}
+.nodes th {{ overflow-wrap: normal }}
 details {{ margin-top: 10px; overflow-x: auto }}
 summary {{ color: var(--accent); cursor: pointer }}
 @media print {{ body {{ background: none }} section {{ break-inside: avoid }} }}
 """
 
 
-def write_report(solution: Result, path: FilePath, *, title: str | None = None, between: Any = None) -> None:
-    """Write one self-contained HTML page about a solution or a controller. `between` is as in `plot_value_function`."""
+def write_report(
+    solution: Result | Mixture | TradeOff, path: FilePath, *, title: str | None = None, between: Any = None
+) -> None:
+    """Write one self-contained HTML page about a solution, a controller, a mixture or a trade-off.
+
+    `between` is as in `plot_value_function`.
+    """
     require_matplotlib()
-    policy_of(solution)
-    model, heading = (
-        solution.model,
-        text(title or f"POMDP {'controller' if isinstance(solution, Controller) else 'solution'}"),
-    )
+    if isinstance(solution, Mixture | TradeOff):
+        kind, horizon_asked = "mixture" if isinstance(solution, Mixture) else "trade-off", solution.policies[0].horizon
+        answer, parts = (
+            _ended(budgets.answer(solution), budgets.ending(solution), solution.status),
+            _priced(solution, between),
+        )
+    else:
+        policy_of(solution)
+        kind, horizon_asked = "controller" if isinstance(solution, Controller) else "solution", horizon_of(solution)
+        answer, parts = (
+            _answer(solution),
+            [
+                (
+                    "bounds",
+                    "Value over time" if isinstance(solution, Controller) else "Bounds over time",
+                    _bounds(solution),
+                ),
+                ("value", "Value function", _value_function(solution, between)),
+                ("policy", "Action by step and belief", _policy(solution, between, "policy")),
+                ("controller", "Controller", _controller(solution)),
+                ("iterations", "Vectors and error per iteration", _iterations(solution)),
+                ("time", "Where the time went", _time(solution)),
+            ],
+        )
+    model, heading = solution.model, text(title or f"POMDP {kind}")
     sizes = map(
         count, (model.num_states, model.num_actions, model.num_observations), ("state", "action", "observation")
     )
-    horizon = "no horizon" if horizon_of(solution) is None else f"horizon {horizon_of(solution):,}"
-    parts = [
-        ("bounds", "Value over time" if isinstance(solution, Controller) else "Bounds over time", _bounds(solution)),
-        ("value", "Value function", _value_function(solution, between)),
-        ("controller", "Controller", _controller(solution)),
-        ("iterations", "Vectors and error per iteration", _iterations(solution)),
-        ("time", "Where the time went", _time(solution)),
-    ]
+    horizon = "no horizon" if horizon_asked is None else f"horizon {horizon_asked:,}"
     sections = "\n".join(f'<section id="{name}"><h2>{head}</h2>{body}</section>' for name, head, body in parts if body)
     page = f"""<!DOCTYPE html>
 <html lang="en">
@@ -80,7 +100,7 @@ def write_report(solution: Result, path: FilePath, *, title: str | None = None, 
 <main>
 <h1>{heading}</h1>
 <p class="note">{" · ".join([*sizes, f"discount {model.discount:.10g}", horizon])}</p>
-<section id="answer">{_answer(solution)}</section>
+<section id="answer">{answer}</section>
 {sections}
 <footer>Written by jaxprune {__version__}</footer>
 </main>
@@ -93,15 +113,49 @@ def write_report(solution: Result, path: FilePath, *, title: str | None = None, 
 
 def _answer(solution: Result) -> str:
     tiles = "".join(f"<div><dt>{name}</dt><dd>{number}</dd></div>" for name, number in summary.figures(solution))
-    finished = solution.status in ("converged", "horizon")
-    ending = f'<p class="{"note" if finished else "stopped"}">{summary.ending(solution)}</p>'
-    return f"{summary.answer(solution)}{ending}<dl>{tiles}</dl>{summary.action_table(solution)}"
+    opening = _ended(summary.answer(solution), summary.ending(solution), solution.status)
+    return f"{opening}<dl>{tiles}</dl>{summary.action_table(solution)}"
+
+
+def _ended(answer: str, ending: str, status: str) -> str:
+    return f'{answer}<p class="{"note" if status in ("converged", "horizon") else "stopped"}">{ending}</p>'
+
+
+def _priced(result: Mixture | TradeOff, between: Any) -> list[tuple[str, str, str]]:
+    """The sections of a mixture or of a trade-off, each with its name and its heading."""
+    if isinstance(result, TradeOff):
+        note = "Each dot is a policy, and a mixture of two neighbours earns the line between them."
+        svg = inline_svg(partial(budgets.plot_trade_off, result), budgets.SIZE, "curve", note)
+        listed = f"<details><summary>Table of the policies</summary>{budgets.policy_table(result)}</details>"
+        return [("curve", "Trade-off", f'{_note(note)}<figure class="wide">{svg}</figure>{listed}')]
+    note = "Draw one before the first step, and follow its graph. The budgets hold on average, and not in every run."
+    parts = [
+        ("budgets", "Budgets", budgets.budget_table(result)),
+        ("policies", "Policies", _note(note) + budgets.policy_table(result)),
+    ]
+    for number, each in enumerate(result.policies[:_DRAWN_POLICIES]):
+        body = _policy(each, between, f"policy{number}") + _controller(each, f"graph{number}")
+        parts.append((f"policy-{number}", f"Policy {number}", body))
+    return parts
+
+
+def _policy(solution: Result, between: Any, name: str) -> str:
+    if not isinstance(solution, Solution) or solution.horizon is None or solution.iterations < 2:
+        return ""
+    _, by_step = policy.thresholds_by_step(solution, between)
+    if len({action for _, actions in by_step.values() for action in actions.tolist()}) < 2 and between is None:
+        return ""
+    note = "The best action at each step, along one line through the beliefs."
+    note += " Far from the beliefs that the start leads to, the optimum may differ." * solution.about_start
+    plot = partial(policy.plot_policy, solution, between=between, log=policy.needs_log(by_step))
+    listed = f"<details><summary>Table of the thresholds</summary>{policy.threshold_table(solution, by_step)}</details>"
+    return f'{_note(note)}<figure class="wide">{inline_svg(plot, policy.SIZE, name, note)}</figure>{listed}'
 
 
 def _bounds(solution: Result) -> str:
     if isinstance(solution, Controller):
         note = "Each step is a change that an exact evaluation confirmed."
-    elif solution.horizon is None and summary.shows_interval(solution):
+    elif (solution.horizon is None or solution.solved_by == "search") and summary.shows_interval(solution):
         earned = "upper" if solution.model.cost else "lower"
         note = "The optimum at the start belief lies between the lines, wherever the solve had stopped."
         note += f" The policy earns the {earned} one." * (solution.solved_by == "search")
@@ -128,10 +182,15 @@ def _value_function(solution: Result, between: Any) -> str:
     elif solution.about_start:
         note += " The solve was about the start belief, so elsewhere the optimum may be much better."
     plot = partial(value_function.plot_value_function, solution, between=between)
-    return _note(note) + f'<figure class="wide">{inline_svg(plot, value_function.SIZE, "value", note)}</figure>'
+    figure = f'{_note(note)}<figure class="wide">{inline_svg(plot, value_function.SIZE, "value", note)}</figure>'
+    if horizon_of(solution) is not None or (between is None and value_function.shows_triangle(solution)):
+        return figure
+    line = value_function.telling_edge(solution) if between is None else between
+    listed = policy.threshold_table(solution, policy.thresholds_by_step(solution, line)[1])
+    return f"{figure}<details><summary>Table of the thresholds</summary>{listed}</details>"
 
 
-def _controller(solution: Result) -> str:
+def _controller(solution: Result, name: str = "") -> str:
     graph = busiest_nodes(solution, _LISTED_NODES)
     if not graph.nodes:
         return _note("No backup finished, so there is no decision to draw.")
@@ -148,16 +207,16 @@ def _controller(solution: Result) -> str:
         note += f", and they make at least {share}% of the decisions." if share else "."
     if any(drawing.hidden_links):
         note += " A dashed box marked +N has N more links, which the table lists."
-    svg = inline_svg(partial(controller.draw, solution, drawing), drawing.inches, "graph", "The policy graph")
+    svg = inline_svg(partial(controller.draw, solution, drawing), drawing.inches, name or "graph", "The policy graph")
     wide = ' class="wide"' if drawing.inches[0] > 6.4 else ""
-    return f"{_note(note)}<figure{wide}>{svg}</figure>{_node_table(solution, graph)}"
+    return f"{_note(note)}<figure{wide}>{svg}</figure>{_node_table(solution, graph, name)}"
 
 
-def _node_table(solution: Result, graph: Excerpt) -> str:
+def _node_table(solution: Result, graph: Excerpt, prefix: str) -> str:
     listed = {node.key for node in graph.nodes}
 
     def anchor(key: Key) -> str:
-        return f"node-{key[0]}-{key[1]}"
+        return f"{prefix}node-{key[0]}-{key[1]}"
 
     def chances(html: str, chance: float) -> str:
         return html if chance == 1 else f"{html}&nbsp;({text(percent(chance))})"
@@ -193,9 +252,13 @@ def _node_table(solution: Result, graph: Excerpt) -> str:
         if len(rows) == graph.reachable and graph.is_whole
         else f"the {len(rows)} most visited nodes"
     )
-    share = "Discounted share, at least" if horizon_of(solution) is None else "Share of decisions"
+    share = (
+        "Discounted share, at least"
+        if horizon_of(solution) is None and solution.model.discount < 1
+        else "Share of decisions"
+    )
     headings = "Node", "Action", share, "Typical belief", "Next"
-    return f"<details><summary>Table of {which}</summary>{table(headings, rows)}</details>"
+    return f'<details class="nodes"><summary>Table of {which}</summary>{table(headings, rows)}</details>'
 
 
 def _iterations(solution: Result) -> str:

@@ -37,7 +37,8 @@ def require_matplotlib() -> None:
 def policy_of(result: Result) -> Policy:
     """The vectors that decide first, with their actions."""
     if not isinstance(result, Solution | Controller):
-        raise InputError(f"a report shows a Solution or a Controller, but was given a {type(result).__name__}")
+        hint = "; plot one of its `policies`" * hasattr(result, "policies")
+        raise InputError(f"a report shows a Solution or a Controller, but was given a {type(result).__name__}{hint}")
     return result.likeliest if isinstance(result, Controller) else result.policy
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxprune import wording
 from jaxprune.arrays import Floats, Ints
+from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.stochastic import Controller
@@ -18,7 +19,7 @@ from jaxprune.wording import count, interval
 
 _LISTED_ACTIONS = 12
 _BLOCK_CELLS = 1 << 22
-_ENDINGS = {
+ENDINGS = {
     "converged": "The solve converged",
     "horizon": "The solve reached its horizon",
     "epsilon_limit": "The solve stopped short of the tolerance, which this epsilon cannot reach,",
@@ -58,15 +59,18 @@ def action_html(solution: Result, action: int) -> str:
     return f'<span style="color:{action_colour(action)}" aria-hidden="true">■</span>&nbsp;{name}'
 
 
+def quantity(model: POMDP) -> str:
+    return f"{'discounted' if model.discount < 1 else 'total'} {'cost' if model.cost else 'reward'}"
+
+
 def answer(solution: Result) -> str:
     """The first action, the value and its bound, as a paragraph."""
     model = solution.model
-    quantity = f"{'discounted' if model.discount < 1 else 'total'} {'cost' if model.cost else 'reward'}"
     if isinstance(solution, Controller):
         return (
             f"<p>A controller with <b>{count(solution.graph.size, 'node')}</b> begins in node #{solution.start}. From "
-            f"the start belief, its expected {quantity} is exactly <b>{solution.value:.6g}</b>. It needs no belief, "
-            "and it may fall short of the best that any policy can do.</p>"
+            f"the start belief, its expected {quantity(model)} is exactly <b>{solution.value:.6g}</b>. It needs no "
+            "belief, and it may fall short of the best that any policy can do.</p>"
         )
     if not has_decisions(solution):
         return f"<p>No backup finished, so there is no policy. The terminal value is {solution.value():.6g}.</p>"
@@ -77,7 +81,7 @@ def answer(solution: Result) -> str:
     if len(model.starts) > 1:
         where = f" if {text(model.visible_names[model.starts[0].visible or 0], 60)} is seen"
     words = (
-        f"From the start belief, the first action is <b>{first}</b>{where}, and the expected {quantity}"
+        f"From the start belief, the first action is <b>{first}</b>{where}, and the expected {quantity(model)}"
         f"{'' if solution.horizon is None else f' over {steps}'} "
         f"is {'estimated at ' * is_estimate}<b>{solution.value():.6g}</b>. "
     )
@@ -101,10 +105,11 @@ def shows_interval(solution: Solution) -> bool:
 
 def ending(solution: Result) -> str:
     """How the solve ended, and what to try next."""
-    how = _ENDINGS.get(solution.status, "The solve ended")
+    how = ENDINGS.get(solution.status, "The solve ended")
     if isinstance(solution, Controller):
         how = "No step gained any more" if solution.status == "converged" else how
         return f"{how} after {count(len(solution.history) - 1, 'improvement')}."
+    how = "The bounds stopped closing" if solution.status == "epsilon_limit" and solution.solved_by == "search" else how
     if solution.solved_by == "search" and solution.horizon:
         words = f"{how} after a search of {count(solution.horizon, 'step')} from the start belief"
     elif solution.solved_by == "search" and solution.scope == "start":

@@ -1,17 +1,15 @@
 """The value function: over the whole belief space for two or three states, and along an edge otherwise."""
 
 from itertools import pairwise
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
-from jaxprune.errors import InputError
+from jaxprune.arrays import Floats
 from jaxprune.model.pomdp import POMDP
+from jaxprune.policy.lines import envelope, line_ends, lines_between
 from jaxprune.policy.solution import Solution
-from jaxprune.policy.vectors import as_beliefs, best_vectors
-from jaxprune.pruning.penalties.values import values_at
+from jaxprune.policy.vectors import best_vectors
 from jaxprune.report.style import (
     INK,
     PLAIN,
@@ -49,9 +47,7 @@ def plot_value_function(solution: Result, ax: "Axes | None" = None, *, between: 
         return _plot_triangle(solution, axes_or_new(ax, SIZE))
     if between is None:
         between = telling_edge(solution)
-    if isinstance(between, str) or not hasattr(between, "__len__") or len(between) != 2:
-        raise InputError(f"between must be a pair of states or beliefs, but is {between!r}")
-    ends = np.array([_end(model, end) for end in between])
+    ends = line_ends(model, between)
     return _plot_edge(solution, axes_or_new(ax, SIZE), ends)
 
 
@@ -81,25 +77,13 @@ def telling_edge(solution: Result) -> tuple[int, int]:
     return int(states[firsts[best]]), int(states[seconds[best]])
 
 
-def envelope(ends: Floats) -> tuple[Ints, Floats]:
-    """For lines with the values ends [K, 2] at 0 and 1: those on top from left to right [P], and the breaks [P + 1]."""
-    heights, slopes = ends[:, 0], ends[:, 1] - ends[:, 0]
-    lines, breaks = [int(heights.argmax())], [0.0]
-    while len(steeper := np.flatnonzero(slopes > slopes[lines[-1]])):
-        crossings = (heights[lines[-1]] - heights[steeper]) / (slopes[steeper] - slopes[lines[-1]])
-        if crossings.min() >= 1:
-            break
-        lines.append(int(steeper[crossings.argmin()]))
-        breaks.append(max(breaks[-1], crossings.min()))
-    wide = np.diff([*breaks, 1.0]) > 1e-12
-    return np.array(lines)[wide], np.append(np.array(breaks)[wide], 1.0)
-
-
-def _end(model: POMDP, end: Any) -> Floats:
-    beliefs, single = as_beliefs(model, {end: 1.0} if isinstance(end, Integral) else end)
-    if not single:
-        raise InputError("each end of `between` must be one state or one belief")
-    return beliefs[0]
+def line_label(model: POMDP, ends: Floats, names_both: bool = False) -> str:
+    """What a place on the line between the beliefs ends [2, S] means."""
+    weight = "Probability" if (np.count_nonzero(ends, axis=1) == 1).all() else "Weight"
+    rest = f"\n(the rest is on {_end_name(model, ends[0], 'first')})" * names_both
+    return (
+        f"{weight} of {_end_name(model, ends[1], 'second')}{rest}" if (ends[0] != ends[1]).any() else "A single belief"
+    )
 
 
 def _end_name(model: POMDP, belief: Floats, place: str) -> str:
@@ -108,12 +92,9 @@ def _end_name(model: POMDP, belief: Floats, place: str) -> str:
 
 
 def _plot_edge(solution: Result, ax: "Axes", ends: Floats) -> "Axes":
-    model, policy, states = solution.model, policy_of(solution), np.flatnonzero(ends.any(0))
-    values = values_at(ends[:, states], policy.columns(states)).T
-    is_allowed = np.isfinite(values).all(1)
-    if not is_allowed.any():
+    model, (values, every_action) = solution.model, lines_between(policy_of(solution), ends)
+    if not len(values):
         return say(ax, "Between these ends, every plan may take a forbidden action.")
-    values, every_action = values[is_allowed], policy.actions[is_allowed]
     lines, breaks = envelope(values)
     values = model.sign * values
 
@@ -139,8 +120,7 @@ def _plot_edge(solution: Result, ax: "Axes", ends: Floats) -> "Axes":
     ax.set(xlim=(0, 1), ylim=(heights.min() - margin, heights.max() + margin))
     left, right = _end_name(model, ends[0], "first"), _end_name(model, ends[1], "second")
     ax.set_xticks(np.linspace(0, 1, 5), [f"0\n{left}", "0.25", "0.5", "0.75", f"1\n{right}"], **PLAIN)
-    weight = "Probability" if (np.count_nonzero(ends, axis=1) == 1).all() else "Weight"
-    ax.set_xlabel(f"{weight} of {right}" if direction.any() else "A single belief", **PLAIN)
+    ax.set_xlabel(line_label(model, ends), **PLAIN)
     ax.set_ylabel("Expected cost" if model.cost else "Value")
     tidy(ax)
     action_legend(ax, model, actions.tolist())

@@ -167,6 +167,8 @@ class Portfolio:
         request, by_model = self.request, {each.model: each for each in self._all_dynamics}
         steps = [by_model[model] for model in request.stage_models[::-1]] or self.dynamics
         self.search = Search(steps, self.search_context, stored, request.horizon, request.terminal_values)
+        if stored is None and request.warm_start is not None:
+            self.search.begin_from(request.warm_start)
         if stored is None and self.exact and self.exact.run.history:
             self.search.seed(self.exact_stages()[0])
         return self.search

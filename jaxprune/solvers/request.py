@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate, groupby
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxprune.model.labels import is_numbered
 from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.scale import default_tolerance
+from jaxprune.policy.solution import Solution
 from jaxprune.policy.vectors import checked_vectors
 from jaxprune.solvers.exact.run import Request, StepModels
 
@@ -71,6 +73,18 @@ def _repeats(models: Sequence[Any]) -> list[tuple[Any, int]]:
     return repeats
 
 
+def warm_started(request: Request, earlier: Any) -> Request:
+    if not isinstance(earlier, Solution):
+        raise InputError(f"warm_start must be a Solution, but is a {type(earlier).__name__}")
+    for kind in ("state", "action", "observation"):
+        models = (request.model, "the model"), (earlier.model, "the model of warm_start")
+        _check_names(kind, [(getattr(model, f"{kind}_names"), label) for model, label in models], "both")
+    if not request.only_searches and not (request.horizon is None and request.accelerate):
+        message = 'exact backups have no use for warm_start; algorithm="search" has'
+        warnings.warn(message, JaxpruneWarning, stacklevel=3)
+    return replace(request, warm_start=earlier)
+
+
 def check_steps(models: Any, labels: list[str]) -> None:
     """The models of a list must mean the same by their states, actions and observations, and by their values."""
     if not models:
@@ -88,17 +102,17 @@ def check_steps(models: Any, labels: list[str]) -> None:
         _check_names(kind, [(getattr(model, f"{kind}_names"), label) for model, label in distinct.values()])
 
 
-def _check_names(kind: str, lists: list[tuple[tuple[str, ...], str]]) -> None:
+def _check_names(kind: str, lists: list[tuple[tuple[str, ...], str]], who: str = "all steps") -> None:
     """Each list of names comes with its model's label. A model without names fits any of the same size."""
     expected, first = next((pair for pair in lists if not is_numbered(pair[0])), lists[0])
     for found, label in lists:
         if len(found) != len(expected):
-            raise InputError(f"{label} has {len(found)} {kind}s and {first} has {len(expected)}: all steps share them")
+            raise InputError(f"{label} has {len(found)} {kind}s and {first} has {len(expected)}: {who} share them")
         if found != expected and not is_numbered(found):
             at = next(at for at in range(len(found)) if found[at] != expected[at])
             raise InputError(
                 f"{kind} {at} is {quote(found[at])} in {label} and {quote(expected[at])} in {first}: "
-                f"all steps must have the same {kind}s, in the same order"
+                f"{who} must have the same {kind}s, in the same order"
             )
 
 

@@ -16,7 +16,7 @@ from jaxprune.runtime.limits import Limits
 from jaxprune.solvers.monitor import Monitor
 from jaxprune.solvers.outcome import solution_of
 from jaxprune.solvers.portfolio import Portfolio
-from jaxprune.solvers.request import check_bounded, checked_request
+from jaxprune.solvers.request import check_bounded, checked_request, warm_started
 from jaxprune.solvers.solution import Solution
 from jaxprune.solvers.turns import TimeShare
 from jaxprune.wording import count
@@ -39,6 +39,7 @@ def solve(
     progress: Callable[[Progress], object] | bool | None = None,
     devices: Any = None,
     reraise: bool = False,
+    warm_start: Solution | None = None,
 ) -> Solution:
     """The best policy for `horizon` steps or, without one, within `tolerance` of the optimum.
 
@@ -48,11 +49,14 @@ def solve(
     ones nor the search when those grow dear. `progress` is a function, or True for a bar.
     A limit or Ctrl-C raises nothing: the best answer so far comes back, with its bounds and the reason in `status`.
     With `reraise`, Ctrl-C saves the checkpoint and then raises `KeyboardInterrupt`, so that it ends a loop of solves.
+    A search begins from the policy and the beliefs of `warm_start`, a similar solution, and proves all afresh.
     """
     limits = Limits(time_limit, memory_limit)
     request = checked_request(model, horizon, epsilon, tolerance, terminal_values, accelerate, scope, algorithm)
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise InputError(f"progress must be True or a function of one argument, but is {progress!r}")
+    if warm_start is not None:
+        request = warm_started(request, warm_start)
     dynamics = [Dynamics(each, limits) for each in request.distinct_models]
     for each in dynamics:
         check_bounded(request, each)

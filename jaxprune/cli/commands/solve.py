@@ -27,9 +27,13 @@ def run(options: Namespace) -> int:
     with within_memory(options.memory_limit):
         terminal_values = inputs.read_terminal_values(options.terminal_values, models[0])
     horizon = sum(options.horizon) if options.horizon else None
-    if horizon and options.tolerance and options.algorithm != "search":
+    if horizon and options.tolerance and options.algorithm != "search" and not options.budget:
         console.warn("--tolerance has no effect with --horizon, which runs all its backups")
     steps = zip(models, options.horizon or (), strict=False)
+    if options.budget:
+        from jaxprune.cli import budgets
+
+        return budgets.run(options, models[0] if len(models) == 1 else list(StepModels(steps)), horizon)
     with joined(options) as reports:
         if reports:
             _check_outputs(options, horizon)

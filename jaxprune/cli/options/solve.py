@@ -1,6 +1,8 @@
 """The options of `jaxprune solve`."""
 
+import math
 from argparse import ArgumentParser, ArgumentTypeError
+from contextlib import suppress
 
 from jaxprune.cli.options.shared import (
     add_hardware,
@@ -20,6 +22,8 @@ def add_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("what to solve").add_argument
     add("--horizon", type=countings, metavar="N", help="steps to plan for; 2,1 for two models (default: no end)")
     add("--scope", choices=("all", "start"), default="all", help="solve for all beliefs, or only from the start belief")
+    within = "keep the expected total of this table, by action and state, within the amount; may be repeated"
+    add("--budget", type=_budget, action="append", default=[], metavar="TABLE=AMOUNT", help=within)
     add("--terminal-values", type=path, metavar="FILE", help="vectors to start from (.alpha or a table)")
     add("--tolerance", type=positive, metavar="T", help="error at which to stop (default: 1e-6 of the largest reward)")
     add("--plain", action="store_true", help="plain value iteration, with no shortcuts between exact backups")
@@ -36,6 +40,14 @@ def add_options(parser: ArgumentParser) -> None:
     add("--policy", type=_sarsop_path, metavar="FILE.policy", help="write the policy as SARSOP does")
     add("--save", type=path, metavar="FILE", help="save the whole solution, for jaxprune.load_solution")
     add("--report", type=path, metavar="FILE.html", help="write a self-contained page with plots")
+
+
+def _budget(text: str) -> tuple[str, float]:
+    table, _, amount = text.rpartition("=")
+    with suppress(ValueError):
+        if table and math.isfinite(float(amount)):
+            return table, float(amount)
+    raise ArgumentTypeError(f"must be TABLE=AMOUNT, as in screens.csv=8, but is {text!r}")
 
 
 def _sarsop_path(text: str) -> str:

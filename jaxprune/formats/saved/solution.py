@@ -34,42 +34,61 @@ _SCALARS = {1: _SINCE_1, 2: (*_SINCE_1, "lower_bound", "upper_bound", "scope", "
 
 
 def write_solution(solution: Solution, path: FilePath) -> None:
-    header, arrays = _stored_models(solution)
-    header |= {name: getattr(solution, name) for name in _SCALARS[_VERSION]} | {
+    (header, arrays), (own_header, own) = (
+        stored_models(solution.model, solution.stage_models),
+        stored_solution(solution),
+    )
+    write_archive(path, _KIND, _VERSION, header | own_header, arrays | own)
+
+
+def stored_solution(solution: Solution) -> tuple[dict[str, Any], Arrays]:
+    """All but its models."""
+    header = {name: getattr(solution, name) for name in _SCALARS[_VERSION]} | {
         "stages": len(solution.stages),
         "stats": solution.stats.as_dict(),
         "history": [vars(iteration) for iteration in solution.history],
         "bounds_history": solution.bounds_history,
     }
-    arrays |= prefixed("", {"terminal_values": solution.terminal_values})
+    arrays = prefixed("", {"terminal_values": solution.terminal_values})
     arrays |= prefixed("certificate.", solution.certificate or {})
     for number, stage in enumerate(solution.stages):
         arrays |= stage_arrays(stage, f"stages.{number}.")
-    write_archive(path, _KIND, _VERSION, header, arrays)
+    return header, arrays
 
 
 def read_solution(path: FilePath, kind: type[Loaded]) -> Loaded:
     version, header, arrays = read_archive(path, _KIND, _VERSION)
     with making_sense_of(path, _KIND):
-        models, terminal = _models(header, arrays), arrays.get("terminal_values")
-        stages = (stored_stage(arrays, f"stages.{number}.") for number in range(max(1, header["stages"])))
-        known = {field.name for field in fields(Stats)}
-        return kind(
-            model=models[0],
-            stage_models=tuple(models[number] for number in header.get("stage_models", ())),
-            stages=tuple(checked_policy(models[0], stage, f"stage {number}") for number, stage in enumerate(stages)),
-            stats=Stats.from_dict({name: value for name, value in header["stats"].items() if name in known}),
-            history=tuple(Iteration(**iteration) for iteration in header["history"]),
-            bounds_history=tuple(Bounds(*bounds) for bounds in header.get("bounds_history", ())),
-            terminal_values=None if terminal is None else checked_vectors(models[0], terminal, "the terminal values"),
-            certificate=under("certificate.", arrays) or None,
-            **{name: header[name] for name in _SCALARS[version]},
-        )
+        return loaded_solution(kind, header, arrays, *loaded_models(header, arrays), version)
 
 
-def _stored_models(solution: Solution) -> tuple[dict[str, Any], Arrays]:
-    """Each model is stored once. Number 0 is `solution.model`, whose arrays have no prefix."""
-    models = list({id(model): model for model in (solution.model, *solution.stage_models)}.values())
+def loaded_solution(
+    kind: type[Loaded],
+    header: dict[str, Any],
+    arrays: Arrays,
+    model: POMDP,
+    stage_models: tuple[POMDP, ...],
+    version: int = 2,
+) -> Loaded:
+    terminal = arrays.get("terminal_values")
+    stages = (stored_stage(arrays, f"stages.{number}.") for number in range(max(1, header["stages"])))
+    known = {field.name for field in fields(Stats)}
+    return kind(
+        model=model,
+        stage_models=stage_models,
+        stages=tuple(checked_policy(model, stage, f"stage {number}") for number, stage in enumerate(stages)),
+        stats=Stats.from_dict({name: value for name, value in header["stats"].items() if name in known}),
+        history=tuple(Iteration(**iteration) for iteration in header["history"]),
+        bounds_history=tuple(Bounds(*bounds) for bounds in header.get("bounds_history", ())),
+        terminal_values=None if terminal is None else checked_vectors(model, terminal, "the terminal values"),
+        certificate=under("certificate.", arrays) or None,
+        **{name: header[name] for name in _SCALARS[version]},
+    )
+
+
+def stored_models(first: POMDP, steps: tuple[POMDP, ...]) -> tuple[dict[str, Any], Arrays]:
+    """Each model is stored once. Number 0 is `first`, whose arrays have no prefix."""
+    models = list({id(model): model for model in (first, *steps)}.values())
     numbers = {id(model): number for number, model in enumerate(models)}
     headers = []
     arrays: Arrays = {}
@@ -77,13 +96,14 @@ def _stored_models(solution: Solution) -> tuple[dict[str, Any], Arrays]:
         model_header, model_arrays = to_arrays(model)
         headers.append(model_header)
         arrays |= prefixed(f"models.{number}." if number else "", model_arrays)
-    stage_models = [numbers[id(model)] for model in solution.stage_models]
+    stage_models = [numbers[id(model)] for model in steps]
     return {"model": headers[0], "other_models": headers[1:], "stage_models": stage_models}, arrays
 
 
-def _models(header: dict[str, Any], arrays: Arrays) -> list[POMDP]:
+def loaded_models(header: dict[str, Any], arrays: Arrays) -> tuple[POMDP, tuple[POMDP, ...]]:
     others = enumerate(header.get("other_models", ()), 1)
-    return [
+    models = [
         from_arrays(header["model"], arrays),
         *(from_arrays(other, under(f"models.{number}.", arrays)) for number, other in others),
     ]
+    return models[0], tuple(models[number] for number in header.get("stage_models", ()))

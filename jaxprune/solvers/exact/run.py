@@ -12,6 +12,7 @@ from jaxprune.arrays import Floats
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.records import Iteration
+from jaxprune.policy.solution import Solution
 from jaxprune.policy.vectors import Policy
 
 
@@ -48,6 +49,7 @@ class Request:
     algorithm: str = "incremental"
     stage_models: StepModels = field(default_factory=StepModels)  # if the model changes with time; the last step first
     tolerance_is_default: bool = False
+    warm_start: Solution | None = None
 
     @property
     def only_searches(self) -> bool:

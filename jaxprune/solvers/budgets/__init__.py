@@ -1,0 +1,1 @@
+"""Budgets on expected costs, by pricing them into the rewards (Walraven & Spaan, JAIR 2018)."""

@@ -1,0 +1,148 @@
+"""Solves of one model at many prices. Each gives a policy, and a bound on what any policy earns at those prices.
+
+Axis letters: J costs, A actions, S states.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxprune.arrays import Floats
+from jaxprune.errors import InputError
+from jaxprune.model.names import quote
+from jaxprune.model.pomdp import POMDP, with_gains
+from jaxprune.model.scale import reward_scale
+from jaxprune.policy.evaluation.evaluate import totals
+from jaxprune.policy.evaluation.tables import checked_outcomes
+from jaxprune.policy.running.limits import RememberedLimits
+from jaxprune.policy.running.plan import make_plans
+from jaxprune.policy.solution import as_reported
+from jaxprune.solvers.request import checked_request
+from jaxprune.solvers.solution import Solution
+from jaxprune.solvers.solve import solve
+
+_FIRST_TOLERANCE = 1e-2  # of the scale of the rewards: the first prices are far off, so their solves may be too
+_TIME_SHARE = 1 / 3  # of what is left, for one solve
+_START_BYTES = 256 << 20  # of the searches that are kept to begin from
+_TIE_BREAK = 1e-6  # the weight of what should only decide between equals
+
+
+class Column(NamedTuple):
+    """A policy, with what following its graph is proven to earn and to spend."""
+
+    solution: Solution
+    value: float  # in reward sign
+    costs: Floats  # [J]
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite([self.value, *self.costs]).all())
+
+
+class PricedSolves:
+    """For each (prices [J], bound) of `bounds`, no policy has a value less its priced costs above that bound."""
+
+    def __init__(
+        self,
+        model: Any,
+        costs: Mapping[str, Any],
+        horizon: Any,
+        tolerance: Any,
+        time_limit: Any,
+        options: dict[str, Any],
+    ) -> None:
+        self.limits, self._time_limit, self._options = RememberedLimits(time_limit), time_limit, options
+        request = checked_request(model, horizon, 0.0, tolerance, None, True, "start", "search")
+        assert request.tolerance is not None
+        self.models = tuple(request.stage_models)[::-1] or (request.model,)
+        self.horizon, self.tolerance = request.horizon, request.tolerance
+        self._tables = checked_outcomes(self.models, costs, "cost")
+        self.scale = max(map(reward_scale, request.distinct_models))
+        sizes = np.max([np.abs(table).max((1, 2)) for table in {id(own): own for own in self._tables}.values()], 0)
+        self.cost_scales = np.where(sizes > 0, sizes, 1.0)  # [J]
+        if self.horizon is None and request.model.discount == 1:
+            _refuse_negative(request.model, self._tables[0], list(costs))
+        self.columns: list[Column] = []
+        self.bounds: list[tuple[Floats, float]] = []
+        self.last: Solution | None = None
+        self.count = 0
+        self._starts: list[tuple[Floats, Solution]] = []  # the latest first
+
+    @property
+    def stop(self) -> str:
+        """The status, if a limit or Ctrl-C has ended the run."""
+        if self.last is not None and self.last.status in ("interrupted", "memory_limit"):
+            return self.last.status
+        return self.limits.status if self.limits.is_over else ""
+
+    def precision(self, gap: float) -> float:
+        """The tolerance for the next solve, while the bounds that matter are `gap` apart."""
+        return max(self.tolerance / 2, min(gap / 4, _FIRST_TOLERANCE * self.scale))
+
+    def at(self, prices: Floats, tolerance: float) -> None:
+        """Solve with the costs at those `prices` [J]."""
+        self.bounds.append((prices, self._solve(1.0, prices, tolerance)))
+        if (endless := np.isinf(self.columns[-1].costs) & (prices == 0)).any() and not self.stop:
+            # With no discount, a cost that is free may be run up for ever.
+            self.at(np.where(endless, _TIE_BREAK * self.tolerance / self.cost_scales, prices), tolerance)
+
+    def least(self, weights: Floats, tolerance: float, seconds: float | None = None) -> float:
+        """Solve for the least weighted cost alone, and return a lower bound on it."""
+        least = -self._solve(0.0, weights, tolerance, seconds)
+        if not self.columns[-1].is_finite and not (
+            self.stop or seconds
+        ):  # it saves by never ending, which may lose for ever
+            price = self.scale / (_TIE_BREAK * weights @ self.cost_scales)
+            self.at(price * weights, price * tolerance)
+        return least
+
+    def _solve(self, weight: float, prices: Floats, tolerance: float, seconds: float | None = None) -> float:
+        """Add the column, and return the upper bound in reward sign."""
+        priced: dict[tuple[POMDP, int], POMDP] = {}
+        for model, tables in zip(self.models, self._tables, strict=True):
+            if (model, id(tables)) not in priced:
+                rewards = weight * model.finite_gains - np.tensordot(prices, tables, 1)
+                other = priced[model, id(tables)] = with_gains(model, np.where(model.allowed, rewards, -np.inf))
+                other.terminal_rewards = model.terminal_rewards if weight else None
+        steps = [priced[model, id(tables)] for model, tables in zip(self.models, self._tables, strict=True)]
+        if self._time_limit is not None:
+            left = max(0.0, self._time_limit - self.limits.seconds)
+            seconds = min(seconds or left, left, _TIME_SHARE * max(left, _TIME_SHARE * self._time_limit))
+        solution = solve(
+            steps if len(steps) > 1 else steps[0],
+            horizon=self.horizon,
+            algorithm="search",
+            tolerance=tolerance,
+            time_limit=seconds,
+            warm_start=self._nearest(weight, prices),
+            **self._options,
+        )
+        self.last, self.count = solution, self.count + 1
+        self._starts.insert(0, (self._direction(weight, prices), solution))
+        sizes = np.cumsum([sum(part.nbytes for part in (each.certificate or {}).values()) for _, each in self._starts])
+        del self._starts[max(1, int((sizes <= _START_BYTES).sum())) :]
+        plan = replace(make_plans(self.models, solution, True)[0][0], has_own_ending=False)
+        lower, upper = totals(plan, self._tables, None, RememberedLimits())
+        self.columns.append(Column(replace(solution, certificate=None), float(lower[0]), upper[1:]))
+        return as_reported(solution.model, solution.lower_bound, solution.upper_bound)[1]
+
+    def _nearest(self, weight: float, prices: Floats) -> Solution | None:
+        """The solve at the most similar prices, whose beliefs are those that will matter."""
+        distances = [np.abs(direction - self._direction(weight, prices)).sum() for direction, _ in self._starts]
+        return self._starts[np.argmin(distances)][1] if distances else None
+
+    def _direction(self, weight: float, prices: Floats) -> Floats:
+        sizes = np.append(weight * self.scale, prices * self.cost_scales)
+        return sizes / sizes.sum()  # type: ignore[no-any-return]
+
+
+def _refuse_negative(model: POMDP, tables: Floats, names: list[str]) -> None:
+    if (tables < 0).any():
+        table, action, state = np.argwhere(tables < 0)[0]
+        raise InputError(
+            f"without a discount or a horizon costs may not be negative, but {quote(str(names[table]))} is "
+            f"{tables[table, action, state]:g} for action {quote(model.action_names[action])} in state "
+            f"{quote(model.state_names[state])}"
+        )
