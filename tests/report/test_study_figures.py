@@ -50,20 +50,27 @@ def test_thresholds_are_where_the_action_changes(model):
 @pytest.mark.parametrize("log", [False, True])
 def test_the_plot_of_a_policy_shows_a_tiny_threshold_at_each_step(log, tmp_path):
     model = renamed(random_model(0), HOSTILE, HOSTILE)
-    stages = [Policy(np.array([[0.0, 0, 0], [-risk, 1 - risk, 0]]), np.array([0, 2]), np.zeros((2, 2), int)) for risk in (1e-3, 3e-5)]
+    stages = [
+        Policy(np.array([[0.0, 0, 0], [-risk, 1 - risk, 0]]), np.array([0, 2]), np.zeros((2, 2), int))
+        for risk in (1e-3, 3e-5)
+    ]
     solution = as_solution(model, stages, 2)
     ax = report.plot_policy(solution, new_axes(), between=(0, 1), log=log)
     boxes = [(*path.vertices[:, 0].take([0, 1]), path.vertices[2, 1]) for path in ax.collections[0].get_paths()]
     np.testing.assert_allclose(boxes, [(-0.5, 0.5, 3e-5), (-0.5, 0.5, 1), (0.5, 1.5, 1e-3), (0.5, 1.5, 1)])
     assert (ax.get_yscale(), ax.get_ylim()[0]) == (("log", pytest.approx(1e-5)) if log else ("linear", 0))
     assert [text.get_text() for text in ax.get_legend().get_texts()] == HOSTILE[::2]
-    assert not log or re.search("Table of the thresholds.* from 3e-05.* from 0.001", page_of(solution, tmp_path), re.S)
+    assert not log or re.search(
+        "Table of the thresholds.* from 3e-05.* from 0.001", page_of(solution, tmp_path, between=(0, 1)), re.S
+    )
 
 
 def test_a_mixture_and_a_trade_off_have_their_reports(tmp_path):
     model, table = renamed(random_model(3, cost=True), HOSTILE, HOSTILE), np.random.default_rng(3).random((3, 3))
     curve = jaxprune.trade_off(model, table, horizon=3, tolerance=0.01)
-    np.testing.assert_array_equal(report.plot_trade_off(curve, new_axes()).lines[0].get_data(), [curve.costs, curve.values])
+    np.testing.assert_array_equal(
+        report.plot_trade_off(curve, new_axes()).lines[0].get_data(), [curve.costs, curve.values]
+    )
     assert all(f"{value:.6g}" in page for page in [page_of(curve, tmp_path)] for value in curve.values)
     budgets = {HOSTILE[0]: curve.costs[:2].mean()}
     mixture = jaxprune.solve_constrained(model, costs={HOSTILE[0]: table}, budgets=budgets, horizon=3)

@@ -94,7 +94,7 @@ class PricedSolves:
         if not self.columns[-1].is_finite and not (
             self.stop or seconds
         ):  # it saves by never ending, which may lose for ever
-            price = self.scale / (_TIE_BREAK * weights @ self.cost_scales)
+            price = self.scale / (_TIE_BREAK * float(weights @ self.cost_scales))
             self.at(price * weights, price * tolerance)
         return least
 
