@@ -39,11 +39,14 @@ class Process:
     doubts: Any = None  # [R, N] where a chance is a difference: what was subtracted, whose rounding it has too
 
     @classmethod
-    def of(cls, model: POMDP, scale: float, exits: Floats | None = None) -> "Process":
+    def of(cls, model: POMDP, scale: float, exits: Floats) -> "Process":
         """The model with its states revealed. Row r is the r-th allowed pair, and `exits` [A, S] are what rows lack."""
         rows = np.flatnonzero(model.allowed)
         moves = SparseMatrix.stacked(model.transitions).tocsr()[rows] * model.discount
-        ends = 1 - moves.sum(1) if exits is None else exits.ravel()[rows]
+        ends = exits.ravel()[rows]
+        if model.discount < 1:  # rows of observations are used as written too
+            seen = np.array([likelihoods.row_sums() for likelihoods in model.likelihoods])
+            moves.data *= seen[rows[_rows_of(moves)] // model.num_states, moves.indices]
         return cls(rows % model.num_states, moves, ends, model.signed_rewards.ravel()[rows], scale, 8)
 
     @property

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from forbidding import forbidding_model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from search_support import assert_earned, begin, branches, corridor, finish, random_model, tree_bounds
@@ -119,6 +120,17 @@ def test_a_stored_search_goes_on():
     assert (second.lower, second.upper, second.history) == (first.lower, first.upper, first.history)
     assert_proven(second, TIGER - 1e-6, TIGER + 1e-6)
     assert_proven(finish(second, 1e-3), TIGER - 1e-6, TIGER + 1e-6)
+
+
+def test_the_rounding_of_a_penalty_does_not_void_a_proof():
+    model = forbidding_model(196, 1e6, states=2, safe_action=True)
+    assert jaxprune.verify(model, jaxprune.solve(model, scope="start")).confirmed
+
+
+def test_a_discount_near_one_begins_from_the_fully_observed_optimum():
+    search = begin(jaxprune.read_model(CASES / "islets.pomdpx"))
+    search.step(0.01)
+    assert search.lower <= 203.302235 <= search.upper < 203.3023
 
 
 def test_a_seed_is_earned():

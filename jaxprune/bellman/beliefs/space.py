@@ -101,7 +101,7 @@ class BeliefSpace(Launcher):
         return self.map(kernels.follow, shapes, (choices, links), self._rows, tables, spans=self._spans)[0]  # type: ignore[no-any-return]
 
     def follow_seconds(self, count: int) -> float:
-        return CELL * count * self._lane_cells
+        return CELL * count * self._lane_cells * max(1.0, self.layout.still / self.layout.stay)
 
     def evaluate(
         self, choices: Ints, links: Any, vectors: Floats, sweeps: int, discount: float = 1.0

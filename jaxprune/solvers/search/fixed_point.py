@@ -42,9 +42,19 @@ def fixed_point(
         values = after
 
 
-def overshoot(before: Floats, after: Floats, side: int) -> float:
+def overshoot(before: Floats, after: Floats, side: int, rounding: float = _OWN_ROUNDING) -> float:
     """The most that a sweep moves a value towards that `side`, beyond the rounding of that value itself."""
-    return float((side * (after - before) - _OWN_ROUNDING * np.abs(before)).max(initial=0.0))
+    return float((side * (after - before) - rounding * np.abs(before)).max(initial=0.0))
+
+
+def shortfall(claimed: Floats, earned: Floats, size: float) -> float:
+    """What a step of a policy can lose, if its vectors `claimed` back up to `earned`, and it is worth that `size`.
+
+    An error in proportion to an entry counts by the entry's weight, so a penalty's rounding is not charged to all.
+    """
+    return min(
+        overshoot(claimed, earned, BELOW, share) + share * size for share in (_OWN_ROUNDING, 1e-13, 1e-12, 1e-11)
+    )
 
 
 def _common_change(before: Floats, after: Floats) -> float:

@@ -35,10 +35,14 @@ class Lower(VectorSet):
         # The vector that follows each emission from each step, unless a search finds one; -1 until it is needed.
         self._defaults = np.full((max(1, layout.horizon), len(layout.emission_faces)), -1, np.int32)
         self._after_pruning = 0
+        self.evaluate = self._by_sweeps  # the least that the nodes of a closed controller earn
         self.roots = np.zeros(0, np.int64)  # the vector that starts from each root
 
-    def add_blind(self, enough: float) -> None:
-        """Repeat each action for ever, giving way on a face that forbids it to the action that is safest there."""
+    def add_blind(self, enough: float, sure: Floats | None = None) -> None:
+        """Repeat each action for ever, giving way on a face that forbids it to the action that is safest there.
+
+        Repeating one that is allowed everywhere earns at least its value in `sure` [A].
+        """
         layout, count = self.layout, self.layout.num_actions
         forbidden = (layout.rewards < DOOMED).sum(2)
         taken = np.where(forbidden == 0, np.arange(count), forbidden.argmin(1)[:, None])
@@ -46,12 +50,15 @@ class Lower(VectorSet):
         links = following * count + taken[following, choices[:, None] % count]
         seconds = max(_BLIND_SECONDS, 96 * self.space.follow_seconds(len(choices)))
         self.add_controller(choices, links, np.zeros((len(choices), layout.width)), None, enough, seconds)
+        if sure is not None:
+            own = self.table.vectors[-len(choices) :]
+            own[:] = np.maximum(own, sure[choices % count, None]) * layout.real[choices // count]
 
     def add_controller(
         self, choices: Ints, links: Ints, guess: Floats, witnesses: Floats | None, enough: float, seconds: float
     ) -> None:
         """Evaluate nodes that link to each other, from a `guess` [K, W] at their values, for about `seconds`."""
-        vectors = self._evaluated(choices, links.astype(np.int32), guess, enough, seconds)
+        vectors = self.evaluate(choices, links.astype(np.int32), guess, enough, seconds)
         self.make_room(len(choices))
         self.add(*np.divmod(choices, self.layout.num_actions), links + self.table.count, vectors, witnesses)
 
@@ -62,7 +69,7 @@ class Lower(VectorSet):
             self._collect()
             table, layout = self.table, self.layout
             choices = layout.choices(table.faces, table.actions)
-            vectors = self._evaluated(choices, table.links, table.vectors, 1e-5 * self.unit, 1.0)
+            vectors = self.evaluate(choices, table.links, table.vectors, 1e-5 * self.unit, 1.0)
             with uninterrupted():
                 table.vectors[:] = np.maximum(vectors, table.vectors) if self._worst >= 0 else vectors
                 table.edition += 1
@@ -179,7 +186,8 @@ class Lower(VectorSet):
             if table.count + max(more, table.count // 16) > table.capacity:
                 raise
 
-    def _evaluated(self, choices: Ints, links: Any, guess: Floats, enough: float, seconds: float) -> Floats:
+    def _by_sweeps(self, choices: Ints, links: Any, guess: Floats, enough: float, seconds: float) -> Floats:
+        """On the kernels. `bellman.equations` would first import SciPy, which takes as long as many whole searches."""
         space = self.space
         cost = space.follow_seconds(len(choices)) + 1e-4
         most = max(12.0, seconds / cost)

@@ -22,7 +22,7 @@ from jaxprune.pruning.penalties.scale import competing_size
 from jaxprune.runtime import costs
 from jaxprune.runtime.context import Context
 from jaxprune.signals import uninterrupted
-from jaxprune.solvers.search.fixed_point import BELOW, overshoot
+from jaxprune.solvers.search.fixed_point import shortfall
 from jaxprune.solvers.search.lower.controller import face_policies, links_of, nodes_of, on_all_states
 from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.objectives.objective import Objective, Stages, start_value
@@ -151,12 +151,13 @@ class Horizon(Objective):
         upper.forget_values()
         self.iterate(upper)
         layout, lower = upper.layout, self.lower(upper.space)
-        drop = self._add_stages(lower, stages)
-        low = start_value(layout, *nodes_of(layout, stages[-1])) - min(drop, 1e300) * layout.root_weights.sum()
+        low = start_value(layout, *nodes_of(layout, stages[-1]))
+        drop = self._add_stages(lower, stages, abs(low) + 2 * max(0.0, float(upper.ceiling.max()), self.best))
+        low -= min(drop, 1e300) * layout.root_weights.sum()
         return *self.widened(upper, low, upper.at_start()), upper.ceiling
 
-    def _add_stages(self, lower: Lower, stages: Stages) -> float:
-        """Add the terminal vectors, and the true ones of `stages`. Returns by how much those claim more, in all."""
+    def _add_stages(self, lower: Lower, stages: Stages, size: float = 0.0) -> float:
+        """Add the terminal vectors, and the true ones of `stages`. Returns their `shortfall` at that `size`, in all."""
         layout, first, drop = lower.layout, 0, 0.0
         following: Ints | int = len(self._terminal)
         faces, numbers = np.divmod(np.arange(layout.period * len(self._terminal)), len(self._terminal))
@@ -167,7 +168,7 @@ class Horizon(Objective):
             links = first + links_of(layout, stage, faces, following)
             vectors, first = lower.follow(layout.choices(faces, stage.actions), links), lower.table.count
             lower.add(following := faces, stage.actions, links, vectors)
-            drop += overshoot(claimed, vectors, BELOW)
+            drop += shortfall(claimed, vectors, size)
         return drop
 
     def _look_ahead(self, ceiling: Floats) -> Floats:

@@ -9,6 +9,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError
 from jaxprune.formats.models.storm.loops import Choices
 from jaxprune.formats.saved.stages import stage_arrays, stored_stage
-from jaxprune.kernels.search.moves import DOOMED
+from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
 from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.probabilities import rescaled
@@ -32,15 +33,16 @@ from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import best_at_start
 from jaxprune.runtime import costs
 from jaxprune.runtime.context import Context
+from jaxprune.signals import uninterrupted
 from jaxprune.solvers.search.lower.controller import face_policies, links_of, nodes_of, on_all_states
 from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.objectives.objective import EPSILON, Objective, Stages
 from jaxprune.solvers.search.upper.graph import NEGLIGIBLE, Upper
 from jaxprune.solvers.search.upper.informed import Informed
-from jaxprune.solvers.search.upper.process import Explicit, best_uses
+from jaxprune.solvers.search.upper.process import MARGIN, Explicit, Solved
 
-_MARGIN = 1e-12  # of a value: what a sweep's rounding cannot reach
 _FIRST_LEAK, _LEAST_LEAK = 1e-3, 1e-9  # 1 - the discount that steers the lower bound, and breaks ties on free loops
+_PAIR_SECONDS = 1000 * costs.CELL  # to evaluate a node in a state
 _INFORMED_CELLS, _INFORMED_SWEEPS = 2e7, 400
 
 
@@ -71,6 +73,7 @@ class Total(Objective):
         self._low, self._high = self.crude_bounds()
         self._ceiling = np.full(model.num_states, self.best)
         self._proof: dict[str, Any] = {}  # the graph as it was when it last passed the check
+        self._value = math.inf  # its value at the start
         self._explicit: Explicit | None = None
         self._evaluated, self._bias = (
             -math.inf,
@@ -102,6 +105,7 @@ class Total(Objective):
 
     def lower(self, space: BeliefSpace) -> Lower:
         lower = Lower(space, self.scale, self.worst, 1.0)
+        lower.evaluate = partial(self._steering_values, lower)
         lower.steer_by(1 - _FIRST_LEAK)
         return lower
 
@@ -109,7 +113,7 @@ class Total(Objective):
         """From the fully observed optimum, lowered by sweeps that each keep it a bound."""
         process, informed, size = self._revealed, self._informed, self.model.num_states
         space.reserve(informed.bytes)
-        stops, slack = np.full(size, self.least), _MARGIN * self.scale
+        stops, slack = np.full(size, self.least), MARGIN * self.scale
         solved = (found[0] for found in process.upper_bounds(stops, np.zeros(size), slack, self.context.advance))
         for corners in solved if stored is None else stored[:1]:
             if not process.violations(corners).any():
@@ -123,7 +127,7 @@ class Total(Objective):
             if np.array_equal(values, before):
                 break
         upper = Upper(space, values, informed.look_ahead, self.least)
-        self._explicit = Explicit(upper, self._exits, self._given)
+        self._explicit = Explicit(upper, self._exits, self.scale, self._given)
         return upper
 
     def begin(self, lower: Lower, earlier: Stages = ()) -> None:
@@ -138,28 +142,12 @@ class Total(Objective):
 
     def iterate(self, upper: Upper, enough: float, seconds: float) -> None:
         assert self._explicit
-        nodes, window = upper.nodes, enough + 1e-7 * self.scale
-        uses, values = best_uses(upper, 1e-8 * self.scale), upper.uncapped_values()
-        margins = self._margins(upper, values)
-        # Actions that cannot be the best, or that the informed bound values lower, stay constants.
-        is_row = (values <= nodes.caps + margins) & (values > np.minimum(nodes.lows, nodes.values)[:, None] - window)
-        is_row &= values > DOOMED
-        constants = np.where(is_row, -np.inf, np.minimum(nodes.caps + 2 * margins, values + window)).max(1)
-        process = self._explicit.process(is_row, uses, self.scale)
-        corners, before = upper.action_values.max(0), nodes.values.copy()
-        stops, guess = np.maximum(np.append(constants, corners), self.least), np.append(before, corners)
-        slack = max(1e-6 * enough, _MARGIN * self.scale)
-        for found, visits in process.upper_bounds(stops, guess, slack, self.context.advance):
-            upper.space.spend(20 * costs.CELL * process.moves.nnz + 30 * costs.CALL)
-            upper.set_values(found[: nodes.count])
-            if not (tight := self._tight(upper))[~is_row].any() and not process.violations(found)[tight[is_row]].any():
-                upper.visits = visits(np.bincount(upper.roots, upper.layout.root_weights, len(found)) + 0.0)
-                return self._note(upper, uses)
-        upper.set_values(before)
+        self._explicit.solve(enough, partial(self._accept, upper))
 
     def bounds(self, lower: Lower, upper: Upper) -> tuple[float, float]:
         if not self._proof:
-            self._note(upper, np.zeros(0, np.int8))
+            upper.forget_values()
+            self._note(upper, np.zeros(upper.edges.count, np.int8))
         value, work = lower.start_value(), lower.space.work
         gap, rise = self._high - max(self._low, value), value - self._evaluated
         if value != self._evaluated and (work >= self._due or rise > gap / 2):
@@ -205,7 +193,7 @@ class Total(Objective):
         if len(set(nodes.corners[nodes.corners >= 0].tolist())) < np.count_nonzero(nodes.corners >= 0):
             raise ValueError("a corner is repeated")
         upper.set_values(nodes.values.copy())
-        process = self._explicit.process(self._tight(upper), arrays["edge_uses"], self.scale)
+        process = self._explicit.process(self._explicit.tight(), arrays["edge_uses"])
         if process.violations(np.append(nodes.values, upper.action_values.max(0))).any():
             upper.forget_values()  # which leaves the informed bound
         self._note(upper, arrays["edge_uses"])
@@ -218,7 +206,7 @@ class Total(Objective):
 
     def rounding(self, upper: Upper, value: float) -> float:
         size = (abs(value) if math.isfinite(value) else 0.0) + max(0.0, float(upper.ceiling.max())) + self.scale
-        return _MARGIN * size
+        return MARGIN * size
 
     def why_stalled(self, upper: Upper) -> str:
         if self._low == -math.inf:
@@ -242,34 +230,31 @@ class Total(Objective):
         )
         return values + 4 * terms * EPSILON * (np.abs(values) + max(0.0, values.max()) + self.scale) * (values > DOOMED)
 
-    def _margins(self, upper: Upper, values: Floats) -> Floats:
-        """[N, A] beyond the rounding of those action `values`, and of their caps."""
-        sizes = sum(np.abs(part) * (part > DOOMED) for part in (values, upper.nodes.bases, upper.nodes.caps))
-        share = max(_MARGIN, 8 * (upper.layout.width + upper.layout.num_links) * EPSILON)
-        return share * (sizes + 2 * max(0.0, float(upper.action_values.max())) + 2 * self.scale)  # type: ignore[return-value]
-
-    def _tight(self, upper: Upper) -> Mask:
-        """The actions [N, A] that one sweep does not show to be worth less than their belief's value."""
-        nodes, values = upper.nodes, upper.uncapped_values()
-        nodes.actions[:] = np.minimum(values, nodes.caps)
-        return ~(nodes.actions + self._margins(upper, values) <= nodes.values[:, None])  # type: ignore[no-any-return]
+    def _accept(self, upper: Upper, found: Solved) -> bool:
+        assert self._explicit
+        tight = self._explicit.tight()
+        if tight[~found.is_row].any() or found.process.violations(found.values)[tight[found.is_row]].any():
+            return False
+        self._note(upper, found.uses)
+        return True
 
     def _note(self, upper: Upper, uses: Ints) -> None:
         """Keep values that are proven, if they are the lowest so far."""
-        value = upper.at_start()
-        if (high := value + self.rounding(upper, value)) <= self._high or not self._proof:
+        if (value := min(upper.at_start(), upper.informed_at_start())) <= self._value:
             proof = upper.arrays(uses=uses) | {"informed": np.broadcast_to(self._corners, upper.action_values.shape)}
             ceiling = np.where(self._reached, upper.ceiling + self.rounding(upper, 0.0), np.inf)
-            high = -math.inf if high < 2 * self.worst - self.scale else min(high, self._high)
-            self._proof, self._ceiling, self._high = proof, ceiling, high
+            high = -math.inf if value < 2 * self.worst - self.scale else value + self.rounding(upper, value)
+            with uninterrupted():
+                self._proof, self._value, self._ceiling, self._high = proof, value, ceiling, min(high, self._high)
 
     def _evaluate(self, lower: Lower) -> float:
         """What the search's controller earns. It becomes the answer if that is the most so far."""
         (steered,) = face_policies(lower, [self._floor], most_cells=0)
-        lower.space.spend(400 * costs.CELL * sum(block.size for block in steered.blocks) + 50 * costs.CALL)
+        lower.space.spend(_PAIR_SECONDS * sum(block.size for block in steered.blocks) + 50 * costs.CALL)
         policy = self._with_true_vectors(steered, 2e9)
         if (earned := self._start_value(policy)) > self._low:
-            self._policy, self._low = policy, earned
+            with uninterrupted():
+                self._policy, self._low = policy, earned
         return earned
 
     def _start_value(self, policy: FacePolicy) -> float:
@@ -279,7 +264,7 @@ class Total(Objective):
 
     def _with_true_vectors(self, policy: FacePolicy, work: float) -> FacePolicy:
         """The same graph, with what each node is proven to earn in the states that the start can reach."""
-        model, size = self._given, self._given.num_states
+        size = self._given.num_states
         if policy.successors is None or not 0 <= policy.successors.min() <= policy.successors.max() < len(
             policy.actions
         ):
@@ -291,19 +276,43 @@ class Total(Objective):
             [(size * own[:, None] + states).ravel() for own, states in zip(nodes, policy.faces, strict=True)]
         )
         claimed = np.concatenate([block.ravel() for block in policy.blocks])
-        values, live = self._floor[keys % size], (self._reached & ~self._ended)[keys % size]
-        if live.any():
-            self.context.limits.reserve(1000 * len(keys))
-            chain = Chain(model, Graph.of(policy.actions, policy.successors), keys[live], poll=self.context.advance)
-            guess = np.zeros(len(chain.pairs))
-            guess[chain.first] = claimed[live]
-            earned = chain.equations(work=work).bounds(
-                chain.rewards(model.signed_rewards), guess, _MARGIN * self.scale
-            )[0]
-            values[live] = np.maximum(earned[chain.first], values[live])
+        values = self._at_least(policy.actions, policy.successors, keys, claimed, 1.0, MARGIN * self.scale, work)
         pieces = np.split(values, np.cumsum([block.size for block in policy.blocks])[:-1])
         blocks = [piece.reshape(block.shape) for piece, block in zip(pieces, policy.blocks, strict=True)]
         return FacePolicy(size, policy.faces, blocks, policy.actions, policy.successors, self._floor)
+
+    def _steering_values(
+        self, lower: Lower, choices: Ints, links: Any, guess: Floats, enough: float, seconds: float
+    ) -> Floats:
+        """As `Lower.evaluate`. Sweeps would need as many turns as the discount has steps."""
+        layout, size = lower.layout, self._given.num_states
+        faces, actions = np.divmod(choices, layout.num_actions)
+        lower.space.reserve(8 * len(faces) * self._given.num_observations)
+        successors = np.repeat(np.arange(len(faces))[:, None], self._given.num_observations, axis=1)
+        rows, slots, observations = layout.possible(choices)
+        successors[rows, observations] = links[rows, slots]
+        real, vectors = layout.real[faces], np.zeros(guess.shape)
+        keys = (size * np.arange(len(faces))[:, None] + layout.states[faces])[real]
+        lower.space.spend(_PAIR_SECONDS * len(keys))
+        known, work = np.where(guess > DOOMED, guess, 0.0)[real], max(seconds / costs.CELL, 2e3 * len(keys))
+        found = self._at_least(actions, successors, keys, known, lower.discount, enough * (1 - lower.discount), work)
+        vectors[real] = np.maximum(found, FORBIDDEN)
+        return vectors
+
+    def _at_least(
+        self, actions: Ints, successors: Ints, keys: Ints, guess: Floats, discount: float, enough: float, work: float
+    ) -> Floats:
+        """What a controller is proven to earn from the pairs of a node and a state with those ascending `keys`."""
+        model, states = self._given, keys % self._given.num_states
+        values, live = self._floor[states], (self._reached & ~self._ended)[states]
+        if live.any():
+            self.context.limits.reserve(1000 * len(keys))
+            chain = Chain(model, Graph.of(actions, successors), keys[live], poll=self.context.advance)
+            known = np.zeros(len(chain.pairs))
+            known[chain.first] = guess[live]
+            earned = chain.equations(discount, work).bounds(chain.rewards(model.signed_rewards), known, enough)[0]
+            values[live] = np.maximum(earned[chain.first], values[live])
+        return values
 
 
 def _endless_reward(model: POMDP, action: int, state: int) -> str:

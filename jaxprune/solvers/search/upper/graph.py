@@ -58,10 +58,13 @@ class Upper:
         self.on_corners = self.corner_table(self.ceiling)
 
     def at_start(self) -> float:
-        layout = self.layout
         if not len(self.roots):
-            return float(layout.root_weights @ worth(layout.root_beliefs, layout.root_faces, self.caps).max(1))
-        return float(layout.root_weights @ self.nodes.values[self.roots])
+            return self.informed_at_start()
+        return float(self.layout.root_weights @ self.nodes.values[self.roots])
+
+    def informed_at_start(self) -> float:
+        layout = self.layout
+        return float(layout.root_weights @ worth(layout.root_beliefs, layout.root_faces, self.caps).max(1))
 
     def arrays(self, **more: Any) -> dict[str, Any]:
         """Copies of all that proves the bound, with `more` columns of the edges."""

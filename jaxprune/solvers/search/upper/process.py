@@ -6,21 +6,25 @@ every sum is shrunk to leave a rest beyond doubt, unless exact arithmetic confir
 Axis letters: N known beliefs, S states, R rows, E edges.
 """
 
+from collections.abc import Callable
 from fractions import Fraction
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from jaxprune.arrays import Floats, Ints, Mask, spread
 from jaxprune.bellman.decisions import Process, end_components
+from jaxprune.kernels.search.moves import DOOMED
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.runtime import costs
 from jaxprune.solvers.search.upper.graph import Upper
 
 CORNERS, ITSELF, COMBINATION = range(3)  # what an edge's successor is valued by
+MARGIN = 1e-12  # of a value: what a sweep's rounding cannot reach
+_EPSILON = float(np.finfo(np.float64).eps)
 _SHRINK = 1e-8
 _SAME = 32  # roundings by which an exact belief may differ from the known one that stands for it
 _MOST_CONFIRMED = 200_000  # cells of successors
@@ -28,7 +32,14 @@ _MOST_CONFIRMED = 200_000  # cells of successors
 Exact = dict[int, Fraction]  # a belief by state
 
 
-def best_uses(upper: Upper, tie: float) -> Ints:
+class Solved(NamedTuple):
+    process: Process
+    values: Floats  # [N + S]
+    is_row: Mask  # [N, A] the actions that are its rows
+    uses: Ints  # [E]
+
+
+def _best_uses(upper: Upper, tie: float) -> Ints:
     """For each edge [E]. Within a `tie` the successor itself is best, since only that can close a loop."""
     parts = upper.drops()[upper.edges.terms] * upper.edges.weights
     itself, combination = parts[:, 0], parts[:, 1:].sum(1)
@@ -39,13 +50,52 @@ def best_uses(upper: Upper, tie: float) -> Ints:
 class Explicit:
     """`model` is the layout's, whose rows lack the chance `exits` [A, S] that the run ends."""
 
-    def __init__(self, upper: Upper, exits: Floats, exact: POMDP | None) -> None:
+    def __init__(self, upper: Upper, exits: Floats, scale: float, exact: POMDP | None) -> None:
         """Loops are confirmed in the `exact` model, if there is one."""
         self.upper, self._exits, self._exact, model = upper, exits, exact, upper.layout.model
         self._moves = SparseMatrix.stacked(model.transitions).tocsr() * model.discount
+        self._scale = scale
         self._likelihoods = SparseMatrix.stacked(model.likelihoods)
         self._beliefs = csr_array((0, model.num_states))
         self._exact_successors = cache(self._find_exact_successors)
+
+    def solve(self, enough: float, accepts: Callable[[Solved], bool]) -> None:
+        """Give the graph its optimal values, within about `enough`, if the caller `accepts` them once they are set."""
+        upper, nodes, window = self.upper, self.upper.nodes, enough + 1e-7 * self._scale
+        uses, values = _best_uses(upper, 1e-8 * self._scale), upper.uncapped_values()
+        margins = self.margins(values)
+        # Actions that cannot be the best, or that the informed bound values lower, stay constants.
+        is_row = (values <= nodes.caps + margins) & (values > np.minimum(nodes.lows, nodes.values)[:, None] - window)
+        is_row &= values > DOOMED
+        constants = np.where(is_row, -np.inf, np.minimum(nodes.caps + 2 * margins, values + window)).max(1)
+        process, corners, before = self.process(is_row, uses), upper.action_values.max(0), nodes.values.copy()
+        stops, guess = np.maximum(np.append(constants, corners), upper.least), np.append(before, corners)
+        slack = max(1e-6 * enough, MARGIN * self._scale)
+        for found, visits in process.upper_bounds(stops, guess, slack, upper.space.context.advance):
+            upper.space.spend(20 * costs.CELL * process.moves.nnz + 30 * costs.CALL)
+            is_accepted = False
+            try:
+                upper.set_values(found[: nodes.count])
+                is_accepted = accepts(Solved(process, found, is_row, uses))
+            finally:
+                if not is_accepted:
+                    upper.set_values(before)
+            if is_accepted:
+                upper.visits = visits(np.bincount(upper.roots, upper.layout.root_weights, len(found)).astype(float))
+                return
+
+    def margins(self, values: Floats) -> Floats:
+        """[N, A] beyond the rounding of those action `values`, and of their caps."""
+        upper = self.upper
+        sizes = sum(np.abs(part) * (part > DOOMED) for part in (values, upper.nodes.bases, upper.nodes.caps))
+        share = max(MARGIN, 8 * (upper.layout.width + upper.layout.num_links) * _EPSILON)
+        return share * (sizes + 2 * max(0.0, float(upper.action_values.max())) + 2 * self._scale)  # type: ignore[return-value]
+
+    def tight(self) -> Mask:
+        """The actions [N, A] that one sweep does not show to be worth less than their belief's value."""
+        nodes, values = self.upper.nodes, self.upper.uncapped_values()
+        nodes.actions[:] = np.minimum(values, nodes.caps)
+        return ~(nodes.actions + self.margins(values) <= nodes.values[:, None])  # type: ignore[no-any-return]
 
     def corner_nodes(self) -> Ints:
         """The node [S] of each corner."""
@@ -54,7 +104,7 @@ class Explicit:
         numbers[nodes.corners[known]] = known
         return numbers
 
-    def process(self, chosen: Mask, uses: Ints, scale: float) -> Process:
+    def process(self, chosen: Mask, uses: Ints) -> Process:
         """With a row for each of the `chosen` [N, A] actions, which must be allowed."""
         owners, actions = np.nonzero(chosen)
         upper, model, known = self.upper, self.upper.layout.model, self._known()
@@ -108,8 +158,8 @@ class Explicit:
             + 4 * _SAME
             + int(np.diff(self._likelihoods.starts).max() + np.diff(self._moves.indptr).max())
         )
-        paid += rounded * np.finfo(float).eps * sizes
-        return Process(owners, moves + rests, exits, paid, scale, rounded, doubts)
+        paid += rounded * _EPSILON * sizes
+        return Process(owners, moves + rests, exits, paid, self._scale, rounded, doubts)
 
     def _known(self) -> Any:
         """The known beliefs [N, S]."""
