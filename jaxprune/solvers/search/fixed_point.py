@@ -52,9 +52,8 @@ def shortfall(claimed: Floats, earned: Floats, size: float) -> float:
 
     An error in proportion to an entry counts by the entry's weight, so a penalty's rounding is not charged to all.
     """
-    return min(
-        overshoot(claimed, earned, BELOW, share) + share * size for share in (_OWN_ROUNDING, 1e-13, 1e-12, 1e-11)
-    )
+    wider = (overshoot(claimed, earned, BELOW, share) + share * size for share in (1e-13, 1e-12, 1e-11))
+    return min(overshoot(claimed, earned, BELOW), *wider)
 
 
 def _common_change(before: Floats, after: Floats) -> float:
