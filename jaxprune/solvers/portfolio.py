@@ -182,7 +182,10 @@ class Portfolio:
         # The search takes over the controller of the exact backups in its second round, and has a worse one till then.
         if search and not (exact and (exact.status() or (exact.run.history and search.rounds < 2))):
             answers += [Incumbent(search.lower, search.lower, search.upper, math.inf, search.num_vectors, True)]
-        self.monitor.note(min(answers, key=lambda answer: answer.gap))
+        best = min(answers, key=lambda answer: answer.gap)
+        if search and exact and not exact.status():  # an upper bound holds whichever policy is returned
+            best = best if best.from_search else best._replace(upper=min(best.upper, search.upper))
+        self.monitor.note(best)
 
     def _save_if_due(self, after_iteration: bool = False) -> None:
         self._is_saved = False

@@ -50,6 +50,20 @@ def test_a_stop_leaves_the_answer_of_the_search_and_says_so(monkeypatch, tmp_pat
     assert (resumed.resumed_from, resumed.upper_bound) == (1, pytest.approx(solution.upper_bound))
 
 
+def test_a_stop_after_one_round_of_search_has_its_upper_bound(monkeypatch):
+    def stop(report):
+        if report.searching and report.upper_bound < alone.upper_bound:
+            raise KeyboardInterrupt
+
+    turn_after(monkeypatch, math.inf, whole_search=True)
+    alone = jaxprune.solve(
+        MODEL, progress=lambda report: interrupt_within(math.inf)(report) if report.fraction == 1 else 0
+    )
+    turn_after(monkeypatch, 1, whole_search=True)
+    solution = jaxprune.solve(MODEL, progress=stop)
+    assert solution.solved_by == "exact" and jaxprune.solve(MODEL).value() <= solution.upper_bound < alone.upper_bound
+
+
 def test_a_run_from_another_start_keeps_the_search_in_the_checkpoint(monkeypatch, tmp_path):
     turn_after(monkeypatch, 1, whole_search=True)
     models = [jaxprune.POMDP(MODEL.transitions, MODEL.observations, MODEL.rewards, 0.7, start) for start in STARTS]
