@@ -67,6 +67,8 @@ def test_properties_mean_what_they_say_and_are_written_back(prop, tmp_path):
         abs(moves.row_sums()[rows] - 1).max() < 1e-15
         for moves, rows in zip(model.transitions, model.allowed, strict=True)
     )
+    endless = solve(model, tolerance=1e-6)
+    assert [endless.lower_bound, endless.upper_bound] == pytest.approx([VALUES[prop]] * 2, abs=1e-5)
     write_model(model, tmp_path / "again.drn")
     assert value(read_model(tmp_path / "again.drn"), 5) == pytest.approx(VALUES[prop], abs=1e-9)
 
