@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from forbidding import forbidding_model
-from policies import as_solution, renamed
+from policies import as_solution, renamed, ring
 from support import random_model
 
 import jaxprune
@@ -63,6 +63,13 @@ def test_the_plot_of_a_policy_shows_a_tiny_threshold_at_each_step(log, tmp_path)
     assert not log or re.search(
         "Table of the thresholds.* from 3e-05.* from 0.001", page_of(solution, tmp_path, between=(0, 1)), re.S
     )
+
+
+def test_the_report_of_a_goal_counts_only_the_decisions_before_it(tmp_path):
+    solution = jaxprune.solve(ring(6, 1.0).reaching(0, avoid=3))
+    page = page_of(solution, tmp_path)
+    assert "the first action is <b>walk</b>" in page and "expected total reward is <b>1</b>" in page
+    assert solution.node_beliefs[:, 0].min() < 1e-50 and solution.node_beliefs[:, 4].max() > 0.4
 
 
 def test_a_mixture_and_a_trade_off_have_their_reports(tmp_path):

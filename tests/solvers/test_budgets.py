@@ -138,6 +138,26 @@ def test_impossible_budgets_are_refused_with_the_least_that_can_be_spent():
         solve_constrained(model, costs=either, budgets={"first": 0.3, "second": 0.3}, horizon=1)
 
 
+def test_without_a_discount_a_budget_buys_a_share_of_the_goal():
+    """Trying wins with probability 0.3, is lost with 0.2 and costs 1. Idling is free."""
+    trying = [[0.5, 0.3, 0.2], [0, 1, 0], [0, 0, 1]]
+    model = jaxprune.POMDP([np.eye(3), trying], [[0.9, 0.1], [0.4, 0.6], [0.5, 0.5]], np.zeros((2, 3)), 1.0, [1, 0, 0])
+    goal, tries = model.reaching(1), [[0, 0, 0], [1, 0, 0]]
+    mixture = solve_constrained(goal, costs={"tries": tries}, budgets={"tries": 0.5}, tolerance=1e-4)
+    assert mixture.lower_bound <= 0.15 <= mixture.upper_bound + 1e-12 <= mixture.lower_bound + 1e-4
+    assert evaluate(goal, mixture, outcomes={"tries": tries}).outcomes["tries"] <= 0.5 + 1e-11
+    simulated = jaxprune.simulate(goal, mixture, steps=40, episodes=4000)
+    assert abs(simulated.mean - 0.15) < 4 * simulated.standard_error
+    curve = trade_off(goal, tries, tolerance=1e-3)
+    assert np.interp([0, 1, 2], curve.costs, curve.values) == pytest.approx([0, 0.3, 0.6], abs=1e-3)
+
+
+def test_a_budget_that_only_a_policy_that_never_ends_can_keep_is_refused():
+    model = jaxprune.POMDP([np.eye(2), [[0, 1], [0, 1]]], None, [[1, 0], [1, 0]], 1.0, [1, 0], cost=True)
+    with pytest.raises(InputError, match=r"cannot be proven.*never end.*spends 2"):
+        solve_constrained(model, costs={"toll": [[0, 0], [2, 0]]}, budgets={"toll": 1})
+
+
 @pytest.mark.parametrize("polls", [1, 2, 3, 4])
 def test_the_bounds_hold_wherever_the_run_is_interrupted(polls, monkeypatch):
     models = [random_model(0)] * 4

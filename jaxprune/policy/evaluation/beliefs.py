@@ -22,7 +22,7 @@ _LEVEL_BELIEFS = 25  # what the calls for one step cost, however few beliefs it 
 _BELIEF_CELLS = 100  # that cost as much as one more belief
 _ASKED_AT_ONCE = 16  # between two looks at the limits
 _SAME = 2.0**40  # beliefs whose entries agree to one part in this differ only by rounding
-_WIDEST = 1e18  # stands for an infinite gap, in tolerances
+_WIDEST = 1e9  # stands for an infinite gap, in tolerances
 
 
 class BeliefTree:

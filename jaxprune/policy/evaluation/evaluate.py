@@ -70,8 +70,10 @@ def evaluate(
     tolerances = defaults if tolerance is None else np.full(len(defaults), float(tolerance))
     most = _MOST_BELIEFS if time_limit is None else math.inf
     parts = [totals(plan, further, horizon, limits, tolerances, tolerance is None, most) for plan in plans]
+    if taken := [words for _, words in parts if words]:
+        warnings.warn(f"the policy may take {taken[0]}, so its value is infinite", JaxpruneWarning, stacklevel=2)
     with np.errstate(invalid="ignore"):
-        bounds = np.tensordot(weights, parts, 1)
+        bounds = np.tensordot(weights, [sides for sides, _ in parts], 1)
     lower, upper = as_reported(first.models[0], *bounds[:, 0])
     status = "converged" if _are_closed(bounds, tolerances) else limits.status or "epsilon_limit"
     if status not in ("converged", "time_limit"):
@@ -94,8 +96,11 @@ def totals(
     tolerances: Any = None,
     is_default: bool = True,
     most: float = math.inf,
-) -> Floats:
-    """Bounds [2, R] on the value in reward sign and on each outcome. The last three arguments concern no graph."""
+) -> tuple[Floats, str]:
+    """Bounds [2, R] on the value in reward sign and on each outcome, and any forbidden action that may come, in words.
+
+    The last three arguments concern only a policy that acts on its belief.
+    """
     steps = horizon or plan.horizon
     if steps is None:
         plan = replace(plan, models=(exact_model(plan.models[0]),))
@@ -103,15 +108,15 @@ def totals(
         plan = replace(plan, terminal=terminal_stage(plan.model_at(steps - 1).terminal_rewards))
     tables = Tables(plan, outcomes, steps, limits)
     if plan.follows:
-        return (
-            graphs.for_ever(plan, tables, limits) if steps is None else graphs.over_steps(plan, tables, steps, limits)
-        )
+        if steps is None:
+            return graphs.for_ever(plan, tables, limits), tables.forbidden
+        return graphs.over_steps(plan, tables, steps, limits), tables.forbidden
     tree = BeliefTree(plan, tables, steps, tolerances, limits)
     while steps is not None and is_default and tree.grow(_EXACT_BELIEFS):
         pass
     while not _are_closed(tree.bounds(), tolerances) and tree.grow(most):
         pass
-    return tree.bounds()
+    return tree.bounds(), ""
 
 
 def _are_closed(bounds: Floats, tolerances: Floats) -> bool:

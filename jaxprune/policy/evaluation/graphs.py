@@ -3,15 +3,14 @@
 Each function gives bounds [2, R], which differ only if a limit stops it. Axis letters are those of `Tables`.
 """
 
-import warnings
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
+from jaxprune.arrays import Floats
 from jaxprune.bellman.chain import equations_everywhere
 from jaxprune.bellman.forward import observed
 from jaxprune.bellman.graph import Graph
-from jaxprune.errors import JaxpruneWarning, Stopped
+from jaxprune.errors import Stopped
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.controller import start_chain
@@ -40,7 +39,7 @@ def over_steps(plan: Plan, tables: Tables, steps: int, limits: RememberedLimits)
         chances, allowed = mass.values[owners] * graph.choices.values[choices], model.allowed[actions, states]
         totals += weight * (tables.at(step)[:, actions, states] @ chances)
         if not allowed.all() and totals[0] > -np.inf:
-            totals[0] = _doomed(model, actions[~allowed], states[~allowed])
+            totals[0], tables.forbidden = -np.inf, forbidden_in(model, actions[~allowed][0], states[~allowed][0])
         if not model.discount or (step + 1 == steps and plan.terminal is None):
             return np.array([totals, totals])
         shape = len(graph.targets), model.num_states
@@ -77,7 +76,8 @@ def for_ever(plan: Plan, tables: Tables, limits: RememberedLimits) -> Floats:
                 bounds = np.array(equations.bounds(earned))[:, :, chain.first] @ start.values
                 if len(barred := np.flatnonzero(np.isneginf(earned[0]))) and bounds[1, 0] == -np.inf:
                     actions = graph.choices.columns[graph.choices.cells_in(chain.nodes[barred[:1]])[1]]
-                    _doomed(model, actions[~model.allowed[actions, chain.states[barred[0]]]], chain.states[barred])
+                    state = chain.states[barred[0]]
+                    tables.forbidden = forbidden_in(model, actions[~model.allowed[actions, state]][0], state)
                 return bounds  # type: ignore[no-any-return]
             ends = np.array([earned, earned])
             ends[:, :, chain.unexplored] = _remaining(plan, tables)[:, :, chain.states[chain.unexplored]]
@@ -119,10 +119,3 @@ def _remaining(plan: Plan, tables: Tables) -> Floats:
 
 def _allows_all(plan: Plan) -> bool:
     return all(model.allowed.all() for model in set(plan.models))
-
-
-def _doomed(model: POMDP, actions: Ints, states: Ints) -> float:
-    """Say why the value is infinite, and return it."""
-    message = f"the policy may take {forbidden_in(model, actions[0], states[0])}, so its value is infinite"
-    warnings.warn(message, JaxpruneWarning, stacklevel=5)
-    return -np.inf

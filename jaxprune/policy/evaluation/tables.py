@@ -80,6 +80,7 @@ class Tables:
     def __init__(self, plan: Plan, outcomes: Sequence[Floats], steps: int | None, limits: RememberedLimits) -> None:
         self._plan, self._outcomes, self._steps, self._limits = plan, outcomes, steps, limits
         self.count = 1 + len(outcomes[0])
+        self.forbidden = ""  # in words, an action that the policy was found to take where it may not
 
     def at(self, step: int) -> Floats:
         """[R, A, S]"""

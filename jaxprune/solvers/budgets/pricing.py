@@ -26,7 +26,8 @@ from jaxprune.solvers.solve import solve
 _FIRST_TOLERANCE = 1e-2  # of the scale of the rewards: the first prices are far off, so their solves may be too
 _TIME_SHARE = 1 / 3  # of what is left, for one solve
 _START_BYTES = 256 << 20  # of the searches that are kept to begin from
-_TIE_BREAK = 1e-6  # the weight of what should only decide between equals
+_TIE_BREAK = 1e-6  # of the tolerance: a price that should only decide between equals
+_DEARER = 16  # how prices rise when the costs cannot be minimised alone
 
 
 class Column(NamedTuple):
@@ -68,6 +69,7 @@ class PricedSolves:
         self.bounds: list[tuple[Floats, float]] = []
         self.last: Solution | None = None
         self.count = 0
+        self.endless = 0  # how often the cheapest policy had no finite value
         self._starts: list[tuple[Floats, Solution]] = []  # the latest first
 
     @property
@@ -94,8 +96,9 @@ class PricedSolves:
         if not self.columns[-1].is_finite and not (
             self.stop or seconds
         ):  # it saves by never ending, which may lose for ever
-            price = self.scale / (_TIE_BREAK * float(weights @ self.cost_scales))
-            self.at(price * weights, price * tolerance)
+            self.endless += 1
+            price = _DEARER**self.endless * self.scale / float(weights @ self.cost_scales)
+            self.at(price * weights, max(price * tolerance, self.tolerance / 2))
         return least
 
     def _solve(self, weight: float, prices: Floats, tolerance: float, seconds: float | None = None) -> float:
@@ -124,7 +127,7 @@ class PricedSolves:
         sizes = np.cumsum([sum(part.nbytes for part in (each.certificate or {}).values()) for _, each in self._starts])
         del self._starts[max(1, int((sizes <= _START_BYTES).sum())) :]
         plan = replace(make_plans(self.models, solution, True)[0][0], has_own_ending=False)
-        lower, upper = totals(plan, self._tables, None, RememberedLimits())
+        lower, upper = totals(plan, self._tables, None, RememberedLimits())[0]
         self.columns.append(Column(replace(solution, certificate=None), float(lower[0]), upper[1:]))
         return as_reported(solution.model, solution.lower_bound, solution.upper_bound)[1]
 
