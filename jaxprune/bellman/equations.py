@@ -133,14 +133,18 @@ class Equations:
         values, residual, failures = np.zeros(self._size), source, 0
         if guess is not None and not self._is_dense:
             residual = residual_of(values := np.where(np.isfinite(guess) & (self._discount > 0), guess, source))
-        while 0 < (error := np.abs(residual).max()) < np.inf and self._work > 0 and failures < _MOST_FAILURES:
+        while 0 < (error := np.abs(residual).max()) < np.inf and self._work > 0:
             trial = values + error * self._correction(residual / error, enough / error, forward)
             if not np.abs(left := residual_of(trial)).max() < error / 2:
                 # BiCGSTAB can break down on long chains and cycles. Sweeps are slow, but sure.
                 trial, failures = values, failures + 1
-                for _ in range(int(min(10 << failures, 1 + self._products))):
+                for _ in range(int(min(10 << min(failures, _MOST_FAILURES), 1 + self._products))):
                     trial = source + self.ahead(trial, forward)
                 left = residual_of(trial)
+                # A sweep shrinks the largest entry of a residual of values, and the sum of one of visits.
+                shrunk = min(np.abs(left).max() / error, np.abs(left).sum() / np.abs(residual).sum())
+                if failures >= _MOST_FAILURES and not shrunk < (1.0 if self._contraction < _NEARLY_ONE else 0.9):
+                    return trial
             values, residual = trial, left
         return values
 

@@ -138,7 +138,7 @@ def figures(solution: Result) -> list[tuple[str, str]]:
         shown.append(("Proven error bound", bound(solution.error_bound)))
     if solution.horizon is None and math.isfinite(solution.policy_value):
         low, high = solution.policy_value_range
-        limit = "" if low == high else ", at most" if solution.model.cost else ", at least"
+        limit = "" if f"{low:.6g}" == f"{high:.6g}" else ", at most" if solution.model.cost else ", at least"
         shown.append((f"Controller's {kind}{limit}", f"{solution.policy_value:.6g}"))
     return [*shown, ("Vectors", f"{len(solution.actions):,}"), time]
 

@@ -9,6 +9,7 @@ from scipy.sparse import coo_array
 from support import random_model
 
 import jaxprune
+from jaxprune.bellman import equations
 from jaxprune.bellman.chain import Chain, equations_everywhere
 from jaxprune.bellman.equations import Equations
 from jaxprune.bellman.graph import Graph
@@ -39,6 +40,41 @@ def test_bounds_hold_however_little_work_is_done(work):
     lower, upper = equations.bounds(rewards)
     assert (lower <= expected + 1e-9).all() and (expected <= upper + 1e-9).all()
     assert (lower <= rewards + equations.ahead(lower) + 1e-9).all()
+
+
+def test_a_cycle_that_defeats_every_quick_method_is_still_solved(monkeypatch):
+    monkeypatch.setattr(equations, "_FACTORED_CELLS", 0)
+    monkeypatch.setattr(equations, "_KRYLOV_TURNS", 1)
+    monkeypatch.setattr(equations, "_MOST_FAILURES", 3)
+    values = Equations([coo_array(np.roll(np.eye(50), 1, axis=1))], 0.99).values(np.eye(50)[0])
+    np.testing.assert_allclose(values, 0.99 ** (-np.arange(50) % 50) / (1 - 0.99**50), rtol=1e-10)
+
+
+@FORMS
+@pytest.mark.parametrize("seed", range(8))
+def test_without_a_discount_random_chains_enclose_their_exact_fractions(seed, form):
+    rng, size = np.random.default_rng(seed), 7
+    counts = (
+        rng.integers(1, 9, (size, size + 1))
+        * (rng.random((size, size + 1)) < 0.4)
+        * 10 ** rng.integers(7, size=(size, size + 1))
+    )
+    counts[np.arange(size), np.arange(size) + 1] += 1  # so that every run ends, in the last state
+    rewards = np.append(rng.integers(-5, 6, size), 0)
+    rows = [
+        [int(i == j) - Fraction(int(row[j]), int(row.sum())) for j in range(size)] + [int(rewards[i])]
+        for i, row in enumerate(counts)
+    ]
+    for at in range(size):
+        pivot = [entry / rows[at][at] for entry in rows[at]]
+        rows = [
+            pivot if i == at else [a - row[at] * b for a, b in zip(row, pivot, strict=True)]
+            for i, row in enumerate(rows)
+        ]
+    step = np.vstack([counts / counts.sum(1, keepdims=True), np.eye(size + 1)[-1]])
+    lower, upper = Equations([form(step)], 1.0).bounds(rewards.astype(float))
+    assert all(float(low) <= row[-1] <= float(high) for low, row, high in zip(lower, rows, upper, strict=False))
+    assert max(abs(row[-1]) for row in rows) > 1e8 or np.allclose(lower, upper, rtol=1e-4, atol=1e-4)
 
 
 @FORMS

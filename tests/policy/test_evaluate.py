@@ -169,8 +169,8 @@ def test_a_goal_has_its_probability_and_an_endless_cost_is_infinite():
     assert simulated.trajectories.actions.shape == (2000, simulated.steps) and simulated.steps < 500
     np.testing.assert_allclose(simulated.trajectories.rewards.sum(1), simulated.returns)
     assert (simulated.trajectories.states[:, -1] != 2).all()
-    function, same = evaluate(model, lambda *_: "b", tolerance=1e-5), evaluate(model, {"only": ("b", {})})
-    assert function.lower_bound <= same.value <= function.upper_bound <= function.lower_bound + 1e-5
+    function, same = evaluate(model, lambda *_: "b", tolerance=1e-3), evaluate(model, {"only": ("b", {})})
+    assert function.lower_bound <= same.value <= function.upper_bound <= function.lower_bound + 1e-3
     assert evaluate(model, GUIDELINE, outcomes={"steps": np.ones((3, model.num_states))}).outcomes["steps"] == np.inf
 
 

@@ -3,7 +3,6 @@
 Each function gives bounds [2, R], which differ only if a limit stops it. Axis letters are those of `Tables`.
 """
 
-
 import numpy as np
 
 from jaxprune.arrays import Floats
