@@ -32,7 +32,8 @@ class Rounds:
         self._rng = np.random.default_rng(lower.table.count)
         # The more steps count, the less of a value backups alone can reach.
         closing = Task(min(0.3, 0.05 + self._steps / 4000))
-        self._diving, self._growing, self._closing = tasks = Task(0.25), Task(0.25), closing
+        diving = Task(0.12 if self.layout.horizon else 0.25)  # a horizon's pass backwards does much of a dive's work
+        self._diving, self._growing, self._closing = tasks = diving, Task(0.25), closing
         # The upper bound's work is steered by the gap, so the lower bound goes first.
         self.schedule = Schedule(tasks)
         self.schedule.open_with([self._diving, self._diving, self._closing, self._growing])

@@ -114,13 +114,17 @@ class Lower(VectorSet):
         retired = ~active[nodes] & (not self.layout.horizon)
         covered = (table.vectors[heirs[retired]] >= table.vectors[nodes[retired]]).all(1)
         redirect[nodes[retired][covered]] = heirs[retired][covered]
+        heir_of = redirect.copy()
+        heir_of[nodes[~active[nodes]]] = heirs[~active[nodes]]
         # A vector that is beaten at its own witness takes over one where it is best.
         won = np.zeros(table.count, bool)
         won[nodes[heirs == nodes]] = True
         with uninterrupted():
             table.witnesses[heirs[~won[heirs]]] = table.witnesses[nodes[~won[heirs]]]
             table.active[:], table.links[:] = active, redirect[table.links]
-            self._index, self._after_pruning, self._defaults[:] = None, int(active.sum()), -1
+            self._index, self._after_pruning = None, int(active.sum())
+            # A horizon has too many steps to search for them again.
+            self._defaults[:] = np.where((self._defaults >= 0) & bool(self.layout.horizon), heir_of[self._defaults], -1)
 
     def witness(self, beliefs: Floats, faces: Ints, values: Floats) -> None:
         """Let each of `beliefs` [n, W] be the witness of its best vector, and write its value to `values` [n]."""
