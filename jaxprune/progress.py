@@ -3,7 +3,19 @@
 import sys
 import threading
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
+
+
+@contextmanager
+def progress_line(describe: Callable[[Any], str], is_shown: bool) -> Iterator[Callable[[Any], object] | None]:
+    """A `progress` callback that shows what `describe` makes of its argument, or None if nothing is to be shown."""
+    if not is_shown:
+        yield None
+        return
+    with new_bar(leave=False) as line:
+        yield lambda progress: line.set_description_str(describe(progress))
 
 
 def new_bar(leave: bool) -> Any:

@@ -174,6 +174,13 @@ def test_a_goal_has_its_probability_and_an_endless_cost_is_infinite():
     assert evaluate(model, GUIDELINE, outcomes={"steps": np.ones((3, model.num_states))}).outcomes["steps"] == np.inf
 
 
+@pytest.mark.parametrize("policy", [GUIDELINE, threshold], ids=["guideline", "function"])
+def test_a_total_without_a_limit_is_not_called_converged(policy):
+    with pytest.warns(JaxpruneWarning, match="from -inf to inf. Give a horizon"):
+        result = evaluate(named_model(0, discount=1.0), policy)
+    assert result.status == "epsilon_limit" and np.isnan(result.value)
+
+
 def test_episodes_that_never_end_are_counted():
     model = ring(4, 1.0).reaching(0)
     assert evaluate(model, {"idle": ("stay", {})}).upper_bound == 0

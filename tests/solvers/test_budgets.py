@@ -127,6 +127,14 @@ def test_a_budget_that_does_not_bind_costs_nothing_and_one_at_the_very_least_is_
     assert (strict.status, strict.costs) == ("converged", {"opens": 0}) and strict.value == pytest.approx(-20)
 
 
+def test_terminal_rewards_count_in_every_policy_of_a_mixture():
+    model, seen = jaxprune.POMDP([[[1.0]]] * 2, [[1.0]], [[0], [1]], 1.0), []
+    model.terminal_rewards = np.array([10.0])
+    mixture = solve_constrained(model, costs={"use": [[0], [1]]}, budgets={"use": 1}, horizon=2, progress=seen.append)
+    assert mixture.value == evaluate(model, mixture).value == pytest.approx(11) == seen[-1].upper
+    assert set(jaxprune.simulate(model, mixture).returns) == {10, 12} and seen[0].lower == -np.inf
+
+
 def test_impossible_budgets_are_refused_with_the_least_that_can_be_spent():
     model = random_model(2)
     costs = tables(2, 1, model)

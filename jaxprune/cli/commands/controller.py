@@ -3,8 +3,7 @@
 import math
 import os
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from functools import partial
 
 from jaxprune.atomic import all_or_nothing
 from jaxprune.cli import console, inputs, process
@@ -14,7 +13,7 @@ from jaxprune.formats.dot import write_dot
 from jaxprune.formats.files import suffix
 from jaxprune.formats.policies.files import POLICY_SUFFIXES
 from jaxprune.policy.stochastic import Improvement
-from jaxprune.progress import new_bar
+from jaxprune.progress import progress_line
 from jaxprune.report import require_matplotlib, write_report
 from jaxprune.signals import uninterrupted
 from jaxprune.solvers.bpi.controller import Controller, bounded_policy_iteration
@@ -38,7 +37,8 @@ def run(options: Namespace) -> int:
     if options.report:
         require_matplotlib()
     model = inputs.read_model(options)
-    with _progress_line("cost" if model.cost else "value", console.on_terminal() and not options.quiet) as line:
+    describe = partial(_describe, "cost" if model.cost else "value")
+    with progress_line(describe, console.on_terminal() and not options.quiet) as line:
         controller = bounded_policy_iteration(
             model,
             nodes=options.nodes,
@@ -59,15 +59,8 @@ def run(options: Namespace) -> int:
     return process.exit_status(controller.status)
 
 
-@contextmanager
-def _progress_line(quantity: str, is_shown: bool) -> Iterator[Callable[[Improvement], None] | None]:
-    if not is_shown:
-        yield None
-        return
-    with new_bar(leave=False) as line:
-        yield lambda step: line.set_description_str(
-            f"{quantity} {step.value:.6g} with {count(step.nodes, 'node')} after {duration(step.seconds)}"
-        )
+def _describe(quantity: str, step: Improvement) -> str:
+    return f"{quantity} {step.value:.6g} with {count(step.nodes, 'node')} after {duration(step.seconds)}"
 
 
 def _write(controller: Controller, options: Namespace) -> None:

@@ -20,6 +20,7 @@ from jaxprune.policy.running.plan import Models, Plan, Runnable, make_plans, ter
 from jaxprune.policy.solution import as_reported
 from jaxprune.wording import interval
 
+_ROUNDING = 1e-12
 _MOST_BELIEFS = 5e5  # without a time limit
 _EXACT_BELIEFS = 3e4  # a tree with a horizon is followed whole up to this size, unless a tolerance is given
 
@@ -120,10 +121,10 @@ def totals(
 
 
 def _are_closed(bounds: Floats, tolerances: Floats) -> bool:
+    """Within the tolerances, or within the rounding of large values."""
     with np.errstate(invalid="ignore"):
-        return bool(
-            ((bounds[0] == bounds[1]) | (bounds[1] - bounds[0] <= tolerances + 1e-9 * np.abs(bounds).min(0))).all()
-        )
+        gaps = np.where(bounds[0] == bounds[1], 0.0, bounds[1] - bounds[0])
+    return bool((np.isfinite(gaps) & (gaps <= tolerances + _ROUNDING * np.abs(bounds).min(0))).all())
 
 
 def _middle(lower: float, upper: float) -> float:

@@ -17,8 +17,8 @@ _SPARSE_SHARE = 1 / 16
 
 
 def keeping_states(beliefs: Floats) -> Floats:
-    """A state that is possible stays so. Lost to underflow, it would unlock the actions that are forbidden there."""
-    return np.where(beliefs > 0, np.maximum(beliefs, _TRACE), 0.0)
+    """In place, a possible state stays so. Lost to underflow, it would unlock the actions that are forbidden there."""
+    return np.maximum(beliefs, _TRACE, out=beliefs, where=beliefs > 0)
 
 
 class DenseBeliefs:

@@ -2,10 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +18,7 @@ from jaxprune.policy.running.plan import Models, Plan, Runnable, make_plans
 from jaxprune.policy.running.sampling import Sampler
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.vectors import best_at_start
-from jaxprune.progress import new_bar
+from jaxprune.progress import progress_line
 from jaxprune.wording import count, duration
 
 MOST_EPISODES = 10**8
@@ -67,7 +65,7 @@ def simulate(
     `steps` defaults to the horizon, or to where the discount has fallen to a millionth; with neither, episodes run
     until they have ended, for 10,000 steps at most. There may be 1e8 episodes, 1e7 steps in each and 1e10 in all, or
     2e7 in all if `trajectories` are to be returned. A `time_limit` makes the episodes fewer, and shorter only if it
-    must. `progress` is a function, or True for a bar.
+    must. `progress` is a function, or True for a line that shows it.
     """
     limits, (plans, weights) = RememberedLimits(time_limit), make_plans(model, policy, bool(graph))
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
@@ -84,7 +82,10 @@ def simulate(
     _check_size(episodes, steps, trajectories)
     runs = Episodes(plans, weights, steps, ended, Sampler(as_count(seed, "seed", least=0)))
     record = _blank(episodes, steps) if trajectories else None
-    with _reporting(progress) as report:
+    with progress_line(
+        lambda now: f"simulating  {now.fraction:.0%}  {duration(now.seconds)}", progress is True
+    ) as line:
+        report = line or (progress if callable(progress) else lambda _: None)
         batches = runs.run(episodes, record, limits, math.inf if time_limit is None else time_limit, report)
     returns = first.sign * np.concatenate([batch.returns for batch in batches]) + 0.0
     unfinished, is_cut_short = sum(batch.unfinished for batch in batches), batches[0].is_cut_short
@@ -132,21 +133,6 @@ def _episode_length(plan: Plan, steps: int | None, ended: Mask | None, room: int
     if discount**_MOST_DEFAULT_STEPS > _NEGLIGIBLE_TAIL:
         raise InputError(f"at discount {discount} rewards do not fade, so give the number of steps of an episode")
     return math.ceil(math.log(_NEGLIGIBLE_TAIL) / math.log(discount)) if discount else 1
-
-
-@contextmanager
-def _reporting(progress: Any) -> Iterator[Callable[[SimulationProgress], object]]:
-    if progress is not True:
-        yield progress or (lambda _: None)
-        return
-    with new_bar(leave=False) as bar:
-        bar.bar_format = "{desc} |{bar}|"
-
-        def draw(now: SimulationProgress) -> None:
-            bar.n = now.fraction
-            bar.set_description_str(f"simulating  {now.fraction:.0%}  {duration(now.seconds)}")
-
-        yield draw
 
 
 def _check_size(episodes: int, steps: int, recorded: bool) -> None:

@@ -5,7 +5,7 @@ one: the best value less the priced costs, plus the priced budgets. Axis letters
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -18,6 +18,7 @@ from jaxprune.model.names import listing, quote
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import RELATIVE_TOLERANCE
 from jaxprune.policy import mixture
+from jaxprune.policy.records import Bounds
 from jaxprune.policy.running.agent import Agent
 from jaxprune.policy.solution import as_reported
 from jaxprune.solvers.budgets.mixing import ROUNDING, Mix, best_mix
@@ -64,20 +65,24 @@ def solve_constrained(
     tolerance: float | None = None,
     time_limit: float | None = None,
     memory_limit: int | str | None = None,
+    progress: Callable[[Bounds], object] | None = None,
     devices: Any = None,
 ) -> Mixture:
     """The best mixture of policies whose expected `costs` keep within their `budgets`, from the start belief.
 
     Each cost is a table like the rewards, and is discounted like them. Budgets that are proven impossible raise
     `InputError`. A limit or Ctrl-C raises nothing: the best mixture so far comes back, with its bounds.
+    `progress` is called with those after each search.
     """
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of one argument, but is {progress!r}")
     amounts = _checked_budgets(costs, budgets)
     solves = PricedSolves(
         model, costs, horizon, tolerance, time_limit, {"memory_limit": memory_limit, "devices": devices}
     )
     run = _Generation(solves, list(costs), amounts)
     try:
-        status = run.finish()
+        status = run.finish(progress or (lambda _: None))
     except KeyboardInterrupt:
         if not solves.columns:
             raise
@@ -105,7 +110,7 @@ class _Generation:
     def __init__(self, solves: PricedSolves, names: list[str], budgets: Floats) -> None:
         self._solves, self._names, self._budgets = solves, names, budgets
 
-    def finish(self) -> str:
+    def finish(self, report: Callable[[Bounds], object]) -> str:
         """Solve at the prices of the LP until the bounds meet, and return the status."""
         solves, stalls, before = self._solves, 0, (math.inf, math.inf)
         solves.at(np.zeros(len(self._names)), solves.precision(math.inf))
@@ -114,6 +119,7 @@ class _Generation:
             lower, (upper, _) = self._lower(columns, mix), self._upper()
             if upper == -math.inf:
                 raise InputError("no policy has a finite value: each may take a forbidden action, or lose for ever")
+            report(Bounds(solves.limits.seconds, *as_reported(solves.models[0], lower, max(lower, upper))))
             if upper - lower <= solves.tolerance:
                 return "converged"
             excess = 0.0 if mix.feasible else float(mix.prices @ (_spent(columns, mix) - self._budgets))

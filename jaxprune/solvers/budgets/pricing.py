@@ -126,9 +126,10 @@ class PricedSolves:
         self._starts.insert(0, (self._direction(weight, prices), solution))
         sizes = np.cumsum([sum(part.nbytes for part in (each.certificate or {}).values()) for _, each in self._starts])
         del self._starts[max(1, int((sizes <= _START_BYTES).sum())) :]
-        plan = replace(make_plans(self.models, solution, True)[0][0], has_own_ending=False)
-        lower, upper = totals(plan, self._tables, None, RememberedLimits())[0]
-        self.columns.append(Column(replace(solution, certificate=None), float(lower[0]), upper[1:]))
+        ending = self.models[-1].terminal_rewards if self.horizon else None  # which a solve for costs alone lacks
+        kept = replace(solution, certificate=None, terminal_values=None if ending is None else ending[None])
+        (lower, upper), _ = totals(make_plans(self.models, kept, True)[0][0], self._tables, None, RememberedLimits())
+        self.columns.append(Column(kept, float(lower[0]), upper[1:]))
         return as_reported(solution.model, solution.lower_bound, solution.upper_bound)[1]
 
     def _nearest(self, weight: float, prices: Floats) -> Solution | None:
