@@ -44,7 +44,7 @@ class BeliefTree:
     def grow(self, most: float) -> bool:
         """Follow the leaves with the widest gaps, as far as those stay wide and `work` below `most`. Whether any."""
         widest = max((self._gaps(step).max() for step in self._leaves), default=0.0)
-        if self._steps is None and (widest < 1e-9 or np.isinf(self._tables.remaining(0)).any(0).all(1).any()):
+        if self._steps is None and (widest < 1e-9 or (np.abs(self._tables.remaining(0)).max(0).min(1) == np.inf).any()):
             return False  # nothing is left that matters, or a total has no bound in any state
         # Towards a horizon even the leaves without a gap are followed in the end, which checks their actions.
         threshold, step = widest / 8 if widest > 1e-9 else -1.0, min(self._leaves, default=0)

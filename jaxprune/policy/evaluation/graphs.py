@@ -65,7 +65,7 @@ def for_ever(plan: Plan, tables: Tables, limits: RememberedLimits) -> Floats:
     try:
         while most <= _MOST_CELLS:
             limits.reserve(int(_CELL_BYTES * most) if bounds is not None else 0)
-            if bounds is not None and everywhere <= 2 * most and model.allowed.all():
+            if bounds is not None and everywhere <= min(4 * most, _MOST_CELLS) and model.allowed.all():
                 equations = equations_everywhere(model, graph, limits.check)
                 sides = np.array(equations.bounds(np.array([graph.rewards(table).ravel() for table in rewards])))
                 return sides[:, :, start.rows * model.num_states + start.columns] @ start.values  # type: ignore[no-any-return]

@@ -126,7 +126,7 @@ class _Generation:
             has_moved = upper - lower < before[0] * (1 - 1e-3) or (not mix.feasible and excess != before[1])
             is_unhurried = solves.last is not None and solves.last.status != "time_limit"
             stalls, before = 0 if has_moved else stalls + is_unhurried, (upper - lower, excess)
-            if not mix.feasible and solves.endless >= _PATIENCE - 1 and stalls and not solves.stop:
+            if not mix.feasible and solves.endless >= _PATIENCE and not solves.stop:
                 spent = ", ".join(f"{amount:.6g}" for amount in _spent(columns, mix))
                 raise InputError(
                     "it cannot be proven whether the budgets can be kept at a finite value: the policies that spend "

@@ -3,6 +3,7 @@
 Axis letters: J costs, A actions, S states.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from jaxprune.solvers.solve import solve
 
 _FIRST_TOLERANCE = 1e-2  # of the scale of the rewards: the first prices are far off, so their solves may be too
 _TIME_SHARE = 1 / 3  # of what is left, for one solve
+_FIRST_SECONDS = 5.0  # of one solve without a time limit. Later ones may take that share of the time so far
 _START_BYTES = 256 << 20  # of the searches that are kept to begin from
 _TIE_BREAK = 1e-6  # of the tolerance: a price that should only decide between equals
 _DEARER = 16  # how prices rise when the costs cannot be minimised alone
@@ -68,7 +70,7 @@ class PricedSolves:
         self.columns: list[Column] = []
         self.bounds: list[tuple[Floats, float]] = []
         self.last: Solution | None = None
-        self.count = 0
+        self.count, self._evaluating = 0, 0.0
         self.endless = 0  # how often the cheapest policy had no finite value
         self._starts: list[tuple[Floats, Solution]] = []  # the latest first
 
@@ -77,7 +79,13 @@ class PricedSolves:
         """The status, if a limit or Ctrl-C has ended the run."""
         if self.last is not None and self.last.status in ("interrupted", "memory_limit"):
             return self.last.status
-        return self.limits.status if self.limits.is_over else ""
+        return self.limits.status if self.limits.is_over else "" if self._left else "time_limit"
+
+    @property
+    def _left(self) -> float:
+        """The seconds that are left for solving, with room for evaluating the answer."""
+        limit = math.inf if self._time_limit is None else self._time_limit
+        return max(0.0, limit - self.limits.seconds - self._evaluating)
 
     def precision(self, gap: float) -> float:
         """The tolerance for the next solve, while the bounds that matter are `gap` apart."""
@@ -110,15 +118,17 @@ class PricedSolves:
                 other = priced[model, id(tables)] = with_gains(model, np.where(model.allowed, rewards, -np.inf))
                 other.terminal_rewards = model.terminal_rewards if weight else None
         steps = [priced[model, id(tables)] for model, tables in zip(self.models, self._tables, strict=True)]
-        if self._time_limit is not None:
-            left = max(0.0, self._time_limit - self.limits.seconds)
-            seconds = min(seconds or left, left, _TIME_SHARE * max(left, _TIME_SHARE * self._time_limit))
+        # No one solve may take all the time, or a stop would find the budgets not yet kept.
+        if self._time_limit is None:
+            share = max(_FIRST_SECONDS, _TIME_SHARE * self.limits.seconds)
+        else:
+            share = min(self._left, _TIME_SHARE * max(self._left, _TIME_SHARE * self._time_limit))
         solution = solve(
             steps if len(steps) > 1 else steps[0],
             horizon=self.horizon,
             algorithm="search",
             tolerance=tolerance,
-            time_limit=seconds,
+            time_limit=min(share, seconds or share),
             warm_start=self._nearest(weight, prices),
             **self._options,
         )
@@ -128,8 +138,11 @@ class PricedSolves:
         del self._starts[max(1, int((sizes <= _START_BYTES).sum())) :]
         ending = self.models[-1].terminal_rewards if self.horizon else None  # which a solve for costs alone lacks
         kept = replace(solution, certificate=None, terminal_values=None if ending is None else ending[None])
-        (lower, upper), _ = totals(make_plans(self.models, kept, True)[0][0], self._tables, None, RememberedLimits())
-        self.columns.append(Column(kept, float(lower[0]), upper[1:]))
+        if solution.status != "interrupted" or not self.columns:
+            timer = RememberedLimits()
+            (lower, upper), _ = totals(make_plans(self.models, kept, True)[0][0], self._tables, None, timer)
+            self.columns.append(Column(kept, float(lower[0]), upper[1:]))
+            self._evaluating = timer.seconds
         return as_reported(solution.model, solution.lower_bound, solution.upper_bound)[1]
 
     def _nearest(self, weight: float, prices: Floats) -> Solution | None:
