@@ -1,5 +1,6 @@
 """A model's dynamics, cut into one small operator for each action and observation."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
+from jaxprune.model.faces import distinct
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import backup_size
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.pruning.penalties.values import values_at
 from jaxprune.runtime.limits import Limits
 
-_DENSE_CELLS = 1 << 17  # up to here a dense block is quicker than importing SciPy
-_ALL_DENSE_CELLS = 1 << 24  # in the operators of all the branches together
+_DENSE_CELLS = 1 << 12  # up to here a block of a sparse matrix is made dense
+_KEPT_CELLS = 1 << 24  # in the blocks of all the branches together
 _BLOCK_CELLS = 1 << 21  # of one block of beliefs times vectors
 _UNIT_ROUNDING = float(np.finfo(np.float64).eps)
 
@@ -26,61 +28,42 @@ class Branch:
     observation: int
     sources: Ints  # [I] states from which the observation can follow
     targets: Ints  # [J] states in which it can be seen
-    operator: Any  # [I, J] dense, a SciPy `csr_array`, or `Factored`
+    likelihoods: Floats  # [J] times the discount
+    moves: SparseMatrix  # all of T, which the branches of an action share
+    states: tuple[Ints, Ints]  # the sources and targets as T numbers them
+    keeps_block: bool
 
-    def project(self, vectors: Floats) -> Floats:
-        """Eq. 9 without its reward: vectors [K, S] as seen one step earlier, at the sources [K, I]."""
-        return _weighted(vectors[:, self.targets], self.operator.T)
+    def project(self, vectors: Floats, states: int | None = None) -> Floats:
+        """Eq. 9 without its reward: vectors [K, S] as seen one step earlier, at the sources or at all `states`."""
+        short = _weighted(vectors[:, self.targets] * self.likelihoods, self._block)
+        if states in (None, len(self.sources)):
+            return short
+        projected = np.zeros((len(vectors), states or 0))
+        projected[:, self.sources] = short
+        return projected
 
-    def advance(self, beliefs: Floats) -> Floats:
-        """Eq. 1 without its normaliser: beliefs [n, S] one step later, at the targets [n, J]."""
-        return np.asarray(beliefs[:, self.sources] @ self.operator)
+    def cells(self) -> tuple[Ints, Ints, Floats]:
+        """The source, target and weight of each."""
+        columns, rows = (block := self._block).nonzero()
+        return self.sources[rows], self.targets[columns], block[columns, rows] * self.likelihoods[columns]
 
-    def dense(self) -> Floats:
-        """The operator [I, J]."""
-        return self.operator if isinstance(self.operator, np.ndarray) else self.operator.toarray()
-
-
-@dataclass(frozen=True, eq=False)
-class Factored:
-    """A branch's operator that is never multiplied out, so that many observations share one transition matrix."""
-
-    moves: SparseMatrix
-    sources: Ints  # [I]
-    targets: Ints  # [J]
-    likelihoods: Floats  # [J]
-    discount: float
-    turned: bool = False
-
-    __array_ufunc__ = None  # makes NumPy leave `array @ self` to `__rmatmul__`
+    def between(self, before: Ints, after: Ints) -> "Branch":
+        """Cut down to two ascending lists of states, and numbered as they are."""
+        (sources, rows), (targets, columns) = _shared(before, self.sources), _shared(after, self.targets)
+        states = self.sources[rows], self.targets[columns]
+        return replace(self, sources=sources, targets=targets, likelihoods=self.likelihoods[columns], states=states)
 
     @property
-    def T(self) -> "Factored":
-        return replace(self, turned=not self.turned)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.sources), len(self.targets))[:: -1 if self.turned else 1]
-
-    @property
-    def size(self) -> int:
-        """About the terms in a product with one row."""
-        return len(self.moves.values) * len(self.targets) // self.moves.shape[1]
-
-    def __rmatmul__(self, rows: Floats) -> Floats:
-        weights = self.discount * self.likelihoods
-        return (rows * weights) @ self._block().T if self.turned else (rows @ self._block()) * weights
-
-    def toarray(self) -> Floats:
-        block = self._block()
-        matrix = (block if isinstance(block, np.ndarray) else block.toarray()) * (self.discount * self.likelihoods)
-        return matrix.T if self.turned else matrix
-
     def _block(self) -> Any:
-        block, size = self.moves.operator, self.moves.shape[0]
-        if len(self.targets) < size:  # whole rows are quicker to pick than columns
-            block = self.moves.transposed.operator[self.targets].T
-        return block if len(self.sources) == size else block[self.sources]
+        """[J, I] of T, dense or SciPy's."""
+        if (block := vars(self).get("_kept")) is None:
+            block = self.moves.transposed.operator
+            block = block if len(self.targets) == block.shape[0] else block[self.states[1]]
+            block = block if len(self.sources) == block.shape[1] else block[:, self.states[0]]
+            if not isinstance(block, np.ndarray) and math.prod(block.shape) <= max(_DENSE_CELLS, 4 * block.nnz):
+                block = block.toarray()
+            vars(self)["_kept"] = block if self.keeps_block else None
+        return block
 
 
 class Dynamics:
@@ -126,15 +109,15 @@ class Dynamics:
         """The values [K, S] of taking `actions` [K] and going on with the rows `successors` [K, Z] of `vectors`."""
         model, values, finite = self.model, self.gains[actions], vectors.min(initial=0) > -np.inf
         for action in np.flatnonzero(np.bincount(actions)) if model.discount else ():
-            nodes, sightings = np.flatnonzero(actions == action), model.likelihoods[action].transposed
+            nodes, emissions = np.flatnonzero(actions == action), model.likelihoods[action].transposed
             following = np.zeros((len(nodes), model.num_states))
             for observation in model.possible_observations[action]:
-                rows, (first, end) = successors[nodes, observation], sightings.starts[observation : observation + 2]
+                rows, (first, end) = successors[nodes, observation], emissions.starts[observation : observation + 2]
                 if finite and 4 * (end - first) > model.num_states:
                     following += vectors.take(rows, axis=0) * model.likelihoods[action].column(observation)
                 else:
-                    states = sightings.columns[first:end]
-                    following[:, states] += vectors[rows[:, None], states] * sightings.values[first:end]
+                    states = emissions.columns[first:end]
+                    following[:, states] += vectors[rows[:, None], states] * emissions.values[first:end]
             values[nodes] += model.discount * _weighted(following, model.transitions[action].operator.T)
         return values
 
@@ -165,48 +148,27 @@ def _weighted(values: Floats, weights: Any) -> Floats:
 def _branches(model: POMDP, action: int, limits: Limits) -> list[Branch]:
     moves, likelihoods = model.transitions[action].keeping_rows(model.allowed[action]), model.likelihoods[action]
     limits.reserve(32 * (len(moves.values) + len(likelihoods.values)))
-    arrivals, sightings, observations = moves.transposed, likelihoods.transposed, model.possible_observations[action]
+    arrivals, emissions, observations = moves.transposed, likelihoods.transposed, model.possible_observations[action]
     ways_in = np.diff(arrivals.starts)
-    share = _ALL_DENSE_CELLS // model.num_actions
-    factored = ways_in @ np.diff(likelihoods.starts) > max(share, 4 * len(moves.values))
     every_source, every_target = np.flatnonzero(np.diff(moves.starts)), np.flatnonzero(ways_in)
-
+    sizes = np.diff(emissions.starts) * len(every_source), ways_in * np.diff(likelihoods.starts)
+    keeps_block = sizes[not isinstance(arrivals.operator, np.ndarray)].sum() <= _KEPT_CELLS / model.num_actions
     branches = []
-    for observation in observations.tolist():
-        cells = slice(*sightings.starts[observation : observation + 2])
-        targets, chances = sightings.columns[cells], sightings.values[cells]
+    for observation in observations.tolist() if model.discount else ():
+        cells = slice(*emissions.starts[observation : observation + 2])
+        targets, chances = emissions.columns[cells], model.discount * emissions.values[cells]
         if not (reached := ways_in[targets] > 0).all():
             targets, chances = targets[reached], chances[reached]
-        targets = every_target if len(targets) == len(every_target) else targets
-        if factored and (targets is every_target or ways_in[targets].max() == len(every_source)):
-            limits.check()
-            sources = every_source
-        else:
-            limits.reserve(64 * int(ways_in[targets].sum()))
-            columns, entries = arrivals.cells_in(targets)
-            sources, rows = _compact(arrivals.columns[entries])
-            sources = every_source if len(sources) == len(every_source) else sources
-        if factored:
-            operator: Any = Factored(moves, sources, targets, chances, model.discount)
-        else:
-            weights = model.discount * arrivals.values[entries] * chances[columns]
-            operator = _operator((len(sources), len(targets)), rows, columns, weights, share // len(observations))
-        branches.append(Branch(observation, sources, targets, operator))
-    return branches if model.discount else []
+        limits.reserve(16 * int(ways_in[targets].sum()))
+        targets, sources = every_target if len(targets) == len(every_target) else targets, every_source
+        if targets is not every_target and ways_in[targets].max() < len(every_source):
+            sources = distinct(arrivals.columns[arrivals.cells_in(targets)[1]])
+        branches.append(Branch(observation, sources, targets, chances, moves, (sources, targets), keeps_block))
+    return branches
 
 
-def _operator(shape: tuple[int, int], rows: Ints, columns: Ints, weights: Floats, dense_cells: int) -> Any:
-    if shape[0] * shape[1] > max(min(_DENSE_CELLS, dense_cells), 4 * len(weights)):
-        from scipy.sparse import csr_array
-
-        return csr_array((weights, (rows, columns)), shape=shape)
-    operator = np.zeros(shape)
-    operator[rows, columns] = weights
-    return operator
-
-
-def _compact(states: Ints) -> tuple[Ints, Ints]:
-    """The distinct `states`, and the place of each among them."""
-    lowest = states.min()
-    distinct = np.flatnonzero(np.bincount(states - lowest)) + lowest
-    return distinct, np.searchsorted(distinct, states)
+def _shared(states: Ints, others: Ints) -> tuple[Ints, Ints]:
+    """The places, in each of two ascending lists, of the states that are in both."""
+    places = np.minimum(np.searchsorted(others, states), len(others) - 1)
+    own = np.flatnonzero(others[places] == states)
+    return own, places[own]

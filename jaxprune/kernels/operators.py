@@ -27,18 +27,19 @@ class Operators(NamedTuple):
 
     @classmethod
     def of(
-        cls, count: int, width: int, cells: tuple[Ints, Ints, Ints, Floats], reserve: Callable[[int], None]
+        cls,
+        count: int,
+        width: int,
+        cells: tuple[Ints | int, Ints, Ints, Floats],
+        reserve: Callable[[int], None],
+        depth: int = 0,
     ) -> "Operators":
         """From the matrix, row, column and weight of each of the `cells`."""
         lines = cells[0] * width + cells[1]
         order = np.argsort(lines, kind="stable")
         lines, columns, weights = lines[order], cells[2][order], cells[3][order]
         lengths = np.bincount(lines, minlength=count * width).reshape(count, -1)
-        depths = np.flatnonzero(np.bincount(lengths.ravel()))
-        depth = min(
-            [1, *depths[1 :: 1 + len(depths) // 32].tolist()],
-            key=lambda depth: GATHER_COST * depth + (lengths > depth).sum(1).max(),
-        )
+        depth = depth or best_depth(lengths)
         long = np.flatnonzero(is_long := lengths > depth)
         reserve(2 * width * (12 * count * depth + 8 * len(long)))
         is_short = ~is_long.ravel()[lines]
@@ -53,6 +54,13 @@ class Operators(NamedTuple):
         made.columns[places], made.weights[places] = columns[is_short], weights[is_short]
         made.dense[np.searchsorted(long, lines[~is_short]), columns[~is_short]] = weights[~is_short]
         return made
+
+
+def best_depth(lengths: Ints) -> int:
+    """The layers that make products cheapest, for rows of those `lengths` [G, W]."""
+    depths = np.flatnonzero(np.bincount(lengths.ravel()))
+    tried = [1, *depths[1 :: 1 + len(depths) // 32].tolist()]
+    return min(tried, key=lambda depth: GATHER_COST * depth + (lengths > depth).sum(1).max())
 
 
 def apply(ops: Ops, operators: Operators, matrices: Array, rows: Array, most_dense: int, flat: bool) -> Array:

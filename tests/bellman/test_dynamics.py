@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jaxprune import POMDP, InputError
 from jaxprune.bellman import dynamics
-from jaxprune.bellman.dynamics import Dynamics, Factored
+from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.errors import Stopped
 from jaxprune.model import stored
 from jaxprune.runtime.limits import Limits
@@ -27,24 +27,24 @@ def patchy(seed, states=9, observations=12, filled=0.4, **options):
     return POMDP(moves, sights, rng.normal(size=(3, states)), 0.9, normalize=True, allowed=allowed, **options)
 
 
-@pytest.mark.parametrize("room", [0, 1 << 24], ids=["factored", "multiplied out"])
+@pytest.mark.parametrize("room", [0, 1 << 24], ids=["made anew", "kept"])
 @pytest.mark.parametrize("filled", [0.1, 0.6, 1])
 def test_branches_and_plans_match_the_dense_products(monkeypatch, filled, room):
-    monkeypatch.setattr(dynamics, "_ALL_DENSE_CELLS", room)
+    monkeypatch.setattr(dynamics, "_KEPT_CELLS", room)
     model, rng = patchy(0, filled=filled), np.random.default_rng(1)
     made, vectors = Dynamics(model, Limits()), rng.normal(size=(4, 9))
     vectors[2, 3] = -np.inf
     whole = 0.9 * np.einsum("as,ast,atz->azst", model.allowed, np.asarray(model.transitions), model.observations)
     with np.errstate(invalid="ignore"):
         projected = np.where(whole[:, :, None] > 0, whole[:, :, None] * vectors[:, None], 0).sum(-1)  # [A, Z, K, S]
-    assert isinstance(made.branches[0][0].operator, Factored) == (room == 0 and filled > 0.5)
     for action, branches in enumerate(made.branches):
         assert [branch.observation for branch in branches] == np.flatnonzero(whole[action].any(axis=(1, 2))).tolist()
         for branch in branches:
             matrix = whole[action, branch.observation]
             assert np.array_equal(branch.sources, np.flatnonzero(matrix.any(axis=1)))
-            np.testing.assert_allclose(branch.dense(), matrix[np.ix_(branch.sources, branch.targets)])
-            np.testing.assert_allclose(branch.advance(vectors[:2]), (vectors[:2] @ matrix)[:, branch.targets])
+            sources, targets, weights = branch.cells()
+            assert len(weights) == np.count_nonzero(matrix)
+            np.testing.assert_allclose(weights, matrix[sources, targets])
             np.testing.assert_allclose(
                 branch.project(vectors), projected[action, branch.observation][:, branch.sources]
             )

@@ -9,7 +9,6 @@ import pytest
 from support import fake_gpu, planted_set, random_model
 
 import jaxprune
-from jaxprune.kernels import store
 from jaxprune.kernels.jax_ops import JAX
 from jaxprune.kernels.prune import loading, rounds
 from jaxprune.pruning.engine import shapes
@@ -49,13 +48,10 @@ def test_every_round(stage, states):
     assert stage != "regret matching" or any("xf32>" in line for line in products)
 
 
-def test_growth_and_sparse_projections():
+def test_growth():
     shape, prune = blank_on_a_gpu(128, False)
     products_of(loading.grown, prune.kept, shape=shape._replace(kept=2 * shape.kept))
     products_of(loading.kept_at, prune, like(1, 64, dtype=np.int64))
-    count, extent = like(dtype=np.int64), like(2, dtype=np.int64)
-    operator = store.SparseOperator(like(4, 128, dtype=np.int64), like(4, 128), count)
-    assert not products_of(store.project, like(1024, 128), extent, count, operator, block=64)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +64,7 @@ def test_growth_and_sparse_projections():
         (lambda devices: jaxprune.dominance([0.4, 0.4, 0.4], np.eye(3), devices=devices), "keep"),
         (
             lambda devices: jaxprune.solve(random_model(1), horizon=3, algorithm="witness", devices=devices),
-            "project shift best_vectors",
+            "project",
         ),
     ],
     ids=["published", "dominance", "solve"],

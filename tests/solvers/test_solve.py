@@ -64,8 +64,9 @@ def test_an_exact_stage_is_minimal():
 
 def test_sparse_operators_give_the_same_values(monkeypatch, devices):
     monkeypatch.setattr(dynamics, "_DENSE_CELLS", 0)
+    monkeypatch.setattr("jaxprune.model.sparse._DENSE_CELLS", 0)
     model = models.rock_sample(3, 2)
-    assert not isinstance(dynamics.Dynamics(model, Limits()).branches[-1][0].operator, np.ndarray)
+    assert not isinstance(dynamics.Dynamics(model, Limits()).branches[-1][0]._block, np.ndarray)
     assert_matches_tree(jaxprune.solve(model, horizon=3, devices=devices))
 
 

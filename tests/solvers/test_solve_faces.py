@@ -109,7 +109,7 @@ def test_faces_with_forbidden_actions(seed, penalty):
     assert (expected(beliefs, solution.vectors).max(1) <= np.maximum(optimum * (1 - 1e-9), optimum + 1e-8)).all()
 
 
-@pytest.mark.parametrize("setting", ["_DENSE_CELLS", "_ALL_DENSE_CELLS"])
+@pytest.mark.parametrize("setting", ["_DENSE_CELLS", "_KEPT_CELLS"])
 def test_sparse_operators_and_small_batches_change_nothing(monkeypatch, setting):
     model = rock_sample(2, 2)
     usual = jaxprune.solve(model, horizon=5, scope="start")

@@ -15,7 +15,6 @@ from jaxprune.bellman.beliefs.layout import Layout
 from jaxprune.bellman.beliefs.space import BeliefSpace, Successors
 from jaxprune.bellman.beliefs.tables import Columns, DeviceCopy, FaceIndex, first_capacity
 from jaxprune.bellman.dynamics import best_vectors
-from jaxprune.bellman.projection import best_at
 from jaxprune.kernels.search.bounds import FAINT
 from jaxprune.model.pomdp import POMDP
 from jaxprune.pruning.penalties.values import values_at
@@ -125,15 +124,12 @@ class BeliefBackup:
         model, context = self._model, self._context
         shape = len(beliefs), model.num_actions, model.num_observations
         context.limits.reserve(8 * math.prod(shape))
-        is_large = max(shape[0], model.num_states) * shape[1] * shape[2] * model.num_states > _SMALL_CELLS
-        if is_large or context.runtime.is_named:
-            cells = sum(len(likelihoods.values) for likelihoods in model.likelihoods)
-            is_sparse = cells <= _SPARSE_SHARE * math.prod(model.likelihoods.shape) and not context.runtime.is_named
-            search = self._by_observation if is_sparse else self._on_kernels
-            return search(vectors, beliefs, np.zeros(shape, np.int64))
-        # Laying out so little work takes longer than doing it: on the kernels, tiger.95 is solved in twice the time.
-        successors, values = best_vectors(vectors, (beliefs @ self._joint).reshape(-1, model.num_states))
-        return values.reshape(shape).sum(2), successors.reshape(shape)
+        is_small = math.prod(shape) * model.num_states <= _SMALL_CELLS
+        is_sparse = sum(len(each.values) for each in model.likelihoods) <= _SPARSE_SHARE * math.prod(
+            model.likelihoods.shape
+        )
+        search = self._by_observation if (is_small or is_sparse) and not context.runtime.is_named else self._on_kernels
+        return search(vectors, beliefs, np.zeros(shape, np.int64))
 
     def best(self, vectors: Floats, beliefs: Floats) -> tuple[Ints, Ints]:
         """The best action [B] at each of `beliefs` [B, S], and its successors [B, Z] among `vectors` [K, S]."""
@@ -145,13 +141,6 @@ class BeliefBackup:
         return tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[return-value]
 
     @cached_property
-    def _joint(self) -> Floats:
-        """[S, A * Z * S'] the discounted chance of each observation and next state."""
-        model = self._model
-        moves = model.discount * model.allowed[:, :, None] * np.asarray(model.transitions)
-        return np.einsum("ast,atz->sazt", moves, model.observations).reshape(model.num_states, -1)  # type: ignore[no-any-return]
-
-    @cached_property
     def _vectors(self) -> VectorSet:
         model, context = self._model, self._context
         space = BeliefSpace(Layout(model, [np.arange(model.num_states)], context.limits), context)
@@ -159,7 +148,7 @@ class BeliefBackup:
         return VectorSet(space, 1.0, np.float64)
 
     def _by_observation(self, vectors: Floats, beliefs: Floats, successors: Ints) -> tuple[Floats, Ints]:
-        """Only on the states that show each observation. On whole vectors, TagAvoid takes ten times as long."""
+        """On the states that show each observation. On the kernels tiger.95 takes twice as long, TagAvoid ten times."""
         model, futures = self._model, np.zeros(successors.shape[:2])
         for action, (moves, likelihoods) in enumerate(zip(model.transitions, model.likelihoods, strict=True)):
             moved, seen = model.discount * moves.advance(beliefs * model.allowed[action]), likelihoods.transposed
@@ -167,7 +156,7 @@ class BeliefBackup:
                 self._context.advance()
                 cells = slice(*seen.starts[observation : observation + 2])
                 after, own = moved[:, seen.columns[cells]] * seen.values[cells], vectors[:, seen.columns[cells]]
-                successors[:, action, observation], values = best_at(own, after, self._context)
+                successors[:, action, observation], values = best_vectors(own, after)
                 futures[:, action] += values
         return futures, successors
 

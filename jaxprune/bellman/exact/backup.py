@@ -19,7 +19,7 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.bellman.dynamics import Branch, Dynamics
 from jaxprune.bellman.exact.links import FaceLinks, whole_simplex
 from jaxprune.bellman.exact.sets import fetched, written_out
-from jaxprune.bellman.projection import Projector, project_on_host
+from jaxprune.bellman.projection import Projector
 from jaxprune.pruning.engine.costs import sum_seconds
 from jaxprune.pruning.scheduler import as_pruned
 from jaxprune.pruning.shortcuts.few_states import safe_scale
@@ -166,11 +166,11 @@ class Backup:
         # A face's products are too small for a launch each, so they travel to the device together.
         if not self.links.is_whole or (store := self._store(states)) is None:
             self.context.limits.reserve(16 * len(source) * states)
-            return project_on_host(branch, source, states)
+            return branch.project(source, states)
         if (name := (self.links.dynamics, store)) not in self.context.reusable:
             self.context.reusable[name] = Projector(*name)
         self._source = self._source or store.hold([source])[0]
-        return self.context.reusable[name].project(branch, self._source, source)
+        return self.context.reusable[name].project(branch, self._source)
 
     def _witness(self, keys: list[FaceAction]) -> None:
         """Eq. 8 for all of an action's observations at once."""

@@ -1,17 +1,14 @@
 """A model's branches, cut down to the faces that they join. Axis letters: F faces, A actions, Z observations."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from jaxprune.arrays import Ints
-from jaxprune.bellman.dynamics import Branch, Dynamics, Factored
+from jaxprune.bellman.dynamics import Branch, Dynamics
 from jaxprune.model.faces import faces_of, reachable_faces, with_all_actions
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
-
-_DENSE_CELLS = 1 << 12
 
 
 class FaceLinks:
@@ -29,28 +26,14 @@ class FaceLinks:
         if self.is_whole:
             return self.dynamics.branches[action]
         if (face, action) not in self._branches:
+            self._limits.check()
             following = self.successors[face, action].tolist()
             self._branches[face, action] = [
-                self._between(branch, self.states[face], self.states[following[branch.observation]])
+                branch.between(self.states[face], self.states[following[branch.observation]])
                 for branch in self.dynamics.branches[action]
                 if following[branch.observation] >= 0
             ]
         return self._branches[face, action]
-
-    def _between(self, branch: Branch, before: Ints, after: Ints) -> Branch:
-        (sources, rows), (targets, columns) = _shared(before, branch.sources), _shared(after, branch.targets)
-        operator = branch.operator
-        self._limits.reserve(8 * len(rows) * len(columns) if isinstance(operator, np.ndarray) else 0)
-        if isinstance(operator, Factored):
-            likelihoods = operator.likelihoods[columns]
-            operator = replace(operator, sources=before[sources], targets=after[targets], likelihoods=likelihoods)
-        elif isinstance(operator, np.ndarray):
-            operator = operator[rows[:, None], columns]
-        elif len(rows) * len(columns) <= _DENSE_CELLS:
-            operator = operator[rows][:, columns].toarray()
-        else:
-            operator = operator[rows][:, columns]
-        return Branch(branch.observation, sources, targets, operator)
 
 
 def whole_simplex(dynamics: Dynamics, limits: Limits) -> FaceLinks:
@@ -71,10 +54,3 @@ def linked_faces(dynamics: Sequence[Dynamics], context: Context, states: Sequenc
     faces = faces_of(merged, list(states)) if states else reachable_faces(merged, poll=context.advance)
     parts = np.split(faces.successors, len(models), axis=1)
     return [FaceLinks(each, faces.states, part, context.limits) for each, part in zip(dynamics, parts, strict=True)]
-
-
-def _shared(states: Ints, others: Ints) -> tuple[Ints, Ints]:
-    """The places, in each of two ascending lists, of the states that are in both."""
-    places = np.minimum(np.searchsorted(others, states), len(others) - 1)
-    own = np.flatnonzero(others[places] == states)
-    return own, places[own]

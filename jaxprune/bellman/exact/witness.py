@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.bellman.projection import best_at
+from jaxprune.bellman.dynamics import best_vectors
 from jaxprune.pruning.comparison import Verdicts, find_witnesses
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
@@ -90,7 +90,7 @@ class _Agenda:
     def best_new_sums(self, beliefs: Floats) -> tuple[Ints, Floats]:
         """The choices [m, n] of the best sums at `beliefs` that are not kept yet, and a belief [m, S] for each."""
         beliefs = (1 - _NUDGE) * beliefs + _NUDGE * self.interior
-        choices = np.stack([best_at(rows, beliefs, self._context)[0] for rows in self.projections], axis=1)
+        choices = np.stack([best_vectors(rows, beliefs)[0] for rows in self.projections], axis=1)
         new = _first_unknown(choices, self._kept)
         return choices[new], beliefs[new]
 
