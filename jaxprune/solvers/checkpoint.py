@@ -82,6 +82,8 @@ class Checkpoint:
 
     def save(self, run: Run | None, unfinished: Unfinished | None, search: Arrays | None) -> None:
         began = time.monotonic()
+        if run and not run.history and self._request.scope == "start" and self._request.stage_models:
+            unfinished = None  # its faces depend on all the models, and no stage records them yet
         backups = (len(run.history) if run else self._request.horizon or 0) + (unfinished is not None)
         header: dict[str, Any] = {"identity": self._identity, "models": self._models(backups), "unfinished": None}
         if search:

@@ -198,7 +198,8 @@ class Portfolio:
             self.exact.release()
             # Rather keep the pruning steps of the last save, unless more than such steps has been done since.
             self._is_saved |= self._saved_iterations == self.iterations and self.search is None
-        if not self._is_saved:
+        # Ctrl-C can come between the end of an iteration and the news of it.
+        if not self._is_saved or self.iterations > (self._saved_iterations or 0):
             self._save()
         if self.exact:
             self.exact.release()

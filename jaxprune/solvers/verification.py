@@ -1,6 +1,7 @@
 """Audits: of any solver's value function by one proven backup, and of what a solution of ours claims."""
 
 import math
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxprune.arrays import Floats, as_nonnegative
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.exact.backup import backup
-from jaxprune.errors import InputError
+from jaxprune.errors import InputError, JaxpruneWarning, Stopped
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.scale import backup_context, reward_scale
 from jaxprune.model.stored import digest
@@ -21,11 +22,10 @@ from jaxprune.pruning.comparison import excess_over
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.runtime.stats import Stats
-from jaxprune.solvers.exact.audit import Findings, audit_stages, lead_at
+from jaxprune.solvers.exact.audit import UNCHECKED, Findings, audit_stages, lead_at
 from jaxprune.solvers.exact.run import range_at_start
 from jaxprune.solvers.exact.start import covers_what_is_feasible
 
-_DENSE_CELLS = 1 << 12  # of vectors on faces: beyond this, a backup on the whole simplex is out of reach
 _AGREEMENT = 1e-9  # of the largest value: what rounding may put between a claimed bound and its recheck
 
 
@@ -68,36 +68,44 @@ def verify(
     """
     check_model(model)
     epsilon = as_nonnegative(epsilon, "epsilon")
-    limits, solution = Limits(time_limit), policy if isinstance(policy, Solution) else None
+    limits, solution = Limits(time_limit), policy if _has_claims_about(model, policy, previous) else None
     earlier = None if previous is None else checked_vectors(model, previous, "the previous iteration")
-    vectors = checked_vectors(model, policy, "the policy") if earlier is not None or _needs_backup(solution) else None
-    models, terminal = (
-        ([model, *dict.fromkeys(solution.stage_models)], solution.terminal_values) if solution else ([model], None)
-    )
-    with backup_context(models, [vectors, earlier, terminal], devices=devices, limits=limits) as context:
+    needs_backup = solution is None or solution.certificate is None or earlier is not None
+    vectors = checked_vectors(model, policy, "the policy") if needs_backup else None
+    models = [model, *dict.fromkeys(solution.stage_models if solution else ())]
+    sources = [vectors, earlier, solution and solution.terminal_values]
+    with backup_context(models, sources, devices=devices, limits=limits) as context:
         dynamics, findings = Dynamics(model, limits), None
         result = Verification(math.inf, math.inf, math.inf, math.inf, model.start)
         if solution and solution.certificate is not None:
             result, findings = _by_certificate(dynamics, solution, context)
-        elif solution and solution.horizon is not None:
-            steps = _dynamics_of_stages(dynamics, solution, context) or [dynamics] * solution.iterations
-            findings = audit_stages(solution, steps, dynamics, epsilon, context)
-        if vectors is not None:
-            result, endless = _by_backup(dynamics, vectors, epsilon, context)
-            findings = findings or (_with_its_controller(endless, model, solution) if solution else None)
-        if vectors is not None and earlier is not None:
-            exact = backup(dynamics, earlier, epsilon, context)
-            shortfall = excess_over(exact.vectors, vectors, context, exact.witnesses)
-            result = replace(result, lost=shortfall.bound + exact.loss, lost_belief=shortfall.belief)
+        elif solution and solution.solved_by == "faces":  # far cheaper than a backup on the whole simplex
+            findings = _by_stages(dynamics, solution, epsilon, context)
+        try:
+            if vectors is not None:
+                result, endless = _by_backup(dynamics, vectors, earlier, epsilon, context)
+            if solution and findings is None and solution.horizon is None:
+                findings = _with_its_controller(endless, model, solution)
+            elif solution and findings is None:
+                findings = UNCHECKED
+                findings = _by_stages(dynamics, solution, epsilon, context)
+        except Stopped as stop:  # a horizon gets two audits, and a limit must not take back the first
+            if findings is None or (earlier is not None and result.lost is None):
+                raise
+            left = "its stages are" if findings is UNCHECKED else "its distance from the infinite-horizon optimum is"
+            warnings.warn(f"the audit of the solution {stop}, so {left} not checked", JaxpruneWarning, stacklevel=2)
     if solution and findings:
         result = _judged(result, findings, solution, dynamics)
     return replace(result, stats=context.tally.stats())
 
 
-def _needs_backup(solution: Solution | None) -> bool:
-    if solution and solution.solved_by == "faces":
-        return len(solution.actions) * solution.model.num_states <= _DENSE_CELLS
-    return solution is None or solution.certificate is None
+def _has_claims_about(model: POMDP, policy: Any, previous: Any) -> bool:
+    """A backup can audit the vectors of a solution in any model that has its states."""
+    if not isinstance(policy, Solution):
+        return False
+    if policy.certificate is not None:
+        return previous is None or _difference(policy.model, model) is None
+    return policy.model.likelihoods.shape == model.likelihoods.shape
 
 
 def _judged(result: Verification, findings: Findings, solution: Solution, dynamics: Dynamics) -> Verification:
@@ -119,6 +127,8 @@ def _judged(result: Verification, findings: Findings, solution: Solution, dynami
     ]
     open_claim = "not checked" if solution.certificate is None else "not proven"
     verdicts = ["confirmed" if holds else "contradicted" if fails else open_claim for holds, fails in tests]
+    if solution.certificate is None and not np.allclose(model.start, solution.model.start):
+        verdicts[:2] = open_claim, open_claim  # the vectors serve every start belief, and these two only their own
     claims = {"lower_bound": verdicts[model.cost], "upper_bound": verdicts[not model.cost], "error_bound": verdicts[2]}
     is_left_open = solution.horizon is None and set(verdicts) <= {"confirmed", "not checked"}
     confirmed = True if set(verdicts) == {"confirmed"} else None if is_left_open else False
@@ -134,7 +144,9 @@ def _with_its_controller(findings: Findings, model: POMDP, solution: Solution) -
     return findings._replace(lower=max(findings.lower, start_value_range(model, solution.policy)[0]))
 
 
-def _by_backup(dynamics: Dynamics, vectors: Floats, epsilon: float, context: Context) -> tuple[Verification, Findings]:
+def _by_backup(
+    dynamics: Dynamics, vectors: Floats, earlier: Floats | None, epsilon: float, context: Context
+) -> tuple[Verification, Findings]:
     model, backed = dynamics.model, backup(dynamics, vectors, epsilon, context)
     rise = excess_over(backed.vectors, vectors, context, backed.witnesses)
     fall = excess_over(vectors, backed.vectors, context)
@@ -159,15 +171,22 @@ def _by_backup(dynamics: Dynamics, vectors: Floats, epsilon: float, context: Con
     above, below = (short, over) if model.cost else (over, short)
     belief, (lower, upper) = rise.belief if rise.bound >= fall.bound else fall.belief, as_reported(model, low, high)
     result = Verification(max(above, below), above, below, max(up, down), belief, lower_bound=lower, upper_bound=upper)
+    if earlier is not None:
+        exact = backup(dynamics, earlier, epsilon, context)
+        shortfall = excess_over(exact.vectors, vectors, context, exact.witnesses)
+        result = replace(result, lost=shortfall.bound + exact.loss, lost_belief=shortfall.belief)
     return result, Findings(low, high, result.error_bound, least)
+
+
+def _by_stages(dynamics: Dynamics, solution: Solution, epsilon: float, context: Context) -> Findings:
+    steps = _dynamics_of_stages(dynamics, solution, context) or [dynamics] * solution.iterations
+    return audit_stages(solution, steps, dynamics, epsilon, context)
 
 
 def _dynamics_of_stages(dynamics: Dynamics, solution: Solution, context: Context) -> list[Dynamics]:
     """For a model that changes with time. The given one stands for the first step's; the others are the solution's."""
-    by_model = {each: Dynamics(each, context.limits) for each in set(solution.stage_models)} | {
-        solution.model: dynamics
-    }
-    return [by_model[each] for each in solution.stage_models]
+    others = {each: Dynamics(each, context.limits) for each in set(solution.stage_models) - {solution.model}}
+    return [others.get(each, dynamics) for each in solution.stage_models]
 
 
 def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) -> tuple[Verification, Findings]:

@@ -11,6 +11,7 @@ import jaxprune
 from jaxprune import InputError, JaxpruneWarning
 from jaxprune.bellman.exact.backup import Backup
 from jaxprune.solvers import checkpoint, portfolio
+from jaxprune.solvers.exact.value_iteration import ValueIteration
 
 MODEL = random_model(5, 3, 3, 3, discount=0.7)
 BELIEFS = sample_beliefs(3, 10)
@@ -184,3 +185,17 @@ def test_version_1_still_resumes(tmp_path, name, options):
     resumed = jaxprune.solve(STORED_MODEL, checkpoint=path, **options)
     assert resumed.resumed_from >= 1
     assert resumed.value() == pytest.approx(jaxprune.solve(STORED_MODEL, **options).value(), abs=2e-6)
+
+
+def test_an_iteration_that_ends_as_ctrl_c_comes_is_saved(tmp_path, monkeypatch):
+    def steps(solver, honest=ValueIteration.steps):
+        for is_complete in honest(solver):
+            if len(solver.run.history) == 2:
+                raise KeyboardInterrupt
+            yield is_complete
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "is_due", lambda *_: True)
+        patch.setattr(ValueIteration, "steps", steps)
+        assert jaxprune.solve(MODEL, checkpoint=tmp_path / "run").iterations == 2
+    assert jaxprune.solve(MODEL, checkpoint=tmp_path / "run", time_limit=0).resumed_from == 2

@@ -11,6 +11,7 @@ from jaxprune.bellman import dynamics
 from jaxprune.bellman.exact import backup
 from jaxprune.models import rock_sample
 from jaxprune.runtime.store import Rows
+from jaxprune.solvers.exact.faces import FaceIteration
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -177,3 +178,15 @@ def test_public_models_agree_with_their_belief_trees(shared):
         assert model.sign * solution.value() == pytest.approx(exact, rel=1e-9, abs=1e-9), path.name
         checked += 1
     assert checked > 30
+
+
+def test_a_first_backup_on_the_faces_of_a_list_is_not_resumed_on_others(tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    turns = (np.roll(np.eye(3), step, 1) for step in (1, 2))
+    left, right = (jaxprune.POMDP([moves], np.ones((3, 1)), [[1, 2, 4]], 0.9, [1, 0, 0]) for moves in turns)
+    with monkeypatch.context() as patch:
+        patch.setattr(FaceIteration, "_stage", stop)
+        assert jaxprune.solve([left, right], scope="start", checkpoint=tmp_path / "run").iterations == 0
+    assert jaxprune.solve(right, horizon=2, scope="start", checkpoint=tmp_path / "run").value() == pytest.approx(4.6)

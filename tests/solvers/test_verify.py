@@ -9,6 +9,8 @@ from support import random_model, tree_value, true_distance
 
 import jaxprune
 from jaxprune import InputError, Policy, models
+from jaxprune.errors import Stopped
+from jaxprune.solvers import verification
 
 
 @pytest.fixture(scope="module", params=["tiger", "costs"])
@@ -119,3 +121,40 @@ def test_an_honest_search_with_a_penalty_is_confirmed(name, value):
     model = jaxprune.read_model(Path(__file__).parents[1] / "data" / "cases" / f"{name}.POMDP")
     audit = jaxprune.verify(model, jaxprune.solve(model, scope="start"))
     assert audit.confirmed and audit.lower_bound == pytest.approx(value, abs=1e-6)
+
+
+def test_a_large_solution_on_faces_has_its_bounds_without_a_horizon():
+    states = 70  # a ring, on which every state is a face
+    moves = [np.roll(np.eye(states), step, 1) for step in (1, 2)]
+    model = jaxprune.POMDP(moves, np.ones((states, 1)), np.sin(np.arange(2 * states)).reshape(2, -1), 0.5, "0")
+    solution = jaxprune.solve(model, horizon=2, scope="start")
+    audit, plain = jaxprune.verify(model, solution), jaxprune.verify(model, solution.vectors)
+    assert solution.vectors.size > 4096 and audit.confirmed
+    for name in ("error_bound", "above", "below", "residual", "lower_bound", "upper_bound"):
+        assert np.isfinite(getattr(audit, name)) and getattr(audit, name) == pytest.approx(getattr(plain, name))
+
+
+@pytest.mark.parametrize(("scope", "first", "second"), [("all", "backup", "stages"), ("start", "stages", "backup")])
+def test_a_limit_in_the_second_audit_of_a_horizon_keeps_the_first(monkeypatch, scope, first, second):
+    def stop(*_):
+        raise Stopped("time_limit")
+
+    solution = jaxprune.solve(model := random_model(1), horizon=3, scope=scope)
+    monkeypatch.setattr(verification, f"_by_{second}", stop)
+    with pytest.warns(jaxprune.JaxpruneWarning, match="time limit.*not checked"):
+        audit = jaxprune.verify(model, solution)
+    assert (audit.confirmed, np.isfinite(audit.error_bound)) == (first == "stages", first == "backup")
+    monkeypatch.setattr(verification, f"_by_{first}", stop)
+    with pytest.raises(Stopped):
+        jaxprune.verify(model, solution)
+
+
+@pytest.mark.parametrize("options", [{"horizon": 3}, {"tolerance": 0.1}, {"scope": "start", "tolerance": 0.1}])
+def test_the_vectors_of_a_solution_can_be_audited_in_a_neighbouring_model(options):
+    solution = jaxprune.solve(model := random_model(1, discount=0.6), **options)
+    blind = jaxprune.POMDP(model.transitions, np.ones((3, 1)), model.rewards, 0.6)
+    elsewhere = jaxprune.POMDP(model.transitions, model.likelihoods, model.rewards, 0.6, [1, 0, 0])
+    for other in (blind, elsewhere):
+        audit = jaxprune.verify(other, solution, previous=np.zeros(3))
+        assert audit.error_bound == pytest.approx(jaxprune.verify(other, solution.vectors).error_bound)
+        assert not audit.confirmed and set(audit.claims.values()) <= {"confirmed", "not checked"}

@@ -33,6 +33,9 @@ class Findings(NamedTuple):
     least_error: float = 0.0  # and at some belief it is at least this far
 
 
+UNCHECKED = Findings(-math.inf, math.inf, math.inf)
+
+
 def audit_stages(
     solution: Solution, steps: Sequence[Dynamics], first: Dynamics, epsilon: float, context: Context
 ) -> Findings:
@@ -46,15 +49,9 @@ def audit_stages(
     stage = stages[-1] if stages else Policy(terminal, np.zeros(len(terminal), np.int64))
     faces = faces_and_blocks(stage)[0]
     if (links := _links(stages, list(dict.fromkeys([first, *steps])), context)) is None:
-        return Findings(-math.inf, math.inf, math.inf)
-    error, hints, floor, rounding, excess, shortfall = (
-        HorizonError(terminal, first),
-        Hints(),
-        terminal.min(0),
-        0.0,
-        0.0,
-        0.0,
-    )
+        return UNCHECKED
+    error, hints, floor = HorizonError(terminal, first), Hints(), terminal.min(0)
+    rounding = excess = shortfall = 0.0
     source: Sequence[Floats] = [terminal[:, states] for states in faces]
     earned, offsets = source, np.zeros(len(faces), np.int64)
     claimed = [iteration.loss for iteration in solution.history] or [0.0] * len(stages)
