@@ -10,6 +10,7 @@ from benchmarks import (
     faces,
     faults,
     long_runs,
+    objectives,
     pomdp_solve,
     pomdps,
     released,
@@ -39,6 +40,8 @@ BENCHMARKS = {
     "search": search.against_sarsop,
     "plain": search.plain_solves,
     "largest": search.largest_model,
+    "horizons": objectives.horizons,
+    "goals": objectives.goals,
     "node-lp": controllers.node_lp,
     "controllers": controllers.against_sarsop,
     "budget": studies.budget,
@@ -73,6 +76,7 @@ def _parse() -> argparse.Namespace:
     add("--plot", type=Path, default=Path("scaling.png"), help="where `scaling` draws")
     add = parser.add_argument_group("what to compare with").add_argument
     add("--models", type=_existing, help="a folder with the public models; without it, generated ones stand in")
+    add("--goals", type=_existing, help="a folder with the public goal models, as DRN files")
     add("--released", type=_existing, help="a checkout of an earlier version")
     add("--pomdp-solve", type=_existing, help="a pomdp-solve binary")
     add("--pomdpsol", type=_existing, help="SARSOP's solver")

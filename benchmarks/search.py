@@ -33,16 +33,14 @@ def against_sarsop(options: Namespace) -> None:
     speedups = []
     with _files(options, _PUBLIC, _GENERATED) as files:
         for file in files:
-            seconds, lower, upper = _sarsop(options.pomdpsol, file, _SECONDS)
+            seconds, lower, upper = sarsop(options.pomdpsol, file, _SECONDS)
             flags = "--scope", "start", "--tolerance", max(upper - lower, 1e-9), "--time-limit", 2 * _SECONDS
             ours = [run([*JAXPRUNE, "solve", file, *flags, "--json"]) for _ in range(2)][1]
             low, high = ours.json["lower_bound"], ours.json["upper_bound"]
             overlap = "yes" if low <= upper + 1e-4 and lower - 1e-4 <= high else "NO"  # its log has six digits
             speedups.append(seconds / ours.seconds)
             sooner = f"{speedups[-1]:.1f}x" + ("" if ours.json["status"] == "converged" else " (not reached)")
-            row(
-                file.name, _span(lower, upper), seconds, _span(low, high), overlap, ours.seconds, ours.megabytes, sooner
-            )
+            row(file.name, span(lower, upper), seconds, span(low, high), overlap, ours.seconds, ours.megabytes, sooner)
     print_mean(speedups)
 
 
@@ -55,9 +53,9 @@ def plain_solves(options: Namespace) -> None:
             low, high = ours.json["lower_bound"], ours.json["upper_bound"]
             theirs, ratio = "-", "-"
             if options.pomdpsol:
-                _, lower, upper = _sarsop(options.pomdpsol, file, _EARLY_SECONDS)
-                theirs, ratio = _span(lower, upper), f"{(high - low) / max(upper - lower, 1e-9):.2f}"
-            row(file.name, theirs, _span(low, high), ratio, ours.seconds, ours.megabytes)
+                _, lower, upper = sarsop(options.pomdpsol, file, _EARLY_SECONDS)
+                theirs, ratio = span(lower, upper), f"{(high - low) / max(upper - lower, 1e-9):.2f}"
+            row(file.name, theirs, span(low, high), ratio, ours.seconds, ours.megabytes)
 
 
 def largest_model(options: Namespace) -> None:
@@ -67,7 +65,7 @@ def largest_model(options: Namespace) -> None:
         for file in files:
             flags = "--scope", "start", "--time-limit", 110, "--memory-limit", "4G"
             ours = run([*JAXPRUNE, "solve", file, *flags, "--json"])
-            bounds = _span(ours.json["lower_bound"], ours.json["upper_bound"])
+            bounds = span(ours.json["lower_bound"], ours.json["upper_bound"])
             row(file.name, bounds, ours.json["status"], ours.seconds, ours.megabytes)
 
 
@@ -97,7 +95,7 @@ def _files(options: Namespace, public: list[str], generated: list[str]) -> Itera
         yield files
 
 
-def _sarsop(binary: Path, file: Path, seconds: float) -> tuple[float, float, float]:
+def sarsop(binary: Path, file: Path, seconds: float) -> tuple[float, float, float]:
     """The time that it searched by its own log, which leaves out reading and writing, and its last bounds."""
     with tempfile.TemporaryDirectory() as folder:
         done = run([binary, file, "--timeout", seconds, "--precision", 1e-6, "-o", Path(folder, "out.policy")])
@@ -105,5 +103,5 @@ def _sarsop(binary: Path, file: Path, seconds: float) -> tuple[float, float, flo
     return min(searched, seconds) or done.seconds, lower, upper
 
 
-def _span(lower: float, upper: float) -> str:
-    return f"{lower:.5g} to {upper:.5g}"
+def span(lower: float, upper: float, digits: int = 5) -> str:
+    return f"{lower:.{digits}g} to {upper:.{digits}g}"

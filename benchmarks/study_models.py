@@ -57,3 +57,18 @@ def screening(steps: int = 60, sensitivity: float = 0.85, harm: float = 1 / 365)
         seen[1, 0], seen[0, :3] = [0.9, 0.1, 0, 0], [[0.98, 0, 0.02, 0], [0.96, 0, 0.04, 0], [0.9, 0, 0.1, 0]]
         models.append(POMDP(moves, seen, rewards, 1.0, [0.997, 0.001, 0.002, 0]))
     return models
+
+
+def bandit(chances: tuple[float, ...] = (0.1, 0.3, 0.5, 0.7, 0.9)) -> POMDP:
+    """Each of two arms pays 1 with one of `chances`, fixed and unknown. There is no discount."""
+    pays = np.array(list(itertools.product(chances, repeat=2))).T
+    return POMDP([np.eye(pays.shape[1])] * 2, np.stack([1 - pays, pays], -1), pays, 1.0)
+
+
+def periods(count: int = 6, seed: int = 3) -> list[POMDP]:
+    """Five states, four actions and four observations, dense and drawn anew for each period."""
+    rng, models = np.random.default_rng(seed), []
+    for _ in range(count):
+        moves, signs = rng.dirichlet(np.full(5, 0.4), (4, 5)), rng.dirichlet(np.full(4, 0.5), (4, 5))
+        models.append(POMDP(moves, signs, rng.uniform(0, 10, (4, 5)), 0.99))
+    return models
