@@ -19,11 +19,12 @@ from benchmarks.study_models import bandit, maintenance, periods
 _SECONDS = 10
 _ALMOST_ONE = 1 - 1e-7
 _SAFELY = 'Pmax=? ["notbad" U "goal"]'
+_LABEL = '"(correct = 1)"'
 # Each has a property and a time limit.
 _GOALS = {
     "refuel-6": (_SAFELY, 60),
     "refuel-8": (_SAFELY, 60),
-    "crypt-4": ('Pmax=? [F "(correct = 1)"]', 60),
+    "crypt-4": (f"Pmax=? [F {_LABEL}]", 60),
     "maze": ('Rmin=? [F "goal"]', 60),
     "rocks-8": ('Rmin=? [F "goal"]', 60),
     "grid-avoid-10": ('Pmax=? [!"bad" U "goal"]', 120),
@@ -96,7 +97,9 @@ def goals(options: Namespace) -> None:
             ours = run([*JAXPRUNE, "solve", file, *flags])
             low, high = ours.json["lower_bound"], ours.json["upper_bound"]
             audit = run([*JAXPRUNE, "verify", file, saved, "--prop", prop, "--json"]).json["confirmed"]
-            least, most = _storm(file, prop) if find_spec("stormpy") else (-np.inf, np.inf)
+            renamed = Path(folder, "renamed.drn")  # Storm cannot parse the label of crypt-4 in a property
+            renamed.write_text(file.read_text().replace(_LABEL, "goal"))
+            least, most = _storm(renamed, prop.replace(_LABEL, '"goal"')) if find_spec("stormpy") else (-np.inf, np.inf)
             overlap = verdict(low <= most + 1e-5 and least - 1e-5 <= high)  # Storm iterates to 1e-6
             ending = ours.json["status"], ours.seconds, ours.megabytes
             row(name, span(least, most), span(low, high), overlap, *ending, verdict(audit))

@@ -21,6 +21,9 @@ def two_rooms(costs):
 
 
 EARLY, LATE = two_rooms([[-2, 3, 1, -1], [0.5, 0.25, -1, 2]]), two_rooms([[1, 0, 2, -3], [0.5, 1, np.inf, 0]])
+# Look in one of two drawers, which finds a key there three times in four, or wait for free.
+LOOKS = [[[0.25, 0, 0.75], [0, 1, 0], [0, 0, 1]], [[1, 0, 0], [0, 0, 1], [0, 0, 1]], np.eye(3)]
+DRAWERS = jaxprune.POMDP(LOOKS, np.eye(2)[[0, 0, 1]], [[3, -1, 0], [-2, 1, 0], [0, 0, 0]], 1.0, [0.5, 0.5, 0])
 TERMINAL = [1, 0, 2, -1]
 
 
@@ -69,3 +72,19 @@ def test_faces_resume(tmp_path):
     resumed = jaxprune.solve(steps, scope="start", terminal_values=TERMINAL, checkpoint=path)
     assert resumed.resumed_from == 2
     assert resumed.value() == pytest.approx(jaxprune.solve(steps, terminal_values=TERMINAL).value())
+
+
+def test_a_searched_horizon_opens_and_resumes(tmp_path):
+    steps, options = [EARLY, EARLY, LATE], {"terminal_values": TERMINAL}
+    value, solution = jaxprune.solve(steps, **options).value(), jaxprune.load_solution(DATA / "solution-v2-horizon.npz")
+    assert solution.value() == pytest.approx(value) and jaxprune.verify(EARLY, solution).confirmed
+    path = shutil.copy(DATA / "checkpoint-v3-horizon.npz", tmp_path)
+    resumed = jaxprune.solve(steps, algorithm="search", checkpoint=path, **options)
+    assert resumed.resumed_from and resumed.value() == pytest.approx(value)
+
+
+def test_a_total_opens_and_resumes(tmp_path):
+    model, solution = DRAWERS, jaxprune.load_solution(DATA / "solution-v3-total.npz")
+    assert solution.status == "converged" and jaxprune.verify(model, solution).confirmed
+    resumed = jaxprune.solve(model, checkpoint=shutil.copy(DATA / "checkpoint-v3-total.npz", tmp_path))
+    assert resumed.resumed_from and [resumed.value(), solution.value()] == pytest.approx([1.75, 1.75])

@@ -133,6 +133,14 @@ def test_a_discount_near_one_begins_from_the_fully_observed_optimum():
     assert search.lower <= 203.302235 <= search.upper < 203.3023
 
 
+@pytest.mark.parametrize("error", [0.15, 1e-60])
+def test_an_action_stays_forbidden_however_unlikely_its_state(error):
+    """The door of the tiger is forbidden, and no listening rules the tiger out."""
+    heard = [[1 - error, error], [error, 1 - error]]
+    model = jaxprune.POMDP([np.eye(2)] * 3, heard, [[-1, -1], [-np.inf, 10], [10, -np.inf]], 0.999)
+    assert_proven(finish(begin(model), 1e-3), -1000 - 1e-6, -1000 + 1e-6)
+
+
 def test_a_seed_is_earned():
     model = jaxprune.models.tiger()
     search = begin(model)

@@ -162,6 +162,15 @@ def test_a_free_loop_that_tells_next_to_nothing_tells_all_in_the_end(monkeypatch
     assert jaxprune.solve(guessing(hint, cost=0.01), tolerance=1e-4).status == "converged"
 
 
+def test_the_compiled_kernels_serve_too():
+    import jax
+
+    solution = jaxprune.solve(model := guessing(0.1, cost=0.01), tolerance=1e-3, devices=jax.devices()[:1])
+    assert solution.status == "converged" and solution.stats.backend == "jax"
+    on_numpy = jaxprune.solve(model, tolerance=1e-3)
+    assert_proven(model, solution, on_numpy.lower_bound, on_numpy.upper_bound, 0.0)
+
+
 def test_the_least_cost_to_a_goal():
     solution = jaxprune.solve(jaxprune.read_model(CASES / "drawers.POMDP"))
     assert solution.lower_bound <= 1.5 <= solution.upper_bound < 1.5 + 1e-6

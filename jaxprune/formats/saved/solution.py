@@ -1,6 +1,7 @@
 """The stored form of a solution. Every released version must keep opening.
 
 Version 2 added the two bounds with their certificate, vectors on faces, sparse observations and lists of models.
+Version 3 has the same members. It marks a total without a discount, which only following the graph earns.
 """
 
 from dataclasses import fields
@@ -18,7 +19,7 @@ from jaxprune.runtime.stats import Stats
 
 Loaded = TypeVar("Loaded", bound=Solution)
 
-_KIND, _VERSION = "solution", 2
+_KIND, _VERSION = "solution", 3
 _SINCE_1 = (
     "horizon",
     "epsilon",
@@ -38,12 +39,13 @@ def write_solution(solution: Solution, path: FilePath) -> None:
         stored_models(solution.model, solution.stage_models),
         stored_solution(solution),
     )
-    write_archive(path, _KIND, _VERSION, header | own_header, arrays | own)
+    is_total = solution.horizon is None and solution.model.discount == 1
+    write_archive(path, _KIND, _VERSION if is_total else 2, header | own_header, arrays | own)
 
 
 def stored_solution(solution: Solution) -> tuple[dict[str, Any], Arrays]:
     """All but its models."""
-    header = {name: getattr(solution, name) for name in _SCALARS[_VERSION]} | {
+    header = {name: getattr(solution, name) for name in _SCALARS[2]} | {
         "stages": len(solution.stages),
         "stats": solution.stats.as_dict(),
         "history": [vars(iteration) for iteration in solution.history],
@@ -82,7 +84,7 @@ def loaded_solution(
         bounds_history=tuple(Bounds(*bounds) for bounds in header.get("bounds_history", ())),
         terminal_values=None if terminal is None else checked_vectors(model, terminal, "the terminal values"),
         certificate=under("certificate.", arrays) or None,
-        **{name: header[name] for name in _SCALARS[version]},
+        **{name: header[name] for name in _SCALARS[min(version, 2)]},
     )
 
 

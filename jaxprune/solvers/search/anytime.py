@@ -121,7 +121,7 @@ class Search:
         self._record(rounds)
         gain = sum(high - low for low, high in [(lower, risen), (self.upper, proven)] if high > low)
         rounding = self.objective.rounding(rounds.upper, self.upper)
-        rounds.schedule.note(task, work, gain if gain > max(rounding, min(1e-7 * gap, self.objective.scale)) else 0.0)
+        rounds.schedule.note(task, work, gain if gain > rounding else 0.0, min(gap, -self.objective.least))
         return self.gap > 4 * rounding and not rounds.schedule.is_stalled
 
     def stages(self) -> Stages:
@@ -138,7 +138,8 @@ class Search:
     def certificate(self) -> dict[str, Any]:
         """What, with the policy, proves the bounds."""
         history = np.array(self.history or [(0.0, self.lower, self.upper)])
-        found = {"version": np.array(storage.VERSION), "rounds": np.array(self.rounds), "history": history}
+        version = 1 if isinstance(self.objective, Discounted) else storage.VERSION
+        found = {"version": np.array(version), "rounds": np.array(self.rounds), "history": history}
         return found | (self.objective.certificate(self._rounds.upper) if self._rounds else {})
 
     def arrays(self) -> dict[str, Any]:

@@ -35,7 +35,7 @@ class Rounds:
         diving = Task(0.12 if self.layout.horizon else 0.25)  # a horizon's pass backwards does much of a dive's work
         self._diving, self._growing, self._closing = tasks = diving, Task(0.25), closing
         # The upper bound's work is steered by the gap, so the lower bound goes first.
-        self.schedule = Schedule(tasks)
+        self.schedule = Schedule(tasks, objective.least_progress)
         self.schedule.open_with([self._diving, self._diving, self._closing, self._growing])
         self._backups, self._inherited = 0, upper.nodes.count  # made by dives; known before these rounds
         self._depth = _FIRST_DEPTH

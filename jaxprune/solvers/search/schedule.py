@@ -18,7 +18,9 @@ class Task:
 
 
 class Schedule:
-    def __init__(self, tasks: Sequence[Task]) -> None:
+    def __init__(self, tasks: Sequence[Task], least_progress: float) -> None:
+        """Against a stall, gains count once they add up to that share of the gap."""
+        self._least_progress, self._progress = least_progress, 0.0
         self._tasks, self._opening = tasks, list[Task]()
         self.work = self._at_last_gain = 0.0
 
@@ -41,9 +43,10 @@ class Schedule:
         starved = [task for task in tasks if task.work < task.least_share * self.work]
         return starved[0] if starved else max(tasks, key=lambda task: task.rate, default=None)
 
-    def note(self, task: Task, work: float, gain: float) -> None:
+    def note(self, task: Task, work: float, gain: float, gap: float) -> None:
         """`gain` is inf when a bound has just become finite."""
         task.turns, task.work, self.work = task.turns + 1, task.work + work, self.work + work
         task.rate = (task.rate + (gain / work if 0 < gain < math.inf else 0.0)) / 2
-        if gain > 0:
-            self._at_last_gain = self.work
+        self._progress += gain
+        if self._progress > self._least_progress * gap:
+            self._at_last_gain, self._progress = self.work, 0.0

@@ -18,6 +18,7 @@ from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.objectives.objective import Objective, Stages, start_value
 from jaxprune.solvers.search.upper.graph import Upper
 from jaxprune.solvers.search.upper.informed import Informed
+from jaxprune.solvers.search.upper.supports import bounds_by_support
 
 FIRST_PRECISION = 1e-3  # of the largest value, for the first vectors
 _PRECISION = 1e-7  # and for the informed bound
@@ -57,7 +58,13 @@ class Discounted(Objective):
             values = self._informed_bound()
         else:
             values = stored + overshoot(stored, self._informed.sweep(stored), ABOVE) * self.steps
-        return Upper(space, values, self._informed.look_ahead, self.least)
+        upper, allowed = Upper(space, values, self._informed.look_ahead, self.least), self.model.allowed
+        if not allowed.all() and any((allowed[:, own] != allowed[:, own[:1]]).any() for own in space.layout.faces):
+            enough = _PRECISION * self.scale * self.steps
+            upper.by_support = bounds_by_support(
+                self.model, values, self.least, self.contraction, enough, self.context.advance
+            )
+        return upper
 
     def begin(self, lower: Lower, earlier: Stages = ()) -> None:
         lower.add_blind(enough := FIRST_PRECISION * self.scale * self.steps, self._sure)

@@ -33,6 +33,7 @@ class Objective(ABC):
     worst: float  # no policy that is allowed earns less, from any state at any step
     best: float  # and none earns more from the first
     contraction: float = 1.0
+    least_progress = 0.0  # the share of the gap that must close, in a long while, for the search to go on
 
     @property
     def least(self) -> float:

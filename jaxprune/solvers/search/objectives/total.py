@@ -47,6 +47,8 @@ _INFORMED_CELLS, _INFORMED_SWEEPS = 2e7, 400
 
 
 class Total(Objective):
+    least_progress = 0.005  # the bounds need not meet, and one can creep for ever
+
     def __init__(self, model: POMDP, context: Context) -> None:
         """Raises `InputError` if the fully observed problem can earn for ever."""
         self.context, self.scale, self._given = context, reward_scale(model), _with_chances(model, _not_too_faint)

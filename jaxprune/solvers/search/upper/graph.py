@@ -52,6 +52,7 @@ class Upper:
             segments=np.int32(0), emissions=np.int32(0), chances=0.0, ages=np.int32(0), followed=False,
         )  # fmt: skip
         self.roots = np.zeros(0, np.int64)
+        self.by_support: dict[bytes, Floats] = {}  # closer action values [A, n] for beliefs on exactly those states
         self.visits = np.zeros(0)  # by the best policy, to the known beliefs and then the corners, if it is solved for
         self._copy = DeviceCopy(self.nodes, "beliefs", partial(ranking_powers, NUMPY))
         self._known: dict[complex, int] = {}
@@ -89,7 +90,9 @@ class Upper:
     def add(self, beliefs: Floats, faces: Ints, lows: Floats) -> None:
         """Make `beliefs` [n, W] known, with edges for each action that may beat their `lows` [n]."""
         self.nodes.make_room(len(beliefs))
-        columns, first = self.rows_for(np.where(beliefs > NEGLIGIBLE, beliefs, 0.0), faces), self.nodes.count
+        # Where a state's least weight forbids an action, it must not be lost.
+        beliefs = np.where(beliefs > NEGLIGIBLE, beliefs, NEGLIGIBLE * (beliefs > 0) * bool(self.by_support))
+        columns, first = self.rows_for(beliefs, faces), self.nodes.count
         rows, actions = np.nonzero((columns["actions"] > lows[:, None]) & self.branches[faces, None])
         found = self._edges_for(columns["beliefs"], faces, rows, actions)
         with uninterrupted():
@@ -116,6 +119,10 @@ class Upper:
         if self.terminal is not None and len(ends := np.flatnonzero(~self.layout.acts[faces])):
             exact = worth(beliefs[ends], faces[ends] % self.layout.period, self.terminal).max(1, keepdims=True)
             caps[ends] = np.maximum(exact, self.least)
+        for row in range(len(beliefs)) if self.by_support else ():
+            places = np.flatnonzero(beliefs[row])
+            if (closer := self.by_support.get(self.layout.states[faces[row], places].tobytes())) is not None:
+                caps[row] = np.minimum(caps[row], closer @ beliefs[row, places])
         actions = np.minimum(on_corners[:, 1:], caps)
         columns = {"beliefs": beliefs, "faces": faces, "corners": corners, "caps": caps, "actions": actions}
         values = np.maximum(actions.max(1), self.least)
