@@ -158,7 +158,7 @@ def test_a_sealed_file_with_wrong_contents_is_refused(tmp_path):
     enumerated_solution(named_model(), 1).save(path)
     _, header, arrays = read_archive(path, "solution", 2)
     for version, changed, message in [
-        (3, arrays, "upgrade"),
+        (4, arrays, "upgrade"),
         (2, {name: array for name, array in arrays.items() if name != "start"}, "'start' is missing"),
         (2, arrays | {"stages.0.actions": np.array([0, 2])}, "action 2"),
     ]:
