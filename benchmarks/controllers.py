@@ -10,9 +10,9 @@ from scipy.optimize import linprog
 
 import jaxprune
 from benchmarks.harness import JAXPRUNE, header, model_files, row, run, timed
+from jaxprune.bellman.chain import equations_everywhere
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.graph import Graph
-from jaxprune.policy.controller import controller_values
 from jaxprune.runtime.context import METHODS, Context
 from jaxprune.solvers.bpi.improvement import propose
 from jaxprune.solvers.bpi.problem import Problem
@@ -60,8 +60,8 @@ def _random_controller(model: jaxprune.POMDP, seed: int) -> tuple[Graph, np.ndar
     rng = np.random.default_rng(seed)
     actions = rng.integers(model.num_actions, size=_LP_NODES)
     successors = rng.integers(_LP_NODES, size=(_LP_NODES, model.num_observations))
-    vectors = controller_values(model, jaxprune.Policy(model.gains[actions], actions, successors))
-    return Graph.of(actions, successors, model.num_actions), vectors
+    graph = Graph.of(actions, successors, model.num_actions)
+    return graph, equations_everywhere(model, graph).values(model.gains[actions].ravel()).reshape(_LP_NODES, -1)
 
 
 def _full_lp_gain(model: jaxprune.POMDP, vectors: np.ndarray, node: int) -> float:
@@ -93,9 +93,8 @@ def _time_lps(
 
 
 def _best_one_action(model: jaxprune.POMDP) -> float:
-    actions = np.arange(model.num_actions)
-    blind = jaxprune.Policy(model.gains, actions, actions[:, None].repeat(model.num_observations, 1))
-    return model.sign * float((controller_values(model, blind) @ model.start).max())
+    values = [jaxprune.evaluate(model, {"only": (action, {})}).value for action in range(model.num_actions)]
+    return min(values) if model.cost else max(values)
 
 
 def _sarsop_lower_bound(pomdpsol: Path, file: Path) -> float:

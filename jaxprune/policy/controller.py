@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
-from jaxprune.bellman.chain import Chain, equations_everywhere
+from jaxprune.bellman.chain import Chain
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.graph import Graph
 from jaxprune.model.pomdp import POMDP
@@ -138,10 +138,3 @@ def value_range(model: POMDP) -> tuple[float, float]:
     else:
         least, most = -np.inf if model.gains.min() < 0 else 0.0, np.inf if model.gains.max() > 0 else 0.0
     return least if model.allowed.all() else -np.inf, most
-
-
-def controller_values(model: POMDP, policy: Policy) -> Floats:
-    """The exact value [K, S], in reward sign, of running a closed controller from each node and state."""
-    gains = model.gains[policy.actions]
-    check_links(policy, len(gains))
-    return equations_everywhere(model, policy.graph).values(gains.ravel()).reshape(gains.shape)

@@ -5,9 +5,15 @@ from support import random_model
 
 import jaxprune
 from jaxprune import InputError, Policy
+from jaxprune.bellman.chain import equations_everywhere
 from jaxprune.policy import controller
-from jaxprune.policy.controller import close_controller, controller_values
+from jaxprune.policy.controller import close_controller
 from jaxprune.policy.occupancy import typical_beliefs
+
+
+def controller_values(model, policy):
+    rewards = model.gains[policy.actions]
+    return equations_everywhere(model, policy.graph).values(rewards.ravel()).reshape(rewards.shape)
 
 
 @pytest.mark.parametrize("cost", [False, True])
@@ -54,7 +60,7 @@ def test_what_has_no_value_is_refused():
     model = random_model(0)
     policy = random_controller(model, 3)
     with pytest.raises(InputError, match="nodes are 0 to 2"):
-        controller_values(model, Policy(policy.vectors, policy.actions, policy.successors + 3))
+        controller.start_value_range(model, Policy(policy.vectors, policy.actions, policy.successors + 3))
 
 
 @pytest.mark.parametrize("seed", range(4))
