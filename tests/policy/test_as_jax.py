@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from forbidding import beliefs_on_faces, forbidding_model
-from policies import as_solution, enumerated_solution, face_policy, random_controller
+from policies import as_solution, enumerated_solution, face_policy, random_controller, ring
 from support import random_model, sample_beliefs
 
 import jaxprune
@@ -131,3 +131,15 @@ def test_bad_requests_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             rule.action(belief, steps_to_go=steps)
+
+
+def test_without_a_discount_every_way_to_run_a_solution_follows_its_graph():
+    """Staying keeps the whole chance of reaching home, so its vector ties with walking everywhere but at the start."""
+    model = ring(5, 1.0).reaching(0)
+    vectors = np.array([[0, 1, 1, 0, 1.0], [0, 1, 1, 1, 1]])
+    solution = as_solution(model, [Policy(vectors, np.array([1, 0]), np.array([[0, 0, 0], [1, 1, 1]]))])
+    assert jaxprune.simulate(model, solution.policy, episodes=3, steps=20).mean == 0
+    run, agent, rule = jaxprune.simulate(model, solution, episodes=3), solution.agent(), solution.as_jax()
+    assert (run.mean, run.steps, run.unfinished) == (1, 2, 0) and solution.policy_value == pytest.approx(1)
+    agent.observe("away")
+    assert agent.action_name == "walk" and rule.node_action(rule.next_node(rule.start_node, 1)) == 0

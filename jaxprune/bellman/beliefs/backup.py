@@ -150,8 +150,14 @@ class BeliefBackup:
     def _by_observation(self, vectors: Floats, beliefs: Floats, successors: Ints) -> tuple[Floats, Ints]:
         """On the states that show each observation. On the kernels tiger.95 takes twice as long, TagAvoid ten times."""
         model, futures = self._model, np.zeros(successors.shape[:2])
+        self._context.advance()
         for action, (moves, likelihoods) in enumerate(zip(model.transitions, model.likelihoods, strict=True)):
             moved, seen = model.discount * moves.advance(beliefs * model.allowed[action]), likelihoods.transposed
+            if moved.size * len(seen) <= _SMALL_CELLS / 16:  # the calls would cost more than the zeros
+                best, values = best_vectors(vectors, (moved[:, None] * seen.toarray()).reshape(-1, model.num_states))
+                successors[:, action] = best.reshape(-1, len(seen))
+                futures[:, action] = values.reshape(-1, len(seen)).sum(1)
+                continue
             for observation in model.possible_observations[action].tolist():
                 self._context.advance()
                 cells = slice(*seen.starts[observation : observation + 2])
