@@ -1,5 +1,9 @@
 """The exceptions and the warning that the package raises."""
 
+from collections.abc import Callable
+
+STOPS = ("time_limit", "memory_limit", "interrupted")
+
 
 class JaxpruneError(Exception):
     """Base of every error that jaxprune raises on purpose."""
@@ -18,7 +22,7 @@ class JaxpruneWarning(UserWarning):
 
 
 class Stopped(JaxpruneError):
-    """A limit ended the work early. `status` is `time_limit`, `memory_limit` or `interrupted`."""
+    """A limit ended the work early. `status` is one of `STOPS`."""
 
     def __init__(self, status: str) -> None:
         super().__init__(f"stopped early: {status.replace('_', ' ')}")
@@ -33,3 +37,13 @@ def stop_status(error: BaseException) -> str | None:
         return "interrupted"
     # XLA reports a full device with an error of its own.
     return "memory_limit" if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error) else None
+
+
+def until_stopped(work: Callable[[], str]) -> str:
+    """The status that `work` returns, or that of the limit or the Ctrl-C that ends it."""
+    try:
+        return work()
+    except (Exception, KeyboardInterrupt) as error:
+        if status := stop_status(error):
+            return status
+        raise

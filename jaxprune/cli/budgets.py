@@ -7,24 +7,18 @@ from jaxprune.atomic import all_or_nothing
 from jaxprune.cli import console, process
 from jaxprune.cli.destinations import check_destinations
 from jaxprune.cli.study_inputs import read_table
+from jaxprune.cli.summary import HEADLINES
 from jaxprune.errors import InputError
 from jaxprune.model.names import first_repeat
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.records import Bounds
 from jaxprune.progress import progress_line
-from jaxprune.report import require_matplotlib, write_report
+from jaxprune.report import write_report
 from jaxprune.signals import uninterrupted
 from jaxprune.solvers.budgets.constrained import Mixture, solve_constrained
 from jaxprune.wording import count, duration, interval
 
 _KEYS = "status feasible value lower_bound upper_bound costs budgets prices weights horizon solves seconds advice"
-_HEADLINES = {
-    "converged": "Converged",
-    "epsilon_limit": "Stopped short of the tolerance",
-    "time_limit": "Stopped at the time limit",
-    "memory_limit": "Stopped at the memory limit",
-    "interrupted": "Interrupted",
-}
 
 
 def run(options: Namespace, model: POMDP | list[POMDP], horizon: int | None) -> int:
@@ -81,12 +75,10 @@ def _check_options(options: Namespace) -> None:
         *(("a table of --budget", path) for path, _ in options.budget),
     ]
     check_destinations([("--save", options.save), ("--report", options.report)], read)
-    if options.report:
-        require_matplotlib()
 
 
 def _summarise(mixture: Mixture, written: str) -> None:
-    console.say(f"{_HEADLINES[mixture.status]} after {count(mixture.solves, 'solve')} ({duration(mixture.seconds)}).")
+    console.say(f"{HEADLINES[mixture.status]} after {count(mixture.solves, 'solve')} ({duration(mixture.seconds)}).")
     spending = [
         (name, f"{spent:.8g} of a budget of {mixture.budgets[name]:g}; one more is worth {mixture.prices[name]:.4g}")
         for name, spent in mixture.costs.items()

@@ -24,6 +24,10 @@ def check_destinations(outputs: Iterable[Named], inputs: Iterable[Named]) -> Non
             raise InputError(f"{label} would overwrite {path}, which is also {taken[identity]}: choose another name")
         check_writable(path)
         taken[identity] = f"the file of {label}"
+        if label == "--report":
+            from jaxprune.report import require_matplotlib
+
+            require_matplotlib()
 
 
 def _identity(path: str) -> tuple[int, int] | str:

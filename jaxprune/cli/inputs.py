@@ -4,7 +4,6 @@ from argparse import Namespace
 from typing import TYPE_CHECKING
 
 from jaxprune import formats
-from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
 from jaxprune.formats.files import saved_kind
 from jaxprune.formats.models.files import read_for
@@ -23,11 +22,6 @@ def read_model(options: Namespace, path: str | None = None) -> POMDP:
 def question(options: Namespace) -> dict[str, str | None]:
     """The options that say what to optimise."""
     return {name: getattr(options, name) for name in ("prop", "constants", "goal", "avoid")}
-
-
-def read_terminal_values(path: str | None, model: POMDP) -> Floats | None:
-    """Vectors [L, S] in reward sign, from an .alpha file or a table."""
-    return None if path is None else formats.read_vectors(path, model=model)
 
 
 def read_policy_or_solution(path: str, model: POMDP) -> "Policy | Solution":

@@ -70,5 +70,5 @@ def _by_labels(path: str, model: POMDP) -> Any:
 def _has_terminal_values(last: Policy, model: POMDP) -> bool:
     """Whether the last step's vectors are other than its rewards, or off a face than the worst reward."""
     vectors, slack = last.vectors, (1e-9, 1e-6 * reward_scale(model))
-    rewards, worst = model.gains[last.actions], model.gains.min(0)
+    rewards, worst = model.signed_rewards[last.actions], model.signed_rewards.min(0)
     return not (np.isclose(vectors, rewards, *slack) | np.isclose(vectors, worst, *slack) | np.isneginf(worst)).all()

@@ -6,7 +6,7 @@ from jaxprune.cli import console
 from jaxprune.policy.solution import Solution
 from jaxprune.wording import bound, count, duration, interval
 
-_HEADLINES = {
+HEADLINES = {
     "horizon": "Reached the horizon",
     "converged": "Converged",
     "epsilon_limit": "Got as close as it could",
@@ -47,7 +47,7 @@ def summarise(solution: Solution, written: list[str] | None) -> None:
     endless = solution.horizon is None
     exact = f"the optimal {quantity}" if endless else f"the exact {solution.iterations}-step {quantity}"
     console.say(
-        f"{_HEADLINES[solution.status]} after {_work(solution)} "
+        f"{HEADLINES[solution.status]} after {_work(solution)} "
         f"({duration(solution.seconds)} {console.place(solution.stats)})."
     )
     bounds = f"{interval(solution.lower_bound, solution.upper_bound)} enclose {exact} at the start belief"

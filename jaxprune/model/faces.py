@@ -1,57 +1,34 @@
 """The faces of the belief simplex that the start belief can reach.
 
 A face is a set of states. The faces are closed: from any belief on one of them, each action and observation leads to
-a belief on a single face that depends on nothing else. Axis letters: F faces, R roots, E cells.
+a belief on a single face that depends on nothing else. Axis letters: F faces, E cells.
 """
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxprune.arrays import Floats, Ints, Mask
+from jaxprune.arrays import Ints, Mask
 from jaxprune.model.pomdp import POMDP
 
+_MOST_FACES = 256
 _MOST_LINKS = 1 << 24  # faces times actions times observations
 _ATTEMPTS = 4  # supports that may be tried for each face allowed, before overlapping ones are merged
 
 
-class Root(NamedTuple):
-    """What the agent may believe before its first action."""
+def reachable_faces(model: POMDP, poll: Callable[[], None]) -> list[Ints]:
+    """The states, in rising order, of closed faces that hold every belief reachable from the start.
 
-    weight: float  # the share of the start belief
-    face: int
-    belief: Floats  # over the states of the face; weight * belief is that part of the start belief
-
-
-@dataclass(frozen=True, eq=False)
-class Faces:
-    states: tuple[Ints, ...]  # of each face, in rising order
-    successors: NDArray[np.int32]  # [F, A, Z] the face that follows, or -1 where the observation cannot occur
-    roots: tuple[Root, ...]
-
-    def __len__(self) -> int:
-        return len(self.states)
-
-
-def reachable_faces(
-    model: POMDP, *, most: int = 256, disjoint: bool = False, poll: Callable[[], None] = lambda: None
-) -> Faces:
-    """At most `most` closed faces that hold every belief reachable from the start.
-
-    They are the maximal reachable supports if those are few enough. Otherwise, or if `disjoint`, supports that overlap
-    are merged, and only a face that holds nothing but the start belief may still overlap others.
+    They are the maximal reachable supports if those are few enough. Otherwise supports that overlap are merged, and
+    only a face that holds nothing but the start belief may still overlap others.
     """
-    supports = Supports(model, poll)
-    most = max(1, min(most, _MOST_LINKS // (model.num_actions * model.num_observations)))
-    states = None if disjoint else _maximal(supports, [start.states for start in model.starts], most)
-    if states is None:
-        merged, apart = merged_faces(model, most, poll)
-        states = merged + apart
-    return faces_of(model, states, supports)
+    most = max(1, min(_MOST_FACES, _MOST_LINKS // (model.num_actions * model.num_observations)))
+    maximal = _maximal(Supports(model, poll), [start.states for start in model.starts], most)
+    return maximal or list(chain(*merged_faces(model, most, poll)))
 
 
 def with_all_actions(models: Sequence[POMDP]) -> POMDP:
@@ -62,25 +39,24 @@ def with_all_actions(models: Sequence[POMDP]) -> POMDP:
     likelihoods = [matrix for model in models for matrix in model.likelihoods]
     first = models[0]
     alike = all(np.array_equal(model.visible, first.visible) for model in models)  # type: ignore[arg-type]
-    gains = np.concatenate([model.gains for model in models])
-    return POMDP(transitions, likelihoods, gains, 1.0, first.start, visible=first.visible if alike else None)
+    rewards = np.concatenate([model.signed_rewards for model in models])
+    return POMDP(transitions, likelihoods, rewards, 1.0, first.start, visible=first.visible if alike else None)
 
 
-def faces_of(model: POMDP, states: list[Ints], supports: "Supports | None" = None) -> Faces:
-    """The links and the roots of faces with those `states`. Raises ValueError unless they are closed."""
-    supports = supports or Supports(model, lambda: None)
+def face_successors(model: POMDP, states: list[Ints], poll: Callable[[], None]) -> NDArray[np.int32]:
+    """The face [F, A, Z] that follows each of those with these `states`, or -1 where the observation cannot occur.
+
+    Raises ValueError unless they are closed and hold the start belief.
+    """
+    supports = Supports(model, poll)
     holders = _Holders(model.num_states, states)
     successors = np.full((len(states), model.num_actions, model.num_observations), -1, np.int32)
     for face, members in enumerate(states):
         for action, after in enumerate(supports.after(members)):
             successors[face, action, after.observations] = holders.of(after.states, after.firsts)
-    roots = []
     for start in model.starts:
-        face = int(holders.of(start.states, np.zeros(1, np.int64))[0])
-        belief = np.zeros(len(states[face]))
-        belief[np.searchsorted(states[face], start.states)] = start.weights
-        roots.append(Root(start.probability, face, belief))
-    return Faces(tuple(states), successors, tuple(roots))
+        holders.of(start.states, np.zeros(1, np.int64))
+    return successors
 
 
 class _After(NamedTuple):

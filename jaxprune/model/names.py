@@ -31,12 +31,8 @@ def first_repeat(names: Sequence[str]) -> int | None:
     """The position of the first name that came before."""
     if len(set(names)) == len(names):
         return None
-    seen = set()
-    for position, name in enumerate(names):
-        if name in seen:
-            return position
-        seen.add(name)
-    return None
+    firsts: dict[str, int] = {}
+    return next(position for position, name in enumerate(names) if firsts.setdefault(name, position) != position)
 
 
 def index_of(key: Any, names: Sequence[str], kind: str) -> int:

@@ -85,6 +85,10 @@ def dense_digest(model: POMDP) -> str:
     return _feed(summary, (model.signed_rewards, [model.discount])).hexdigest()
 
 
+def array_digest(array: Any) -> str:
+    return _feed(hashlib.sha256(), [array]).hexdigest()
+
+
 def _feed(summary: "hashlib._Hash", arrays: Iterable[Any]) -> "hashlib._Hash":
     for array in arrays:
         numbers = np.ascontiguousarray(np.asarray(array) + 0.0, "<f8")  # adding zero turns -0.0 into 0.0

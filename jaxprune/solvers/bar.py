@@ -5,9 +5,8 @@ from typing import Any
 
 from jaxprune.policy.records import Progress
 from jaxprune.progress import new_bar
+from jaxprune.solvers.monitor import REPORT_SECONDS
 from jaxprune.wording import count, duration, interval
-
-_REDRAW_SECONDS = 0.1
 
 
 class ProgressBar:
@@ -22,7 +21,7 @@ class ProgressBar:
     def __call__(self, progress: Progress) -> None:
         self._last = progress
         if progress.seconds >= self._next_draw:
-            self._next_draw = progress.seconds + _REDRAW_SECONDS
+            self._next_draw = progress.seconds + REPORT_SECONDS
             self._draw(progress)
 
     def close(self) -> None:

@@ -4,7 +4,6 @@ Version 2 added the search, vectors on faces and lists of models, and has a quic
 Version 3 keeps the pruning steps by face, and the searches from other start beliefs.
 """
 
-import hashlib
 import os
 import time
 import warnings
@@ -13,14 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxprune.arrays import Floats
 from jaxprune.atomic import FilePath, check_writable
 from jaxprune.bellman.exact.backup import Backed, Part, Unfinished
 from jaxprune.bellman.exact.sets import fetched
 from jaxprune.errors import InputError, JaxpruneError, JaxpruneWarning
 from jaxprune.formats.saved.archive import read_archive, write_archive
 from jaxprune.formats.saved.stages import Arrays, prefixed, stage_arrays, stored_stage, under
-from jaxprune.model.stored import dense_digest, digest
+from jaxprune.model.stored import array_digest, dense_digest, digest
 from jaxprune.policy.records import Iteration
 from jaxprune.solvers.exact.run import Request, Run
 
@@ -58,11 +56,11 @@ class Checkpoint:
     def __init__(self, path: FilePath, request: Request) -> None:
         check_writable(path)
         self.path, self._request, self._digest = path, request, cache(digest)
-        self._start = str(_digest_of(request.model.start))
+        self._start = array_digest(request.model.start)
         self._identity = {
             "scope": request.scope,
             "start": self._start,
-            "terminal_values": _digest_of(request.terminal_values),
+            "terminal_values": None if request.terminal_values is None else array_digest(request.terminal_values),
             "finite": request.horizon is not None,
             "searched_steps": request.horizon if request.only_searches else None,
             "accelerate": request.accelerate,
@@ -190,10 +188,3 @@ def _unfinished(stored: dict[str, Any] | None, arrays: Arrays) -> Unfinished | N
     for face, loss in stored.get("done", ()):
         state.done[face] = Backed(**{name: arrays[f"face{face}_{name}"] for name in _FACE_FIELDS}, loss=loss)
     return state
-
-
-def _digest_of(array: Floats | None) -> str | None:
-    if array is None:
-        return None
-    numbers = np.ascontiguousarray(array + 0.0, "<f8")  # adding zero turns -0.0 into 0.0
-    return hashlib.sha256(repr(numbers.shape).encode() + numbers.tobytes()).hexdigest()

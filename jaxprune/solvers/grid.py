@@ -13,13 +13,13 @@ from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.vectors import Policy, best_vectors
+from jaxprune.pruning.penalties.values import FLOOR
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime.context import Context
 
 _FINEST = 1e-15  # resolution of beliefs
 _BLOCK = 1 << 20  # entries of the beliefs that are updated at once
-_SAME_ENTRY = 1e-11  # of the largest reward
 
 
 def grid_stages(
@@ -31,7 +31,7 @@ def grid_stages(
     old vector where that is better, and the values converge. Each stage may lose `epsilon()` at any belief.
     """
     earlier: Policy | None = None  # the last stage, with successors that number its own nodes
-    unit = _SAME_ENTRY * reward_scale(dynamics.model)
+    unit = FLOOR * reward_scale(dynamics.model)
     homes = np.zeros(len(vectors), np.int64)  # for each of `vectors`, a belief of the grid where it is the best
     while True:
         candidates = pruned_stage(

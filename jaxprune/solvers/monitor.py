@@ -9,7 +9,7 @@ from jaxprune.policy.records import Bounds, Progress
 from jaxprune.policy.solution import as_reported
 from jaxprune.runtime.limits import Limits
 
-_REPORT_SECONDS = 0.1
+REPORT_SECONDS = 0.1
 _MOST_RECORDS = 512
 
 
@@ -51,4 +51,4 @@ class Monitor:
     @property
     def is_due(self) -> bool:
         """Whether to tell of work that is still under way."""
-        return self._progress is not None and self._limits.seconds - self._told_at >= _REPORT_SECONDS
+        return self._progress is not None and self._limits.seconds - self._told_at >= REPORT_SECONDS

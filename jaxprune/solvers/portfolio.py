@@ -1,18 +1,16 @@
 """The solvers of one solve, and the loop that gives them their turns, tells their progress and saves their work."""
 
 import math
-from collections.abc import Callable
 from contextlib import closing
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxprune.bellman.dynamics import Dynamics
-from jaxprune.errors import stop_status
+from jaxprune.errors import STOPS, until_stopped
 from jaxprune.policy.controller import close_controller
 from jaxprune.policy.vectors import Policy
 from jaxprune.runtime.context import Context
-from jaxprune.solvers.exact.run import Request
+from jaxprune.solvers.exact.run import ByModel, Request
 from jaxprune.solvers.exact.value_iteration import ValueIteration
 from jaxprune.solvers.monitor import Incumbent, Monitor
 from jaxprune.solvers.turns import TimeShare, time_sliced
@@ -21,7 +19,6 @@ if TYPE_CHECKING:
     from jaxprune.solvers.checkpoint import Checkpoint
     from jaxprune.solvers.search.anytime import Search
 
-_STOPS = ("time_limit", "memory_limit", "interrupted")
 _QUICK_SAVE_BYTES = 128 << 20  # of an unfinished backup: what can be written between Ctrl-C and the exit
 
 
@@ -29,12 +26,12 @@ class Portfolio:
     """`exact` and `search`, whichever exist, hold a proven answer at every moment."""
 
     def __init__(
-        self, request: Request, dynamics: list[Dynamics], context: Context, monitor: Monitor, share: TimeShare | None
+        self, request: Request, by_model: ByModel, context: Context, monitor: Monitor, share: TimeShare | None
     ) -> None:
         """With a `share`, the search may take turns with the exact backups."""
-        self.request, self.dynamics, self.context, self.monitor = request, dynamics[0], context, monitor
-        self._all_dynamics = dynamics
-        self.exact = None if request.only_searches else _exact_solver(request, dynamics, context)
+        self.request, self.dynamics, self.context, self.monitor = request, by_model[request.model], context, monitor
+        self._by_model = by_model
+        self.exact = None if request.only_searches else _exact_solver(request, by_model, context)
         self.search: Search | None = None
         self.search_context = share.context if share else context
         self.search_ending: str | None = None  # the status that it would give, once it has no more to do
@@ -75,13 +72,13 @@ class Portfolio:
 
     def run(self) -> str:
         """Work until done or stopped, and return the status."""
-        status = _ending(self._take_turns if self.exact else self._search_alone)
+        status = until_stopped(self._take_turns if self.exact else self._search_alone)
         if status == "memory_limit" and self.exact and self._share:
             self._save_and_release()
             with self.context.tally.timing("search"):
-                if (ending := _ending(self._search_alone)) in _STOPS:
+                if (ending := until_stopped(self._search_alone)) in STOPS:
                     status = ending
-        if status in _STOPS:
+        if status in STOPS:
             self.context.runtime.leave(status)
         self._save_and_release()
         self._note_incumbent()
@@ -164,8 +161,8 @@ class Portfolio:
     def _begin_search(self, stored: dict[str, np.ndarray] | None) -> "Search":
         from jaxprune.solvers.search.anytime import Search
 
-        request, by_model = self.request, {each.model: each for each in self._all_dynamics}
-        steps = [by_model[model] for model in request.stage_models[::-1]] or self.dynamics
+        request = self.request
+        steps = [self._by_model[model] for model in request.stage_models[::-1]] or self.dynamics
         self.search = Search(steps, self.search_context, stored, request.horizon, request.terminal_values)
         if stored is None and request.warm_start is not None:
             self.search.begin_from(request.warm_start)
@@ -213,19 +210,9 @@ class Portfolio:
             self._is_saved, self._saved_iterations = True, self.iterations
 
 
-def _exact_solver(request: Request, dynamics: list[Dynamics], context: Context) -> ValueIteration:
+def _exact_solver(request: Request, by_model: ByModel, context: Context) -> ValueIteration:
     if request.scope == "all":
-        return ValueIteration(request, dynamics, context)
+        return ValueIteration(request, by_model, context)
     from jaxprune.solvers.exact.faces import FaceIteration
 
-    return FaceIteration(request, dynamics, context)
-
-
-def _ending(work: Callable[[], str]) -> str:
-    """The status that `work` returns, or that of the limit or the Ctrl-C that ends it."""
-    try:
-        return work()
-    except (Exception, KeyboardInterrupt) as error:
-        if status := stop_status(error):
-            return status
-        raise
+    return FaceIteration(request, by_model, context)

@@ -124,7 +124,7 @@ def check_bounded(request: Request, dynamics: Dynamics) -> None:
             "values need not converge: give a horizon or a lower discount"
         )
     steps = min(request.horizon or _LONGEST_RUN, 1 / (1 - dynamics.contraction) if dynamics.contraction < 1 else np.inf)
-    if _largest(dynamics.gains) * steps + _largest(request.terminal_values) > _LARGEST_VALUE:
+    if _largest(dynamics.model.signed_rewards) * steps + _largest(request.terminal_values) > _LARGEST_VALUE:
         raise InputError(
             f"values could exceed {_LARGEST_VALUE:g} and overflow: scale the rewards down, or write -inf for a penalty"
         )

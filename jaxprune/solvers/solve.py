@@ -57,8 +57,8 @@ def solve(
         raise InputError(f"progress must be True or a function of one argument, but is {progress!r}")
     if warm_start is not None:
         request = warm_started(request, warm_start)
-    dynamics = [Dynamics(each, limits) for each in request.distinct_models]
-    for each in dynamics:
+    by_model = {each: Dynamics(each, limits) for each in request.distinct_models}
+    for each in by_model.values():
         check_bounded(request, each)
     store = None
     if checkpoint is not None:
@@ -75,7 +75,7 @@ def solve(
         # The processes of a cluster must keep in step, so they stay with the exact backups that they share.
         takes_turns = request.accelerate and request.scope == "all" and not context.runtime.team
         share = TimeShare(request, time_limit, stack.enter_context(Context(**options))) if takes_turns else None
-        portfolio = Portfolio(request, dynamics, context, Monitor(request.model, limits, progress or None), share)
+        portfolio = Portfolio(request, by_model, context, Monitor(request.model, limits, progress or None), share)
         portfolio.begin(store)
         status = portfolio.run()
     if reraise and status == "interrupted":

@@ -1,6 +1,8 @@
 """The search's bounds against belief trees and known answers, and its policy against its own backups."""
 
+from itertools import chain
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,7 +13,8 @@ from search_support import assert_earned, begin, branches, corridor, finish, ran
 
 import jaxprune
 from jaxprune.errors import InputError, Stopped
-from jaxprune.model.faces import faces_of, reachable_faces
+from jaxprune.model import faces as face_finding
+from jaxprune.model.faces import face_successors, merged_faces, reachable_faces
 from jaxprune.runtime.limits import Limits
 from jaxprune.solvers.search.certificate import recheck_all
 
@@ -191,20 +194,21 @@ def test_tables_stop_growing_at_the_memory_limit():
 @given(st.integers(0, 10**6), st.sampled_from([1, 2, 3, 256]), st.booleans())
 def test_faces_are_closed_however_few(seed, most, disjoint):
     model = random_model(seed, states=8)
-    faces, steps = reachable_faces(model, most=most, disjoint=disjoint), branches(model)
-    assert len(faces) <= most
-    assert set(np.flatnonzero(model.start)) <= set(faces.states[faces.roots[0].face])
-    for (face, action, observation), following in np.ndenumerate(faces.successors):
-        reached = set(np.flatnonzero(steps[action, observation, faces.states[face]].sum(0)))
-        assert reached <= set(faces.states[following]) if following >= 0 else not reached
+    with patch.object(face_finding, "_MOST_FACES", most):
+        faces = list(chain(*merged_faces(model, most, int))) if disjoint else reachable_faces(model, int)
+    assert len(faces) <= most and any(set(np.flatnonzero(model.start)) <= set(states) for states in faces)
+    steps = branches(model)
+    for (face, action, observation), following in np.ndenumerate(face_successors(model, faces, int)):
+        reached = set(np.flatnonzero(steps[action, observation, faces[face]].sum(0)))
+        assert reached <= set(faces[following]) if following >= 0 else not reached
 
 
 def test_faces_follow_what_is_observed():
     model = jaxprune.models.rock_sample(3, 2)
-    faces = reachable_faces(model)
-    assert sorted(map(len, faces.states)) == [1] + [4] * 9
+    faces = reachable_faces(model, int)
+    assert sorted(map(len, faces)) == [1] + [4] * 9
     with pytest.raises(ValueError, match="not closed"):
-        faces_of(model, list(faces.states[:-1]))
+        face_successors(model, faces[:-1], int)
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ def turn_after(monkeypatch, backups, whole_search):
     """Counts stand in for the clock: the search is due after so many backups, for one round or for all."""
     monkeypatch.setattr(TimeShare, "is_due", lambda _, run, now: len(run.history) >= backups)
     monkeypatch.setattr(TimeShare, "pay", lambda *_: whole_search)
-    monkeypatch.setattr(monitor, "_REPORT_SECONDS", 0)
+    monkeypatch.setattr(monitor, "REPORT_SECONDS", 0)
 
 
 def interrupt_within(gap):

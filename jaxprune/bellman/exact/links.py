@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxprune.arrays import Ints
 from jaxprune.bellman.dynamics import Branch, Dynamics
-from jaxprune.model.faces import faces_of, reachable_faces, with_all_actions
+from jaxprune.model.faces import face_successors, reachable_faces, with_all_actions
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 
@@ -51,6 +51,6 @@ def linked_faces(dynamics: Sequence[Dynamics], context: Context, states: Sequenc
     """
     models = [each.model for each in dynamics]
     merged = with_all_actions(models)
-    faces = faces_of(merged, list(states)) if states else reachable_faces(merged, poll=context.advance)
-    parts = np.split(faces.successors, len(models), axis=1)
-    return [FaceLinks(each, faces.states, part, context.limits) for each, part in zip(dynamics, parts, strict=True)]
+    faces = list(states) or reachable_faces(merged, context.advance)
+    parts = np.split(face_successors(merged, faces, context.advance), len(models), axis=1)
+    return [FaceLinks(each, tuple(faces), part, context.limits) for each, part in zip(dynamics, parts, strict=True)]

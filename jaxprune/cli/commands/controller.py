@@ -8,23 +8,19 @@ from functools import partial
 from jaxprune.atomic import all_or_nothing
 from jaxprune.cli import console, inputs, process
 from jaxprune.cli.destinations import check_destinations
+from jaxprune.cli.summary import HEADLINES
 from jaxprune.errors import InputError
 from jaxprune.formats.dot import write_dot
 from jaxprune.formats.files import suffix
 from jaxprune.formats.policies.files import POLICY_SUFFIXES
 from jaxprune.policy.stochastic import Improvement
 from jaxprune.progress import progress_line
-from jaxprune.report import require_matplotlib, write_report
+from jaxprune.report import write_report
 from jaxprune.signals import uninterrupted
 from jaxprune.solvers.bpi.controller import Controller, bounded_policy_iteration
 from jaxprune.wording import count, duration
 
-_HEADLINES = {
-    "converged": "Found no further gain",
-    "time_limit": "Stopped at the time limit",
-    "memory_limit": "Stopped at the memory limit",
-    "interrupted": "Interrupted",
-}
+_HEADLINES = HEADLINES | {"converged": "Found no further gain"}
 
 
 def run(options: Namespace) -> int:
@@ -34,8 +30,6 @@ def run(options: Namespace) -> int:
             f"cannot write {options.output}: a controller draws its actions at random, which that format cannot hold; "
             "save it as FILE.controller, or draw it as FILE.dot"
         )
-    if options.report:
-        require_matplotlib()
     model = inputs.read_model(options)
     describe = partial(_describe, "cost" if model.cost else "value")
     with progress_line(describe, console.on_terminal() and not options.quiet) as line:
@@ -54,7 +48,7 @@ def run(options: Namespace) -> int:
     if options.json:
         result = {key: getattr(controller, key) for key in ("status", "value", "start", "seconds")}
         console.say_json(result | {"nodes": controller.graph.size, "stats": controller.stats.as_dict()})
-    elif not options.quiet:
+    else:
         _summarise(controller, options)
     return process.exit_status(controller.status)
 

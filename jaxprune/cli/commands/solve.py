@@ -9,7 +9,7 @@ from jaxprune.cli.cluster import joined
 from jaxprune.cli.destinations import check_destinations
 from jaxprune.cli.progress import ProgressLine
 from jaxprune.errors import InputError
-from jaxprune.formats import write_policy
+from jaxprune.formats import read_vectors, write_policy
 from jaxprune.formats.sizes import within_memory
 from jaxprune.model.pomdp import POMDP
 from jaxprune.signals import uninterrupted
@@ -25,7 +25,7 @@ _MOST_ALPHA_ENTRIES = 50_000_000  # over a gigabyte of text
 def run(options: Namespace) -> int:
     models = _read_models(options)
     with within_memory(options.memory_limit):
-        terminal_values = inputs.read_terminal_values(options.terminal_values, models[0])
+        terminal_values = read_vectors(options.terminal_values, model=models[0]) if options.terminal_values else None
     horizon = sum(options.horizon) if options.horizon else None
     if horizon and options.tolerance and options.algorithm != "search" and not options.budget:
         console.warn("--tolerance has no effect with --horizon, which runs all its backups")
@@ -90,10 +90,6 @@ def _check_outputs(options: Namespace, horizon: int | None) -> None:
         planned = [*dict(written).values(), *policy_files.pair(options.output, horizon)]
         written += [("-o", name) for name in policy_files.names_at_risk(options.output, planned)]
     check_destinations(written, read)
-    if options.report:
-        from jaxprune.report import require_matplotlib
-
-        require_matplotlib()
 
 
 def _write(solution: Solution, options: Namespace) -> list[str]:

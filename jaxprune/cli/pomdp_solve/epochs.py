@@ -21,7 +21,7 @@ from jaxprune.cli.pomdp_solve.outputs import Outputs
 from jaxprune.cli.pomdp_solve.precision import Precision
 from jaxprune.cli.pomdp_solve.stopping import change_at, epoch_error, is_converged
 from jaxprune.cli.pomdp_solve.undiscounted import Watch, check_may_converge
-from jaxprune.errors import stop_status
+from jaxprune.errors import STOPS, until_stopped
 from jaxprune.formats import read_model, read_vectors, sizes
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import backup_context
@@ -85,7 +85,8 @@ class _Run:
         """Run the epochs, write the last complete one, and return the status."""
         self._report = report
         with self._outputs.transaction():
-            status = self._until_stopped()
+            if (status := until_stopped(self._epochs)) in STOPS:
+                self._print("")
             with uninterrupted():
                 self._write(status)
         if self._epoch.number:
@@ -94,16 +95,10 @@ class _Run:
             self._print(f"Ran {console.place(self._context.tally.stats())}.", *_timings())
         return status
 
-    def _until_stopped(self) -> str:
-        try:
-            stages = self._begin()
-            while not (status := self._next_epoch(stages)):
-                pass
-            return status
-        except (Exception, KeyboardInterrupt) as error:
-            if not (status := stop_status(error)):
-                raise
-        self._print("")
+    def _epochs(self) -> str:
+        stages = self._begin()
+        while not (status := self._next_epoch(stages)):
+            pass
         return status
 
     def _begin(self) -> Iterator[Policy]:
@@ -175,7 +170,7 @@ class _Run:
             )
         elif status == "unsettled":
             console.note(f"with discount 1 the values are not settling: {kept}. Give -horizon, or a lower -discount")
-        elif process.exit_status(status) != process.FINISHED:
+        elif status in STOPS:
             remedy = "A smaller -fg_points" if self._flags.method == "grid" else "A larger -epsilon"
             console.note(f"stopped early ({status.replace('_', ' ')}): {kept}. {remedy} makes epochs smaller")
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxprune.arrays import Floats, Mask
 from jaxprune.cli.pomdp_solve.stopping import change_at
 from jaxprune.errors import InputError
+from jaxprune.formats.models.storm.loops import Choices
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
 from jaxprune.model.sparse import SparseMatrix
@@ -60,13 +61,7 @@ class Watch:
 
 def _has_trap(states: Mask, moves: list[SparseMatrix]) -> bool:
     """Whether some of `states` [S] can never be left by any of `moves`."""
-    while True:
-        staying = states.copy()
-        for matrix in moves:
-            staying[matrix.rows[~states[matrix.columns]]] = False
-        if (staying == states).all():
-            return bool(states.any())
-        states = staying
+    return not Choices(moves).reached(~states, np.ones((len(moves), len(states)), bool), backwards=True).all()
 
 
 def _is_above(upper: Floats, lower: Floats) -> bool:

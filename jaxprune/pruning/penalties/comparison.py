@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprune.arrays import Floats
-from jaxprune.pruning.penalties.cover import ROUNDING, Cover, Coverer
-from jaxprune.pruning.penalties.values import FLOOR, Gauge, reach_of, sizes_of, values_at
+from jaxprune.pruning.penalties.cover import Cover, Coverer
+from jaxprune.pruning.penalties.values import FLOOR, ROUNDING, Gauge, reach_of, sizes_of, values_at
 from jaxprune.runtime.context import Context
 
 _SLACK = 1e-4  # the bound on an excess is within this share of the truth

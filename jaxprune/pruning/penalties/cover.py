@@ -7,7 +7,6 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints
 from jaxprune.runtime.context import Context
 
-ROUNDING = 16 * float(np.finfo(np.float64).eps)  # of a checked shortfall, in units
 _DEEP = 1e7  # units: a rival this far below the candidate can take no weight worth having
 _FIRST_RIVALS = 40
 _MORE_RIVALS = 12

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.pruning.penalties.cover import ROUNDING, Cover, Coverer
-from jaxprune.pruning.penalties.values import FLOOR, Gauge, values_at
+from jaxprune.pruning.penalties.cover import Cover, Coverer
+from jaxprune.pruning.penalties.values import FLOOR, ROUNDING, Gauge, values_at
 from jaxprune.runtime.context import Context
 
 _BLOCK_CELLS = 1 << 20
@@ -35,7 +35,7 @@ class Selection:
             self._keep(0, np.full(self._rows.shape[1], 1 / self._rows.shape[1]))
         for row in range(len(self._rows)):
             while self._open[row]:
-                self._settle(row)
+                self._keep_or_drop(row)
         if minimal:
             self._remove_needless()
 
@@ -47,7 +47,7 @@ class Selection:
     def _coverer(self) -> Coverer:
         return Coverer(self._context)
 
-    def _settle(self, row: int) -> None:
+    def _keep_or_drop(self, row: int) -> None:
         found = self._test(row, self.kept)
         if isinstance(found, Cover):
             self._drop(np.array([row]), found, np.array([found.gap]))

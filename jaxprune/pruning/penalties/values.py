@@ -7,6 +7,7 @@ import numpy as np
 from jaxprune.arrays import Floats
 
 FLOOR = 1e-11  # of an entry's unit
+ROUNDING = 16 * float(np.finfo(np.float64).eps)  # of a value; of a checked shortfall, in units
 _BAND_BITS = 3  # entries within a factor of 8 share a unit
 _OFFSET_SHARE = 0.01  # a column's distance from zero brings rounding with it
 _SHALLOW = 100.0  # times the scale: the highest level at which the competing values are still resolved

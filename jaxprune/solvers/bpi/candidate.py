@@ -17,7 +17,6 @@ from jaxprune.solvers.bpi.editing import joined, replaced, restricted, selected
 from jaxprune.solvers.bpi.problem import Problem
 
 _PRECISION = 1e-6
-_SLIGHT = 1e-6  # of the scale of values: no reason to change anything
 _NOISE = 1e-7  # of all visits: fewer than this are error
 _SPREAD = 1e-6  # of a node's visits, spread over all states, so that unused links also lead somewhere sensible
 _TRIALS = 4
@@ -91,7 +90,7 @@ class Candidate:
             ahead = candidate._equations.ahead(candidate.values.ravel()).reshape(visits.shape)
             now = (candidate.graph.rewards(problem.clipped_rewards) + ahead)[used]
             gains = values - (beliefs * now).sum(1)
-            chosen = np.flatnonzero(gains > _SLIGHT * problem.value_scale / len(used))
+            chosen = np.flatnonzero(gains > problem.tolerance / len(used))
             for _ in range(_TRIALS if len(chosen) else 0):
                 plans = Graph.of(actions[chosen], successors[chosen], problem.model.num_actions)
                 trial = Candidate(problem, replaced(candidate.graph, used[chosen], plans), candidate.values, visits)
@@ -110,7 +109,7 @@ class Candidate:
         weights = flows.mass.row_sums() * rng.exponential(size=len(flows.mass))
         beliefs = flows.mass.dense_rows(np.argsort(-weights)[:_PLANNED_FLOWS])
         plans, vectors = problem.backups(self.values, beliefs + _SPREAD * beliefs.mean(1, keepdims=True))
-        chosen = most_useful(flows.mass @ vectors.T, flows.values.max(1), count, _SLIGHT * problem.value_scale)
+        chosen = most_useful(flows.mass @ vectors.T, flows.values.max(1), count, problem.tolerance)
         if not len(chosen):
             return self
         graph, values = joined(self.graph, selected(plans, chosen)), np.concatenate([self.values, vectors[chosen]])

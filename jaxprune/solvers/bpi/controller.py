@@ -6,7 +6,7 @@ from typing import Any
 from jaxprune.arrays import as_count
 from jaxprune.atomic import FilePath
 from jaxprune.bellman.dynamics import Dynamics
-from jaxprune.errors import InputError, stop_status
+from jaxprune.errors import InputError, until_stopped
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.policy import stochastic
 from jaxprune.policy.running.agent import Agent
@@ -71,15 +71,10 @@ def bounded_policy_iteration(
             f"a controller runs for ever, so at discount {model.discount:.9g} its value need not be finite: "
             "give a lower discount"
         )
-    if abs(model.finite_gains).max() / (1 - dynamics.contraction) > _LARGEST_VALUE:
+    if abs(model.finite_rewards).max() / (1 - dynamics.contraction) > _LARGEST_VALUE:
         raise InputError(f"values could exceed {_LARGEST_VALUE:g} and overflow: scale the rewards down, or use -inf")
     with Context(method, devices, limits) as context:
-        iteration, status = PolicyIteration(Problem(dynamics, context), nodes, progress), "converged"
-        try:
-            iteration.run()
-        except BaseException as error:
-            if (reason := stop_status(error)) is None:
-                raise
-            status = reason
+        iteration = PolicyIteration(Problem(dynamics, context), nodes, progress)
+        status = until_stopped(iteration.run)
     graph, vectors, *_ = iteration.best
     return Controller(model, graph, vectors, status, context.tally.stats(), tuple(iteration.history), limits.seconds)

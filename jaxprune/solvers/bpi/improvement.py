@@ -16,12 +16,12 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints
 from jaxprune.bellman.chain import absorbing_states
 from jaxprune.bellman.graph import Graph
+from jaxprune.pruning.penalties.values import FLOOR
 from jaxprune.solvers.bpi.problem import Plans, Problem
 from jaxprune.solvers.bpi.program import NodeProgram
 
 _LANES = 64
 _LANE_CELLS = 1 << 22  # of the variables by states that the running LPs begin with
-_FLOOR = 1e-11  # of the scale of values: the rounding of an LP
 _STATES_AT_ONCE = 12
 _MOST_LPS = 1000  # for one node
 
@@ -64,7 +64,7 @@ def _generate(
     problem: Problem, graph: Graph, vectors: Floats, running: list[NodeProgram], least: float
 ) -> list[NodeProgram]:
     """Solve the LPs in step, so that one kernel call prices them all. Returns those that HiGHS did not fail on."""
-    context, floor = problem.context, _FLOOR * problem.value_scale
+    context, floor = problem.context, FLOOR * problem.value_scale
     solved: list[NodeProgram] = []
     for program in running:
         _begin(problem, graph, vectors, program)

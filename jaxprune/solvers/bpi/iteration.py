@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats
 from jaxprune.bellman.graph import Graph
+from jaxprune.model.scale import SUM_ROUNDING
 from jaxprune.policy.stochastic import Improvement
 from jaxprune.solvers.bpi.candidate import Candidate
 from jaxprune.solvers.bpi.editing import joined, replaced
@@ -15,9 +16,7 @@ from jaxprune.solvers.bpi.problem import Problem
 from jaxprune.solvers.bpi.seeding import seeded
 from jaxprune.solvers.search.anytime import Search
 
-_TOLERANCE = 1e-6  # of the scale of values: an escape that gains less has failed
 _LEAST_GAIN = 1e-7  # of the scale of rewards, for which a node is changed
-_PRECISION = 1e-12  # of clipped values, and of the comparison with an earlier value
 _PATIENCE = 24  # failed escapes in a row
 _ESCAPES_PER_STEP = 6  # between two improvement steps
 _SEED_AFTER = 12  # escapes at the latest
@@ -45,9 +44,9 @@ class PolicyIteration:
         self.best = self._evaluate(self._repeating(first), None, polls=False)
         self.history = [self._record()]
 
-    def run(self) -> None:
+    def run(self) -> str:
         """Until neither an improvement step nor `_PATIENCE` escapes gain. A limit raises `Stopped`."""
-        problem, tolerance = self._problem, _TOLERANCE * self._problem.value_scale
+        problem, tolerance = self._problem, self._problem.tolerance
         candidate, failures, escapes, seeds = self._begin(), 0, 0, 0
         while failures < _PATIENCE and not (self._search and self.best.worth[0] >= self._search.upper - tolerance):
             before, escapes = self.best.worth, escapes + 1
@@ -69,6 +68,7 @@ class PolicyIteration:
         for _ in range(_LAST_STEPS):
             if not self.improve():
                 break
+        return "converged"
 
     def improve(self) -> bool:
         """One improvement step on every node. It lowers no value in any state. Whether a node changed."""
@@ -79,7 +79,7 @@ class PolicyIteration:
             return False
         nodes, forms, _ = zip(*changes, strict=True)
         improved = self._evaluate(replaced(graph, np.array(nodes), joined(*forms)), clipped_vectors)
-        floor = vectors - _PRECISION * np.abs(vectors) - problem.rounding
+        floor = vectors - SUM_ROUNDING * np.abs(vectors) - problem.rounding
         if (improved.vectors < floor).any():
             return False
         self._keep(improved)
@@ -102,7 +102,7 @@ class PolicyIteration:
 
     def _seed(self, rounds: int, beliefs: int) -> Candidate | None:
         """Let the search go on, and cut a controller from its policy if that is better than the best one."""
-        problem, tolerance = self._problem, _TOLERANCE * self._problem.value_scale / 2
+        problem, tolerance = self._problem, self._problem.tolerance / 2
         search = self._search = self._search or Search(problem.dynamics, problem.context)
         with problem.context.tally.timing("search"):
             for _ in range(rounds):
@@ -138,9 +138,9 @@ class PolicyIteration:
     def _evaluate(self, graph: Graph, guess: Floats | None, polls: bool = True) -> Evaluated:
         problem, equations = self._problem, self._problem.equations(graph, polls)
         guess = np.zeros((graph.size, problem.model.num_states)) if guess is None else guess
-        vectors = clipped_vectors = problem.values(equations, graph.rewards(problem.model.gains), guess)
+        vectors = clipped_vectors = problem.values(equations, graph.rewards(problem.model.signed_rewards), guess)
         if problem.is_clipped:
-            clipped_vectors = problem.values(equations, graph.rewards(problem.clipped_rewards), guess, _PRECISION)
+            clipped_vectors = problem.values(equations, graph.rewards(problem.clipped_rewards), guess, SUM_ROUNDING)
         return Evaluated(
             graph, vectors, clipped_vectors, (problem.at_start(vectors)[1], problem.at_start(clipped_vectors)[1])
         )

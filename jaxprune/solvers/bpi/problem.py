@@ -15,14 +15,13 @@ from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.equations import Equations
 from jaxprune.bellman.graph import Graph
 from jaxprune.model.pomdp import with_gains
-from jaxprune.model.scale import penalised, reward_scale
+from jaxprune.model.scale import RELATIVE_TOLERANCE, SUM_ROUNDING, penalised, reward_scale
 from jaxprune.policy.vectors import start_beliefs
 from jaxprune.pruning.penalties.values import values_at
 from jaxprune.runtime.context import Context
 
 _PENALTY = 1e3  # times the value of the largest reward for ever: the most that a guess charges for a forbidden action
 _OFFSET = 100  # times the range of the rewards
-_ROUNDING = 1e-12  # of a value
 _DENSE_PAIRS = 300  # up to here a dense inverse is quicker than iterating from a good guess
 
 
@@ -43,14 +42,15 @@ class Problem:
 
     def __init__(self, dynamics: Dynamics, context: Context) -> None:
         self.dynamics, self.context, model = dynamics, context, dynamics.model
-        self.model, largest, competing = model, reward_scale(model), model.gains[~penalised(model)]
+        self.model, largest, competing = model, reward_scale(model), model.signed_rewards[~penalised(model)]
         # A large constant in all rewards changes no decision, so it must not set the precision.
         offset = float(competing.max()) if 0 < _OFFSET * np.ptp(competing) < largest else 0.0
         self.reward_scale = float(np.ptp(competing)) if offset else largest
         self.value_scale = self.reward_scale / (1 - dynamics.contraction)
-        self.rounding = _ROUNDING * largest / (1 - dynamics.contraction)
-        self.clipped_rewards = np.maximum(model.gains - offset, -_PENALTY * self.value_scale)
-        self.is_clipped = bool((self.clipped_rewards != model.gains).any())
+        self.tolerance = RELATIVE_TOLERANCE * self.value_scale  # a smaller gain is no reason to change anything
+        self.rounding = SUM_ROUNDING * largest / (1 - dynamics.contraction)
+        self.clipped_rewards = np.maximum(model.signed_rewards - offset, -_PENALTY * self.value_scale)
+        self.is_clipped = bool((self.clipped_rewards != model.signed_rewards).any())
         self.starts = start_beliefs(model).toarray()  # [X, S]
         self.start_chances = np.array([start.probability for start in model.starts])
         self._clipped = (

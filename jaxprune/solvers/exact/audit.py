@@ -12,7 +12,7 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.exact.backup import Backed, Backup, Hints, Unfinished
 from jaxprune.bellman.exact.links import FaceLinks, linked_faces, whole_simplex
-from jaxprune.model.scale import reward_scale
+from jaxprune.model.scale import SUM_ROUNDING, reward_scale
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.vectors import Policy, best_at_start, best_vectors, checked_policy
@@ -20,8 +20,6 @@ from jaxprune.pruning.comparison import excess_over
 from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.horizon import HorizonError, faces_and_blocks, repeated, same_faces
 from jaxprune.solvers.exact.run import rounding_of
-
-_SAME = 1e-12  # of a number: what the order of its sums can change
 
 
 class Findings(NamedTuple):
@@ -62,7 +60,8 @@ def audit_stages(
             state = Unfinished(source, allowed)
             deque(Backup(links[dynamics], state, context, hints, solution.algorithm).steps(), 0)
             gaps = [_shortfall(state.done[face], block, context) for face, block in enumerate(blocks)]
-            if (lost := min(lost, max(most for most, _ in gaps))) <= loss + dynamics.rounding(terminal) + _SAME * loss:
+            lost = min(lost, max(most for most, _ in gaps))
+            if lost <= (1 + SUM_ROUNDING) * loss + dynamics.rounding(terminal):
                 break
         error = error.after(dynamics, lost)
         shortfall = max(least for _, least in gaps) - dynamics.contraction * excess
@@ -109,7 +108,7 @@ def lead_at(belief: Floats, upper: Floats, lower: Floats) -> float:
 def _excess(values: Floats, others: Floats) -> float:
     """The most by which an entry exceeds the other's, beyond the rounding of a penalty that both hold."""
     with np.errstate(invalid="ignore"):
-        return float(np.fmax.reduce(values - others - _SAME * np.abs(values), axis=None, initial=0.0))
+        return float(np.fmax.reduce(values - others - SUM_ROUNDING * np.abs(values), axis=None, initial=0.0))
 
 
 def _followed(links: FaceLinks, stage: Policy, following: Sequence[Floats], offsets: Ints) -> list[Floats]:

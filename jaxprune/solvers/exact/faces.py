@@ -7,6 +7,7 @@ import numpy as np
 from jaxprune.bellman.exact.backup import Unfinished
 from jaxprune.bellman.exact.links import FaceLinks, linked_faces
 from jaxprune.errors import InputError
+from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import Policy
 from jaxprune.solvers.exact.horizon import repeated, same_faces
@@ -20,12 +21,12 @@ class FaceIteration(ValueIteration):
     solved_by = "faces"
 
     @cached_property
-    def links(self) -> list[FaceLinks]:
+    def links(self) -> dict[POMDP, FaceLinks]:
         with self.context.tally.timing("faces"):
-            links = linked_faces(self.all_dynamics, self.context)
+            links = linked_faces(list(self.by_model.values()), self.context)
         if isinstance(last := self.run.stages[-1], FacePolicy) and not same_faces(last.faces, links[0].states):
             raise InputError("the checkpoint is for models that reach other states than these: name another file")
-        return links
+        return dict(zip(self.by_model, links, strict=True))
 
     def resume(self, run: Run, unfinished: Unfinished | None) -> None:
         # Only a stage records the faces, which an earlier step with a new model can change.
@@ -34,7 +35,8 @@ class FaceIteration(ValueIteration):
     def _next_backup(self) -> Unfinished:
         if isinstance(last := self.run.stages[-1], FacePolicy):
             return Unfinished(last.blocks, self.request.epsilon)
-        return Unfinished([last.vectors[:, states] for states in self.links[0].states], self.request.epsilon)
+        faces = self.links[self.request.model].states
+        return Unfinished([last.vectors[:, states] for states in faces], self.request.epsilon)
 
     def _stage(self, links: FaceLinks, state: Unfinished) -> Policy:
         results, last = [state.done[face] for face in range(len(links.states))], self.run.stages[-1]

@@ -14,6 +14,7 @@ from jaxprune.bellman.chain import equations_everywhere
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.graph import Graph
 from jaxprune.policy.vectors import Policy, best_vectors
+from jaxprune.pruning.penalties.values import ROUNDING
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime.context import Context
@@ -24,7 +25,6 @@ _EVALUATED = 0.03  # of a sweep's gain: where following its links again stops pa
 _FEW_UNKNOWNS = 256  # up to here solving for a controller's values is quicker than following it, at any discount
 _CHAIN_CELLS = 2_000_000  # of a controller that is solved for
 _CHAIN_WORK = 2e8
-_ROUNDING = 16 * float(np.finfo(np.float64).eps)
 
 
 class Links(NamedTuple):
@@ -39,14 +39,14 @@ def blind_policy(dynamics: Dynamics, context: Context) -> Policy:
     vectors = []
     for action in actions.tolist():
         equations = equations_everywhere(model, Graph.of(actions[[action]], loops[:1]), context.advance, _CHAIN_WORK)
-        vectors.append(equations.bounds(dynamics.gains[action])[0])
+        vectors.append(equations.bounds(model.signed_rewards[action])[0])
     return Policy(np.array(vectors), actions, loops)
 
 
 def improve(
-    dynamics: Dynamics, vectors: Floats, beliefs: Floats, settled: float, epsilon: float, context: Context
+    dynamics: Dynamics, vectors: Floats, beliefs: Floats, least_gain: float, epsilon: float, context: Context
 ) -> Floats:
-    """`vectors` [K, S], raised at `beliefs` [B, S] until a sweep gains less than `settled` anywhere, and pruned."""
+    """`vectors` [K, S], raised at `beliefs` [B, S] until a sweep gains less than `least_gain` anywhere, and pruned."""
     context.limits.reserve(12 * (vectors.nbytes + beliefs.nbytes) + 24 * len(beliefs) * dynamics.model.num_observations)
     with context.tally.timing("point-based backups"):
         own, values = best_vectors(vectors, beliefs)
@@ -58,13 +58,13 @@ def improve(
         solves = is_slow or beliefs.size <= _FEW_UNKNOWNS
         for _ in range(_MOST_SWEEPS):
             links = Links(*backup.best(pool.vectors, beliefs[feasible]))
-            if (gain := pool.offer(pool.follow(links))) <= settled:
+            if (gain := pool.offer(pool.follow(links))) <= least_gain:
                 break
             if solves and (solved := pool.solve(links)) is not None and pool.offer(solved) > gain:
                 continue
             # Following the same links again costs no search, and gains most of what another sweep would.
             for _ in range(_MOST_EVALUATIONS):
-                if pool.offer(pool.follow(links)) <= max(settled, _EVALUATED * gain):
+                if pool.offer(pool.follow(links)) <= max(least_gain, _EVALUATED * gain):
                     break
     return pool.vectors[prune_tasks([Task.plain(pool.vectors, (beliefs,))], epsilon, context)[0].pairs[:, 0]]
 
@@ -84,7 +84,7 @@ class _Pool:
         better = np.flatnonzero(gains >= 0)
         self.vectors[better] = backed[better]
         self._values[better] += gains[better]
-        return float((gains - _ROUNDING * np.abs(self._values)).max())
+        return float((gains - ROUNDING * np.abs(self._values)).max())
 
     def follow(self, links: Links, owned: Floats | None = None) -> Floats:
         """The backups [B, S] along `links`, with `owned` [B, S] in place of the owned vectors if it is given."""

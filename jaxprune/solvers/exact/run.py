@@ -14,6 +14,9 @@ from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.vectors import Policy
+from jaxprune.pruning.penalties.values import ROUNDING
+
+ByModel = dict[POMDP, Dynamics]  # that of the first step comes first
 
 
 class StepModels(Sequence[POMDP]):
@@ -58,9 +61,7 @@ class Request:
     @property
     def distinct_models(self) -> list[POMDP]:
         """`model` comes first."""
-        return list(
-            {id(model): model for model in (self.model, *(model for model, _ in self.stage_models.repeats))}.values()
-        )
+        return list(dict.fromkeys([self.model, *dict(self.stage_models.repeats)]))
 
     def model_after(self, backups: int) -> POMDP:
         """The model of the backup that follows so many."""
@@ -90,7 +91,7 @@ def range_at_start(dynamics: Dynamics) -> tuple[float, float]:
     """Bounds on the optimum without a horizon, from earning the worst or the best reward for ever."""
     (low, high), model = dynamics.value_range(), dynamics.model
     mass = float(model.start.sum())  # as written in the file, so not quite 1
-    slack = 16 * float(np.finfo(np.float64).eps) / (1 - dynamics.contraction)
+    slack = ROUNDING / (1 - dynamics.contraction)
     # Where actions are forbidden, no policy need reach even the worst reward.
     return mass * low - slack * abs(low) if model.allowed.all() else -np.inf, mass * high + slack * abs(high)
 

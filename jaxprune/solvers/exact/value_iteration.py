@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.exact.backup import Backup, Hints, Unfinished
 from jaxprune.bellman.exact.links import FaceLinks, whole_simplex
+from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.records import Iteration
 from jaxprune.policy.vectors import Policy, best_at_start
 from jaxprune.runtime.context import Context
 from jaxprune.solvers.exact.horizon import HorizonError
-from jaxprune.solvers.exact.run import Request, Run, range_at_start, rounding_of
+from jaxprune.solvers.exact.run import ByModel, Request, Run, range_at_start, rounding_of
 
 
 class ValueIteration:
@@ -22,11 +22,9 @@ class ValueIteration:
 
     solved_by = "exact"
 
-    def __init__(self, request: Request, dynamics: list[Dynamics], context: Context) -> None:
-        """`dynamics` are those of `request.distinct_models`."""
-        self.request, self.dynamics, self.context = request, dynamics[0], context
-        self.all_dynamics, self._numbers = dynamics, {id(each.model): at for at, each in enumerate(dynamics)}
-        self._reward_scale = max(map(reward_scale, request.distinct_models))
+    def __init__(self, request: Request, by_model: ByModel, context: Context) -> None:
+        self.request, self.by_model, self.dynamics, self.context = request, by_model, by_model[request.model], context
+        self._reward_scale = max(map(reward_scale, by_model))
         self.convergence = None
         if request.tolerance is not None:
             from jaxprune.solvers.exact.convergence import Convergence
@@ -40,9 +38,8 @@ class ValueIteration:
         self._has_begun = False
 
     @cached_property
-    def links(self) -> list[FaceLinks]:
-        """For each model."""
-        return [whole_simplex(each, self.context.limits) for each in self.all_dynamics]
+    def links(self) -> dict[POMDP, FaceLinks]:
+        return {model: whole_simplex(each, self.context.limits) for model, each in self.by_model.items()}
 
     def resume(self, run: Run, unfinished: Unfinished | None) -> None:
         horizon = self.request.horizon
@@ -51,7 +48,7 @@ class ValueIteration:
             unfinished = None
         self.run, self.unfinished, self._has_begun = run, unfinished, bool(run.history or unfinished)
         for done, iteration in enumerate(run.history if horizon else ()):
-            self._error = self._error.after(self.all_dynamics[self._model_after(done)], iteration.loss)
+            self._error = self._error.after(self.by_model[self.request.model_after(done)], iteration.loss)
 
     def status(self) -> str | None:
         """Why to stop now, if at all."""
@@ -65,7 +62,7 @@ class ValueIteration:
             self.context.limits.check()
             if self.convergence and not self._has_begun:
                 self.run, self._has_begun = self.convergence.better_start(self.run), True
-            began, links = self.context.limits.seconds, self.links[self._model_after(len(self.run.history))]
+            began, links = self.context.limits.seconds, self.links[self.request.model_after(len(self.run.history))]
             self.unfinished = self.unfinished or self._next_backup()
             self.backup = Backup(links, self.unfinished, self.context, self._hints, self.request.algorithm)
             before = self.context.runtime.host_seconds
@@ -122,9 +119,6 @@ class ValueIteration:
             return self.run.error_bound
         crude = self.convergence.start_at(self.run.stages[-1]).error_bound
         return min(self.run.error_bound, max(crude, self._rounding(0.0)))
-
-    def _model_after(self, backups: int) -> int:
-        return self._numbers[id(self.request.model_after(backups))]
 
     def _rounding(self, value: float) -> float:
         steps = len(self.run.history) if self.convergence is None else 1 / (1 - self.dynamics.contraction)
