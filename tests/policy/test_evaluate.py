@@ -20,7 +20,7 @@ from support import random_model
 import jaxprune
 from jaxprune import InputError, JaxpruneWarning, Policy, evaluate, simulate
 from jaxprune.policy.evaluation import evaluate as entry
-from jaxprune.policy.evaluation import graphs
+from jaxprune.policy.evaluation import graphs, tables
 
 TABLE = np.random.default_rng(9).random((3, 3))
 GUIDELINE = {"calm": ("a", {"high": "alert"}), "alert": ("b", {"high": "act", "low": "calm"}), "act": (2, {0: "calm"})}
@@ -291,8 +291,8 @@ def test_the_command_reads_guidelines_schedules_and_tables(tmp_path, monkeypatch
     (tmp_path / "named.csv").write_text("action,z,x,y\nc,3,1,1\na,0,0,2\nb,0,0,0\n")
     (tmp_path / "turned.csv").write_text("state,c,a,b\nz,3,0,0\nx,1,0,0\ny,1,2,0\n")
     expected = evaluate(model, GUIDELINE, outcomes={"t": [[0, 2, 0], [0, 0, 0], [1, 1, 3]]})
-    tables = [f"--outcome={name}={name}.csv" for name in ("bare", "named", "turned")]
-    found = run("evaluate", "m.POMDP", "rule.json", *tables, "--json").json()
+    flags = [f"--outcome={name}={name}.csv" for name in ("bare", "named", "turned")]
+    found = run("evaluate", "m.POMDP", "rule.json", *flags, "--json").json()
     assert found["value"] == pytest.approx(expected.value)
     assert list(found["outcomes"].values()) == pytest.approx([expected.outcomes["t"]] * 3)
     assert f"{evaluate(model, [1, 0]).value:.8g}" in run("evaluate", "m.POMDP", "plan.json").out
@@ -304,3 +304,24 @@ def test_the_command_reads_guidelines_schedules_and_tables(tmp_path, monkeypatch
         run("evaluate", "m.POMDP", "bad.json").assert_refused("bad.json", *words)
     (tmp_path / "short.csv").write_text("0,2,0\n")
     run("evaluate", "m.POMDP", "plan.json", "--outcome", "t=short.csv").assert_refused("short.csv", "shape (1, 3)")
+
+
+@pytest.mark.filterwarnings("ignore::jaxprune.JaxpruneWarning")
+@pytest.mark.parametrize("seed", range(12))
+def test_the_bounds_of_a_function_enclose_the_same_policy_as_a_graph(seed, monkeypatch):
+    """With rows that miss 1, rewards of one sign or both, states that end a run, and terminal rewards."""
+    rng, discount, horizon = np.random.default_rng(seed), [1.0, 0.9][seed % 2], [None, 7, None][seed % 3]
+    moves, rewards = sparse_rows(rng, (2, 5, 5), 0.5), rng.normal(size=(2, 5)) * (rng.random((2, 5)) < 0.7)
+    moves[:, 4], rewards[:, 4] = np.eye(5)[4], 0
+    rewards = abs(rewards) if rng.random() < 0.5 else rewards
+    moves *= 1 + 4e-6 * rng.uniform(-1, 1, (2, 5, 1))
+    model = jaxprune.POMDP(moves, sparse_rows(rng, (2, 5, 3), 0.6), rewards, discount, cost=bool(rng.integers(2)))
+    model.terminal_rewards, outcomes = rng.normal(size=5), {"t": rng.random((2, 5)) * (np.arange(5) < 4)}
+    turns = {node: (node, dict.fromkeys(range(3), 1 - node)) for node in (0, 1)}
+    exact = evaluate(model, turns, horizon=horizon, outcomes=outcomes)
+    for beliefs, cells in [(1, 0), (60, 1e5), (300, 0)]:
+        monkeypatch.setattr(entry, "_MOST_BELIEFS", beliefs)
+        monkeypatch.setattr(tables, "_SWEPT_CELLS", cells)
+        found = evaluate(model, lambda _, step: step % 2, horizon=horizon, outcomes=outcomes, tolerance=1e-3)
+        assert found.lower_bound <= exact.upper_bound + 1e-9 and exact.lower_bound <= found.upper_bound + 1e-9
+        assert found.outcome_bounds["t"][0] - 1e-9 <= exact.outcomes["t"] <= found.outcome_bounds["t"][1] + 1e-9
