@@ -87,6 +87,8 @@ def _from_search(portfolio: Portfolio, status: str) -> dict[str, Any]:
 def _advice_after_search(portfolio: Portfolio, status: str) -> str:
     incumbent, has_turned = portfolio.monitor.incumbent, portfolio.exact is not None
     if status == "converged":
+        if incumbent.upper == -math.inf and portfolio.request.horizon is None and portfolio.request.model.discount == 1:
+            return "From the start belief, every policy may pay costs for ever, or be left with no allowed action."
         return DOOMED_START if incumbent.upper == -math.inf else ""
     if portfolio.search_ending == "converged":
         return (

@@ -70,7 +70,7 @@ class VectorSet:
         return best, np.einsum("nw,nw->n", beliefs, self.table.vectors[best])
 
     def best_after(self, successors: Successors) -> tuple[Ints, Floats]:
-        """The best active vector [E] at each outcome, and a guess at its value times the chance."""
+        """The best active vector [E] at each successor, and a guess at its value times the chance."""
         best, values = self.space.best(successors, self.index, self._copy)
         return best, values * self.unit
 
@@ -136,7 +136,7 @@ class BeliefBackup:
         model, parts = self._model, []
         for first in range(0, len(beliefs), step := max(1, LINK_CELLS // (model.num_actions * model.num_observations))):
             futures, successors = self.look_ahead(vectors, beliefs[first : first + step])
-            actions = (futures + values_at(beliefs[first : first + step], model.gains)).argmax(1)
+            actions = (futures + values_at(beliefs[first : first + step], model.signed_rewards)).argmax(1)
             parts.append((actions, successors[np.arange(len(actions)), actions]))
         return tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[return-value]
 

@@ -66,8 +66,8 @@ class Layout:
         self.states[np.arange(self.num_faces) % self.period == len(faces)] = -1
         self.uniform = self.real / self.real.sum(1, keepdims=True)
         self.acts = np.arange(self.num_faces) < self.period * max(1, self.horizon)  # [F] false at the end
-        gains = np.concatenate([each.gains for each in models])
-        self.rewards = self.on_faces(gains).reshape(-1, self.num_actions, self.width)  # by choice
+        rewards = np.concatenate([each.signed_rewards for each in models])
+        self.rewards = self.on_faces(rewards).reshape(-1, self.num_actions, self.width)  # by choice
         self._lay_out_moves()
 
     @cached_property

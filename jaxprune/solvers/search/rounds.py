@@ -21,7 +21,7 @@ _STEP_SECONDS = 1e-3  # of a dive, however few its lanes
 _DIVE_CELLS = 1 << 23  # of the beliefs of one dive
 _GROWTH = 0.1  # of the known beliefs in one round
 _SINGLE_PRECISION = 1e-5  # gains below this share of a value are lost on float32 guesses
-_RARE = 0.03  # of an equal share of the chance: outcomes that backups do not search while the gap is wide
+_RARE = 0.03  # of an equal share of the chance: successors that backups do not search while the gap is wide
 
 
 class Rounds:

@@ -37,7 +37,7 @@ def restore_upper(objective: Objective, arrays: Mapping[str, Any], afresh: bool 
     layout, informed = space.layout, None if afresh else arrays.get("informed")
     numbers = [arrays[name] for name in ("informed", "node_beliefs", "node_values", "edge_weights") if name in arrays]
     require(all(np.isfinite(array).all() for array in numbers), "some of its numbers are not finite")
-    require(informed is None or informed.shape == model.gains.shape, "it is for another model")
+    require(informed is None or informed.shape == model.signed_rewards.shape, "it is for another model")
     upper = objective.upper(space, informed)
     nodes, edges = (
         {name: arrays[f"{kind}_{STORED_AS.get(name, name)}"] for name in names}

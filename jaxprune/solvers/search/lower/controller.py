@@ -118,4 +118,4 @@ def _follow(model: POMDP, policy: FacePolicy, action: int, successors: Ints) -> 
         cells, places = cells[states[places] == seen.rows[cells]], places[states[places] == seen.rows[cells]]
         values[cells] = block[nodes[cells] - policy.offsets[face], places]
     ahead = moves.row_sums(seen.row_sums(values)[moves.columns]) if model.discount else 0.0
-    return model.gains[action] + model.discount * ahead  # type: ignore[no-any-return]
+    return model.signed_rewards[action] + model.discount * ahead  # type: ignore[no-any-return]

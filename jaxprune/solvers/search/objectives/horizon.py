@@ -42,7 +42,7 @@ class Horizon(Objective):
         @cache
         def extremes(model: POMDP) -> tuple[float, float, float, int]:
             """The least and the greatest reward, and the greatest that one action is sure of, with that action."""
-            allowed, sure = model.gains[model.allowed], model.gains.min(1)
+            allowed, sure = model.signed_rewards[model.allowed], model.signed_rewards.min(1)
             return allowed.min(), allowed.max(), sure.max(), int(sure.argmax())
 
         worst, self.best, sure = float(finite.min(initial=0.0)), float(finite.max(initial=0.0)), terminal[0].min()

@@ -5,30 +5,23 @@ search's values only steer it. The lower bound is what a controller earns by its
 a solution of the graph's decision process that passes a check. Axis letters: N known beliefs, S states, A actions.
 """
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints, Mask
-from jaxprune.bellman.beliefs.layout import FAINTEST, search_faces
+from jaxprune.arrays import Floats, Ints
+from jaxprune.bellman.beliefs.layout import search_faces
 from jaxprune.bellman.beliefs.space import BeliefSpace
-from jaxprune.bellman.chain import Chain
-from jaxprune.bellman.decisions import Process, end_components
 from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError
-from jaxprune.formats.models.storm.loops import Choices
 from jaxprune.formats.saved.stages import stage_arrays, stored_stage
 from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
 from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP
-from jaxprune.model.probabilities import rescaled
 from jaxprune.model.scale import reward_scale
-from jaxprune.model.sparse import ByAction, SparseMatrix
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.policy.vectors import best_at_start
 from jaxprune.runtime import costs
@@ -36,6 +29,7 @@ from jaxprune.runtime.context import Context
 from jaxprune.signals import uninterrupted
 from jaxprune.solvers.search.lower.controller import face_policies, links_of, nodes_of, on_all_states
 from jaxprune.solvers.search.lower.vectors import Lower
+from jaxprune.solvers.search.objectives.episodes import Episodes
 from jaxprune.solvers.search.objectives.objective import EPSILON, Objective, Stages
 from jaxprune.solvers.search.upper.graph import NEGLIGIBLE, Upper
 from jaxprune.solvers.search.upper.informed import Informed
@@ -43,6 +37,7 @@ from jaxprune.solvers.search.upper.process import MARGIN, Explicit, Solved
 
 _FIRST_LEAK, _LEAST_LEAK = 1e-3, 1e-9  # 1 - the discount that steers the lower bound, and breaks ties on free loops
 _PAIR_SECONDS = 1000 * costs.CELL  # to evaluate a node in a state
+_EVALUATION_CELLS = 2e9
 _INFORMED_CELLS, _INFORMED_SWEEPS = 2e7, 400
 
 
@@ -51,36 +46,19 @@ class Total(Objective):
 
     def __init__(self, model: POMDP, context: Context) -> None:
         """Raises `InputError` if the fully observed problem can earn for ever."""
-        self.context, self.scale, self._given = context, reward_scale(model), _with_chances(model, _not_too_faint)
-        choices, rewards = Choices(model.transitions), model.finite_rewards
-        self._reached = choices.reached(model.start > 0, model.allowed)
-        matters = ((rewards != 0) | ~model.allowed).any(0)
-        self._ended = ~choices.reached(matters, model.allowed, backwards=True)
-        self.model, self._exits = _until_ended(self._given, self._ended | ~self._reached)
-        self._revealed = process = Process.of(self.model, self.scale, self._exits)
-        looping = end_components(process.owners, process.moves, process.exits == 0)[1]
-        if (earning := looping & (process.rewards > 0)).any():
-            raise InputError(_endless_reward(model, *np.argwhere(self.model.allowed)[earning.argmax()]))
-        self._free = np.zeros(model.allowed.shape, bool)  # [A, S] on a loop that costs nothing
-        free = (process.exits == 0) & (process.rewards == 0)
-        self._free[self.model.allowed] = end_components(process.owners, process.moves, free)[1]
-        safe = self._ended | self._free.any(0)
-        self._is_doomed = not (safe | choices.sure_of(safe, model.allowed).any(0))[model.start > 0].all()
+        self.context, self.scale, self._episodes = context, reward_scale(model), Episodes(model)
+        self.model, rewards = self._episodes.cut, model.finite_rewards
         self.worst = 0.0 if rewards.min() >= 0 else -math.inf
         self.best = 0.0 if rewards.max() <= 0 else math.inf
         self.steps = max(50.0, 2 * math.sqrt(model.num_states))
         self._informed = Informed(self.model, self.least)
-        self._floor = np.where(self._ended, 0.0, self.worst if model.allowed.all() else -np.inf)
         self._policy = self.crude_stages()[0]
         self._low, self._high = self.crude_bounds()
         self._ceiling = np.full(model.num_states, self.best)
         self._proof: dict[str, Any] = {}  # the graph as it was when it last passed the check
         self._value = math.inf  # its value at the start
         self._explicit: Explicit | None = None
-        self._evaluated, self._bias = (
-            -math.inf,
-            0.0,
-        )  # the steering value that was last evaluated, and its error
+        self._evaluated, self._bias = -math.inf, 0.0  # the steering value at the last evaluation, and its error
         self._due = self._risen = 0.0  # the work at which the next one is due, and at the last good rise
 
     @property
@@ -92,12 +70,14 @@ class Total(Objective):
         return not self._informed.is_exact_at_corners
 
     def crude_stages(self) -> Stages:
-        model, action = self._given, int(self._given.signed_rewards.min(1).argmax())
-        values = np.where(self._ended | (model.signed_rewards[action].min() >= 0), 0.0, -np.inf)
-        return (on_all_states(values[None], action, model.num_observations, self._floor),)
+        model, action = self._episodes.model, int(self._episodes.model.signed_rewards.min(1).argmax())
+        values = np.where(self._episodes.ended | (model.signed_rewards[action].min() >= 0), 0.0, -np.inf)
+        return (on_all_states(values[None], action, model.num_observations, self._episodes.floor),)
 
     def crude_bounds(self) -> tuple[float, float]:
-        return best_at_start(self._given, self.crude_stages()[0])[1], -math.inf if self._is_doomed else self.best
+        return best_at_start(self.model, self.crude_stages()[0])[
+            1
+        ], -math.inf if self._episodes.is_doomed else self.best
 
     def space(self, faces: Sequence[Ints] | None = None) -> BeliefSpace:
         space = super().space(faces or search_faces(self.model, self.context.limits, hold_start=True))
@@ -113,7 +93,7 @@ class Total(Objective):
 
     def upper(self, space: BeliefSpace, stored: Floats | None = None) -> Upper:
         """From the fully observed optimum, lowered by sweeps that each keep it a bound."""
-        process, informed, size = self._revealed, self._informed, self.model.num_states
+        process, informed, size = self._episodes.revealed, self._informed, self.model.num_states
         space.reserve(informed.bytes)
         stops, slack = np.full(size, self.least), MARGIN * self.scale
         solved = (found[0] for found in process.upper_bounds(stops, np.zeros(size), slack, self.context.advance))
@@ -129,7 +109,7 @@ class Total(Objective):
             if np.array_equal(values, before):
                 break
         upper = Upper(space, values, informed.look_ahead, self.least)
-        self._explicit = Explicit(upper, self._exits, self.scale, self._given)
+        self._explicit = Explicit(upper, self._episodes.exits, self.scale, self._episodes.model)
         return upper
 
     def begin(self, lower: Lower, earlier: Stages = ()) -> None:
@@ -190,20 +170,19 @@ class Total(Objective):
     def recheck(self, upper: Upper, stages: Stages, arrays: Mapping[str, Any]) -> tuple[float, float, Floats]:
         assert self._explicit
         nodes, (policy,) = upper.nodes, stages
-        if ((nodes.beliefs > 0) & (nodes.beliefs < NEGLIGIBLE)).any() or (policy.floor > self._floor).any():
+        if ((nodes.beliefs > 0) & (nodes.beliefs < NEGLIGIBLE)).any() or (policy.floor > self._episodes.floor).any():
             raise ValueError("a belief is too faint, or a vector too high off its face")
-        if len(set(nodes.corners[nodes.corners >= 0].tolist())) < np.count_nonzero(nodes.corners >= 0):
-            raise ValueError("a corner is repeated")
+        if (np.abs(nodes.beliefs.sum(1) - 1) > (upper.layout.width + 20) * EPSILON).any():
+            raise ValueError("a belief does not sum to 1")
         upper.set_values(nodes.values.copy())
         process = self._explicit.process(self._explicit.tight(), arrays["edge_uses"])
         if process.violations(np.append(nodes.values, upper.action_values.max(0))).any():
             upper.forget_values()  # which leaves the informed bound
         self._note(upper, arrays["edge_uses"])
-        true = self._with_true_vectors(policy, math.inf)
-        starts = zip(self._given.starts, best_at_start(self._given, policy)[0], strict=True)
-        earned = sum(
-            start.probability * true.rows(node[None])[0, start.states] @ start.weights for start, node in starts
-        )
+        true = self._episodes.evaluated(policy, MARGIN * self.scale, self.context)
+        nodes_at_start = best_at_start(self.model, policy)[0]
+        starts = zip(self.model.starts, true.rows(nodes_at_start), strict=True)
+        earned = sum(start.probability * vector[start.states] @ start.weights for start, vector in starts)
         return earned - self.rounding(upper, earned), self._high, self._ceiling
 
     def rounding(self, upper: Upper, value: float) -> float:
@@ -213,23 +192,22 @@ class Total(Objective):
     def why_stalled(self, upper: Upper) -> str:
         if self._low == -math.inf:
             return "no policy was found that is sure to end its costs and to avoid every forbidden action"
-        nodes, model = upper.nodes, self._given
+        nodes, model = upper.nodes, self.model
         states = upper.layout.states[nodes.faces, nodes.beliefs.argmax(1)]
-        looping = self._free[:, states].any(0) & (states >= 0) & (nodes.corners < 0)
+        looping = self._episodes.free[:, states].any(0) & (states >= 0) & (nodes.corners < 0)
         if not (gaps := looping * (nodes.values - nodes.lows)).max(initial=0.0) > (self._high - self._low) / 2:
             return "what is left of the gap is too fine for the search"
         state = states[gaps.argmax()]
         return (
-            f"action {quote(model.action_names[self._free[:, state].argmax()])} in state "
+            f"action {quote(model.action_names[self._episodes.free[:, state].argmax()])} in state "
             f"{quote(model.state_names[state])} is on a loop that costs nothing, and the upper bound must allow that "
             "waiting there for ever reveals the state. A small cost for each step, a discount or a horizon removes that"
         )
 
     def _raised(self, values: Floats) -> Floats:
         """Beyond the rounding of one sweep."""
-        terms = 20 + max(
-            int(np.diff(matrix.starts).max()) for matrix in (*self.model.transitions, *self.model.likelihoods)
-        )
+        matrices = *self.model.transitions, *self.model.likelihoods
+        terms = 20 + max(int(np.diff(matrix.starts).max()) for matrix in matrices)
         return values + 4 * terms * EPSILON * (np.abs(values) + max(0.0, values.max()) + self.scale) * (values > DOOMED)
 
     def _accept(self, upper: Upper, found: Solved) -> bool:
@@ -244,115 +222,41 @@ class Total(Objective):
         """Keep values that are proven, if they are the lowest so far."""
         if (value := min(upper.at_start(), upper.informed_at_start())) <= self._value:
             proof = upper.arrays(uses=uses) | {"informed": np.broadcast_to(self._corners, upper.action_values.shape)}
-            ceiling = np.where(self._reached, upper.ceiling + self.rounding(upper, 0.0), np.inf)
+            ceiling = np.where(self._episodes.reached, upper.ceiling + self.rounding(upper, 0.0), np.inf)
             high = -math.inf if value < 2 * self.worst - self.scale else value + self.rounding(upper, value)
             with uninterrupted():
                 self._proof, self._value, self._ceiling, self._high = proof, value, ceiling, min(high, self._high)
 
     def _evaluate(self, lower: Lower) -> float:
         """What the search's controller earns. It becomes the answer if that is the most so far."""
-        (steered,) = face_policies(lower, [self._floor], most_cells=0)
+        (steered,) = face_policies(lower, [self._episodes.floor], most_cells=0)
         lower.space.spend(_PAIR_SECONDS * sum(block.size for block in steered.blocks) + 50 * costs.CALL)
-        policy = self._with_true_vectors(steered, 2e9)
+        policy = self._episodes.evaluated(steered, MARGIN * self.scale, self.context, _EVALUATION_CELLS)
         if (earned := self._start_value(policy)) > self._low:
             with uninterrupted():
                 self._policy, self._low = policy, earned
         return earned
 
     def _start_value(self, policy: FacePolicy) -> float:
-        value = best_at_start(self._given, policy)[1]
+        value = best_at_start(self.model, policy)[1]
         largest = max(float(block.max(initial=0.0)) for block in policy.blocks)
         return value - (self.model.num_states + 8) * EPSILON * (abs(value) + 2 * largest)
-
-    def _with_true_vectors(self, policy: FacePolicy, work: float) -> FacePolicy:
-        """The same graph, with what each node is proven to earn in the states that the start can reach."""
-        size = self._given.num_states
-        if policy.successors is None or not 0 <= policy.successors.min() <= policy.successors.max() < len(
-            policy.actions
-        ):
-            raise ValueError("the policy is not a controller")
-        nodes = (
-            np.arange(first, first + len(block)) for first, block in zip(policy.offsets, policy.blocks, strict=False)
-        )
-        keys = np.concatenate(
-            [(size * own[:, None] + states).ravel() for own, states in zip(nodes, policy.faces, strict=True)]
-        )
-        claimed = np.concatenate([block.ravel() for block in policy.blocks])
-        values = self._at_least(policy.actions, policy.successors, keys, claimed, 1.0, MARGIN * self.scale, work)
-        pieces = np.split(values, np.cumsum([block.size for block in policy.blocks])[:-1])
-        blocks = [piece.reshape(block.shape) for piece, block in zip(pieces, policy.blocks, strict=True)]
-        return FacePolicy(size, policy.faces, blocks, policy.actions, policy.successors, self._floor)
 
     def _steering_values(
         self, lower: Lower, choices: Ints, links: Any, guess: Floats, enough: float, seconds: float
     ) -> Floats:
         """As `Lower.evaluate`. Sweeps would need as many turns as the discount has steps."""
-        layout, size = lower.layout, self._given.num_states
+        layout, size = lower.layout, self.model.num_states
         faces, actions = np.divmod(choices, layout.num_actions)
-        lower.space.reserve(8 * len(faces) * self._given.num_observations)
-        successors = np.repeat(np.arange(len(faces))[:, None], self._given.num_observations, axis=1)
+        lower.space.reserve(8 * len(faces) * self.model.num_observations)
+        successors = np.repeat(np.arange(len(faces))[:, None], self.model.num_observations, axis=1)
         rows, slots, observations = layout.possible(choices)
         successors[rows, observations] = links[rows, slots]
         real, vectors = layout.real[faces], np.zeros(guess.shape)
         keys = (size * np.arange(len(faces))[:, None] + layout.states[faces])[real]
         lower.space.spend(_PAIR_SECONDS * len(keys))
         known, work = np.where(guess > DOOMED, guess, 0.0)[real], max(seconds / costs.CELL, 2e3 * len(keys))
-        found = self._at_least(actions, successors, keys, known, lower.discount, enough * (1 - lower.discount), work)
+        graph, enough = Graph.of(actions, successors), enough * (1 - lower.discount)
+        found = self._episodes.at_least(graph, keys, known, lower.discount, enough, self.context, work)
         vectors[real] = np.maximum(found, FORBIDDEN)
         return vectors
-
-    def _at_least(
-        self, actions: Ints, successors: Ints, keys: Ints, guess: Floats, discount: float, enough: float, work: float
-    ) -> Floats:
-        """What a controller is proven to earn from the pairs of a node and a state with those ascending `keys`."""
-        model, states = self._given, keys % self._given.num_states
-        values, live = self._floor[states], (self._reached & ~self._ended)[states]
-        if live.any():
-            self.context.limits.reserve(1000 * len(keys))
-            chain = Chain(model, Graph.of(actions, successors), keys[live], poll=self.context.advance)
-            known = np.zeros(len(chain.pairs))
-            known[chain.first] = guess[live]
-            earned = chain.equations(discount, work).bounds(chain.rewards(model.signed_rewards), known, enough)[0]
-            values[live] = np.maximum(earned[chain.first], values[live])
-        return values
-
-
-def _endless_reward(model: POMDP, action: int, state: int) -> str:
-    paid = f"costs {model.rewards[action, state]:.6g}" if model.cost else f"pays {model.rewards[action, state]:.6g}"
-    return (
-        f"with discount 1, values need not converge, since action {quote(model.action_names[action])} {paid} in state "
-        f"{quote(model.state_names[state])}, on a loop that an agent who sees the state can repeat for ever: "
-        "give a horizon or a lower discount, or name a goal"
-    )
-
-
-def _with_chances(model: POMDP, change: Any) -> POMDP:
-    """A copy whose matrices have gone through `change`, with nothing that was cached."""
-    changed = copy.copy(model)
-    changed.transitions, changed.likelihoods = (
-        ByAction(change(part)) for part in (model.transitions, model.likelihoods)
-    )
-    for name in ("observations", "possible_observations"):
-        vars(changed).pop(name, None)
-    return changed
-
-
-def _not_too_faint(matrices: Sequence[SparseMatrix]) -> list[SparseMatrix]:
-    return [
-        each if each.values.min(initial=1.0) >= FAINTEST else replace(each, values=np.maximum(each.values, FAINTEST))
-        for each in matrices
-    ]
-
-
-def _until_ended(model: POMDP, ended: Mask) -> tuple[POMDP, Floats]:
-    """The rescaled model without its moves from or to the `ended` states [S], and the chance [A, S] that rows lack."""
-    cut = _with_chances(model, lambda matrices: rescaled(matrices, "transitions"))
-    exits = np.array([moves.dot(ended.astype(float)) for moves in cut.transitions])
-    exits[:, ended] = 1.0
-    kept = [~ended[moves.rows] & ~ended[moves.columns] for moves in cut.transitions]
-    cut.transitions = ByAction(
-        SparseMatrix(moves.shape, moves.rows[own], moves.columns[own], moves.values[own])
-        for moves, own in zip(cut.transitions, kept, strict=True)
-    )
-    cut.rewards = np.where(ended & model.allowed, 0.0, model.rewards)
-    return cut, exits

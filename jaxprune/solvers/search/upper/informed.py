@@ -66,9 +66,9 @@ class Informed:
         targets, chances, firsts, owners = self._branches
         best = np.add.reduceat(values.take(targets, axis=1) * chances, firsts, axis=1).max(0)
         return self._with_rewards(
-            np.asarray(np.bincount(owners, best, self._model.gains.size), float).reshape(-1, values.shape[1])
+            np.asarray(np.bincount(owners, best, self._model.signed_rewards.size), float).reshape(-1, values.shape[1])
         )
 
     def _with_rewards(self, ahead: Floats) -> Floats:
-        values = np.maximum(self._model.gains + self._model.discount * ahead, self.least)
+        values = np.maximum(self._model.signed_rewards + self._model.discount * ahead, self.least)
         return np.where(self._model.allowed, values, FORBIDDEN)
