@@ -129,6 +129,8 @@ def _judged(result: Verification, findings: Findings, solution: Solution, dynami
     verdicts = ["confirmed" if holds else "contradicted" if fails else open_claim for holds, fails in tests]
     if solution.certificate is None and not np.allclose(model.start, solution.model.start):
         verdicts[:2] = open_claim, open_claim  # the vectors serve every start belief, and these two only their own
+    if solution.certificate is None and model.discount != solution.model.discount:
+        verdicts = [open_claim] * 3  # asking how the vectors fare under another discount accuses them of nothing
     claims = {"lower_bound": verdicts[model.cost], "upper_bound": verdicts[not model.cost], "error_bound": verdicts[2]}
     is_left_open = solution.horizon is None and set(verdicts) <= {"confirmed", "not checked"}
     confirmed = True if set(verdicts) == {"confirmed"} else None if is_left_open else False

@@ -1,4 +1,6 @@
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -185,6 +187,19 @@ def test_version_1_still_resumes(tmp_path, name, options):
     resumed = jaxprune.solve(STORED_MODEL, checkpoint=path, **options)
     assert resumed.resumed_from >= 1
     assert resumed.value() == pytest.approx(jaxprune.solve(STORED_MODEL, **options).value(), abs=2e-6)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/zero and a limit on memory")
+def test_a_device_is_not_read_without_end():
+    script = (
+        "import resource, jaxprune; model = jaxprune.models.tiger(); jaxprune.solve(model, horizon=1); "
+        "import psutil; resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2**28, -1)); "
+        "jaxprune.solve(model, checkpoint='/dev/zero')"
+    )
+    assert (
+        "not a jaxprune checkpoint"
+        in subprocess.run([sys.executable, "-c", script], capture_output=True).stderr.decode()
+    )
 
 
 def test_an_iteration_that_ends_as_ctrl_c_comes_is_saved(tmp_path, monkeypatch):

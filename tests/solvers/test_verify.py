@@ -154,7 +154,7 @@ def test_the_vectors_of_a_solution_can_be_audited_in_a_neighbouring_model(option
     solution = jaxprune.solve(model := random_model(1, discount=0.6), **options)
     blind = jaxprune.POMDP(model.transitions, np.ones((3, 1)), model.rewards, 0.6)
     elsewhere = jaxprune.POMDP(model.transitions, model.likelihoods, model.rewards, 0.6, [1, 0, 0])
-    for other in (blind, elsewhere):
+    for other in (blind, elsewhere, model.with_discount(0.3)):
         audit = jaxprune.verify(other, solution, previous=np.zeros(3))
         assert audit.error_bound == pytest.approx(jaxprune.verify(other, solution.vectors).error_bound)
         assert not audit.confirmed and set(audit.claims.values()) <= {"confirmed", "not checked"}

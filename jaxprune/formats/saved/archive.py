@@ -82,7 +82,7 @@ def read_archive(path: FilePath, kind: str, newest_version: int) -> tuple[int, d
 def _check_seal(file: IO[bytes], path: str, kind: str) -> None:
     size = file.seek(0, os.SEEK_END)
     file.seek(max(0, size - len(_SEAL + _BLANK)))
-    comment = file.read()
+    comment = file.read(len(_SEAL + _BLANK))  # a device may have no end
     if not comment.startswith(_SEAL):
         if saved_kind(path):
             raise InputError(f"the {kind} {path} is damaged: its end is missing or changed")
