@@ -25,6 +25,7 @@ from jaxprune.runtime.stats import Stats
 from jaxprune.solvers.exact.audit import UNCHECKED, Findings, audit_stages, lead_at
 from jaxprune.solvers.exact.run import range_at_start
 from jaxprune.solvers.exact.start import covers_what_is_feasible
+from jaxprune.wording import count
 
 _AGREEMENT = 1e-9  # of the largest value: what rounding may put between a claimed bound and its recheck
 
@@ -69,6 +70,8 @@ def verify(
     check_model(model)
     epsilon = as_nonnegative(epsilon, "epsilon")
     limits, solution = Limits(time_limit), policy if _has_claims_about(model, policy, previous) else None
+    if solution:
+        _check_steps(solution)
     earlier = None if previous is None else checked_vectors(model, previous, "the previous iteration")
     needs_backup = solution is None or solution.certificate is None or earlier is not None
     vectors = checked_vectors(model, policy, "the policy") if needs_backup else None
@@ -79,7 +82,7 @@ def verify(
         result = Verification(math.inf, math.inf, math.inf, math.inf, model.start)
         if solution and solution.certificate is not None:
             result, findings = _by_certificate(dynamics, solution, context)
-        elif solution and solution.solved_by == "faces":  # far cheaper than a backup on the whole simplex
+        elif solution and solution.horizon and solution.solved_by == "faces":  # far cheaper than the backup
             findings = _by_stages(dynamics, solution, epsilon, context)
         try:
             if vectors is not None:
@@ -106,6 +109,19 @@ def _has_claims_about(model: POMDP, policy: Any, previous: Any) -> bool:
     if policy.certificate is not None:
         return previous is None or _difference(policy.model, model) is None
     return policy.model.likelihoods.shape == model.likelihoods.shape
+
+
+def _check_steps(solution: Solution) -> None:
+    """Bounds that hold for its stages must not pass for those of more steps."""
+    stages, is_searched = len(solution.stages), solution.certificate is not None
+    steps = 1 if solution.horizon is None else solution.iterations
+    counts = {max(1, steps), len(solution.stage_models) or stages}
+    if solution.horizon is not None and (is_searched or solution.status == "horizon"):
+        counts.add(solution.horizon)
+    if solution.horizon is not None and not is_searched:
+        counts.add(len(solution.history) or stages)
+    if other := counts - {stages}:
+        raise InputError(f"the solution is malformed: it has {count(stages, 'stage')} for {count(min(other), 'step')}")
 
 
 def _judged(result: Verification, findings: Findings, solution: Solution, dynamics: Dynamics) -> Verification:

@@ -196,10 +196,8 @@ def test_a_device_is_not_read_without_end():
         "import psutil; resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2**28, -1)); "
         "jaxprune.solve(model, checkpoint='/dev/zero')"
     )
-    assert (
-        "not a jaxprune checkpoint"
-        in subprocess.run([sys.executable, "-c", script], capture_output=True).stderr.decode()
-    )
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert "not a jaxprune checkpoint" in said
 
 
 def test_an_iteration_that_ends_as_ctrl_c_comes_is_saved(tmp_path, monkeypatch):

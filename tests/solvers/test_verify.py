@@ -158,3 +158,17 @@ def test_the_vectors_of_a_solution_can_be_audited_in_a_neighbouring_model(option
         audit = jaxprune.verify(other, solution, previous=np.zeros(3))
         assert audit.error_bound == pytest.approx(jaxprune.verify(other, solution.vectors).error_bound)
         assert not audit.confirmed and set(audit.claims.values()) <= {"confirmed", "not checked"}
+
+
+@pytest.mark.parametrize("options", [{}, {"scope": "start"}, {"algorithm": "search"}])
+def test_a_solution_cannot_pass_for_one_of_other_steps(options):
+    solution = jaxprune.solve([model := random_model(1), random_model(2), model], **options)
+    for changes in [
+        {"horizon": 50, "iterations": 50},
+        {"horizon": 50},
+        {"horizon": None},
+        {"iterations": 2},
+        {"stage_models": solution.stage_models[:2]},
+    ]:
+        with pytest.raises(InputError, match="3 stages for"):
+            jaxprune.verify(model, replace(solution, **changes))
