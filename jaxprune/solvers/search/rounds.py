@@ -32,11 +32,13 @@ class Rounds:
         self._rng = np.random.default_rng(lower.table.count)
         # The more steps count, the less of a value backups alone can reach.
         closing = Task(min(0.3, 0.05 + self._steps / 4000))
-        diving = Task(0.12 if self.layout.horizon else 0.25)  # a horizon's pass backwards does much of a dive's work
+        diving = Task(0.25)
+        if self.layout.horizon:  # its pass backwards does much of a dive's work
+            diving, closing = Task(0.1), Task(0.1)
         self._diving, self._growing, self._closing = tasks = diving, Task(0.25), closing
         # The upper bound's work is steered by the gap, so the lower bound goes first.
         self.schedule = Schedule(tasks, objective.least_progress)
-        self.schedule.open_with([self._diving, self._diving, self._closing, self._growing])
+        self.schedule.open_with([self._diving] * (1 if self.layout.horizon else 2) + [self._closing, self._growing])
         self._backups, self._inherited = 0, upper.nodes.count  # made by dives; known before these rounds
         self._depth = _FIRST_DEPTH
         self._backup_seconds = 4 * self.layout.num_actions * self._space.follow_seconds(1)  # a first guess

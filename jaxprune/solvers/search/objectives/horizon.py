@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints, spread
-from jaxprune.bellman.beliefs.layout import groups, worth
+from jaxprune.bellman.beliefs.layout import different, groups, worth
 from jaxprune.bellman.beliefs.space import BeliefSpace
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.kernels.ops import NUMPY
@@ -28,6 +28,8 @@ from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.objectives.objective import Objective, Stages, start_value
 from jaxprune.solvers.search.upper.graph import Upper
 from jaxprune.solvers.search.upper.informed import Informed
+
+_BORROWED = 32  # witnesses, or as many as a step has of its own
 
 
 class Horizon(Objective):
@@ -102,13 +104,20 @@ class Horizon(Objective):
             lower.add(faces, choices % layout.num_actions, links, lower.follow(choices, links))
 
     def close(self, lower: Lower, enough: float, seconds: float) -> None:
-        """Back up at the witness of every active vector."""
+        """Back up at the witness of every active vector. Each step also borrows some from the other steps."""
         lower.prune()
         table, layout = lower.table, lower.layout
         nodes = np.flatnonzero(table.active & layout.acts[table.faces])
-        beliefs, faces = table.witnesses[nodes].astype(np.float64), table.faces[nodes]
-        for own in reversed(groups(faces // layout.period)):
-            lower.back_up(beliefs[own], faces[own], np.ones((len(own), layout.num_actions), bool), enough / self.steps)
+        beliefs, (steps, faces) = (
+            table.witnesses[nodes].astype(np.float64),
+            np.divmod(table.faces[nodes], layout.period),
+        )
+        pool = np.random.default_rng(table.count).permutation(different(beliefs, faces))
+        pool = pool[: max(_BORROWED, len(nodes) // layout.horizon)]
+        for own in reversed(groups(steps)):
+            step, own = steps[own[0]], np.append(own, pool)
+            every = np.ones((len(own), layout.num_actions), bool)
+            lower.back_up(beliefs[own], step * layout.period + faces[own], every, enough / self.steps)
 
     def iterate(self, upper: Upper, enough: float = 0.0, seconds: float = 0.0) -> None:
         nodes, edges, layout, size = upper.nodes, upper.edges, upper.layout, self.model.num_states
