@@ -17,7 +17,6 @@ from jaxprune.model.beliefs import is_single as is_single
 from jaxprune.model.goals import as_states, probability_of
 from jaxprune.model.labels import by_name
 from jaxprune.model.names import index_of, quote
-from jaxprune.model.probabilities import SUM_TOLERANCE as SUM_TOLERANCE
 from jaxprune.model.probabilities import Checker, rescaled
 from jaxprune.model.sparse import ByAction, SparseMatrix
 

@@ -13,12 +13,11 @@ from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.vectors import Policy, best_vectors
-from jaxprune.pruning.penalties.values import FLOOR
+from jaxprune.pruning.penalties.values import FLOOR, ROUNDING
 from jaxprune.pruning.scheduler import prune_tasks
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime.context import Context
 
-_FINEST = 1e-15  # resolution of beliefs
 _BLOCK = 1 << 20  # entries of the beliefs that are updated at once
 
 
@@ -68,7 +67,7 @@ def reachable_beliefs(model: POMDP, seeds: Floats, count: int, resolution: float
 
     def add(beliefs: Floats) -> None:
         context.limits.reserve(4 * beliefs.nbytes)
-        for key, belief in zip(np.rint(beliefs / max(resolution, _FINEST)), beliefs, strict=True):
+        for key, belief in zip(np.rint(beliefs / max(resolution, ROUNDING)), beliefs, strict=True):
             if len(found) < count and key.tobytes() not in found:
                 found[key.tobytes()] = belief.copy()
 

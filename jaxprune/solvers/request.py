@@ -40,25 +40,21 @@ def checked_request(
     check_model(model)
     if tolerance is not None and not as_nonnegative(tolerance, "tolerance"):
         raise InputError("tolerance must be above zero: value iteration only approaches the optimum")
-    is_default = tolerance is None
     scope, searches = _one_of(_SCOPES, scope, "scope"), _one_of(ALGORITHMS, algorithm, "algorithm") == "search"
-    if horizon is None or searches:
-        tolerance = (
-            max(map(default_tolerance, {model, *dict(stage_models.repeats)})) if is_default else float(tolerance)
-        )
+    defaults = map(default_tolerance, {model, *dict(stage_models.repeats)})
     if horizon is not None and terminal is None:
         terminal = (stage_models[0] if stage_models else model).terminal_rewards
     request = Request(
         model=model,
         horizon=horizon,
         epsilon=as_nonnegative(epsilon, "epsilon"),
-        tolerance=tolerance if horizon is None or searches else None,  # exact backups run them all
+        tolerance=float(tolerance or max(defaults)) if horizon is None or searches else None,
         terminal_values=None if terminal is None else checked_vectors(model, terminal, "the terminal values").copy(),
         accelerate=bool(accelerate) and horizon is None,
         scope="start" if searches or (horizon is None and model.discount >= 1) else scope,
         algorithm=algorithm,
         stage_models=stage_models,
-        tolerance_is_default=is_default,
+        tolerance_is_default=tolerance is None,
     )
     if request.only_searches:
         _warn_of_unused(request)

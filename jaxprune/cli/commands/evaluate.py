@@ -27,7 +27,7 @@ def run(options: Namespace) -> int:
     result = evaluate(model, policy, outcomes=outcomes, **settings)
     if options.json:
         console.say_json(asdict(result))
-    elif not options.quiet:
+    else:
         span = "with no horizon" if result.horizon is None else f"over {count(result.horizon, 'step')}"
         stop = ", until the time limit" * (result.status == "time_limit")
         console.say(f"Evaluated the policy from the start belief, {span}{stop} ({duration(result.seconds)}).")

@@ -34,7 +34,7 @@ def run(options: Namespace) -> int:
             write_sets(given.of_rows([result.indices for result in results]), options.output, options.keep_labels)
         if reports and options.json:
             console.say_json(_as_json(results, given, seconds))
-        elif reports and not options.quiet:
+        elif reports:
             _summarise(results, given, seconds, options.output)
     return process.FINISHED
 

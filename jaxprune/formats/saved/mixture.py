@@ -37,7 +37,7 @@ def write_mixture(mixture: Mixture, path: FilePath) -> None:
         steps = policy.stage_models[::-1] or (policy.model,)
         places = {model: place for place, model in enumerate(dict.fromkeys(steps))}
         header["policies"].append(own_header | {"priced_rewards": [places[model] for model in steps]})
-        own["priced_rewards"] = np.array([model.gains for model in places])
+        own["priced_rewards"] = np.array([model.signed_rewards for model in places])
         arrays |= prefixed(f"policies.{number}.", own)
     write_archive(path, _KIND, _VERSION, header, arrays)
 

@@ -90,15 +90,14 @@ def loaded_solution(
 
 def stored_models(first: POMDP, steps: tuple[POMDP, ...]) -> tuple[dict[str, Any], Arrays]:
     """Each model is stored once. Number 0 is `first`, whose arrays have no prefix."""
-    models = list({id(model): model for model in (first, *steps)}.values())
-    numbers = {id(model): number for number, model in enumerate(models)}
+    numbers = {model: number for number, model in enumerate(dict.fromkeys([first, *steps]))}
     headers = []
     arrays: Arrays = {}
-    for number, model in enumerate(models):
+    for model, number in numbers.items():
         model_header, model_arrays = to_arrays(model)
         headers.append(model_header)
         arrays |= prefixed(f"models.{number}." if number else "", model_arrays)
-    stage_models = [numbers[id(model)] for model in steps]
+    stage_models = [numbers[model] for model in steps]
     return {"model": headers[0], "other_models": headers[1:], "stage_models": stage_models}, arrays
 
 
