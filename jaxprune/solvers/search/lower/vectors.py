@@ -5,6 +5,7 @@ controller that earns at least the vectors, and so does acting on the best vecto
 are best at some witness belief, are searched. Axis letters: K vectors, W the width of a face.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Lower(VectorSet):
         # The vector that follows each emission from each step, unless a search finds one; -1 until it is needed.
         self._defaults = np.full((max(1, layout.horizon), len(layout.emission_faces)), -1, np.int32)
         self._after_pruning = 0
-        self.evaluate = self._by_sweeps  # the least that the nodes of a closed controller earn
+        self.evaluate: Callable[..., Floats] = self.by_sweeps  # the least that a closed controller earns
         self.roots = np.zeros(0, np.int64)  # the vector that starts from each root
 
     def add_blind(self, enough: float, sure: Floats | None = None) -> None:
@@ -59,6 +60,7 @@ class Lower(VectorSet):
     ) -> None:
         """Evaluate nodes that link to each other, from a `guess` [K, W] at their values, for about `seconds`."""
         vectors = self.evaluate(choices, links.astype(np.int32), guess, enough, seconds)
+        vectors = np.where(vectors < DOOMED, FORBIDDEN, np.maximum(vectors, self._worst))
         self.make_room(len(choices))
         self.add(*np.divmod(choices, self.layout.num_actions), links + self.table.count, vectors, witnesses)
 
@@ -190,7 +192,7 @@ class Lower(VectorSet):
             if table.count + max(more, table.count // 16) > table.capacity:
                 raise
 
-    def _by_sweeps(self, choices: Ints, links: Any, guess: Floats, enough: float, seconds: float) -> Floats:
+    def by_sweeps(self, choices: Ints, links: Any, guess: Floats, enough: float, seconds: float) -> Floats:
         """On the kernels. `bellman.equations` would first import SciPy, which takes as long as many whole searches."""
         space = self.space
         cost = space.follow_seconds(len(choices)) + 1e-4
@@ -202,8 +204,7 @@ class Lower(VectorSet):
         def sweeps(values: Floats, count: int) -> tuple[Floats, Floats]:
             return space.evaluate(choices, links, values, count, self.discount)
 
-        vectors = fixed_point(sweeps, guess, BELOW, self._contraction, enough, most, _BURST_SECONDS / cost)
-        return np.where(vectors < DOOMED, FORBIDDEN, np.maximum(vectors, self._worst))
+        return fixed_point(sweeps, guess, BELOW, self._contraction, enough, most, _BURST_SECONDS / cost)
 
     def _collect(self) -> None:
         """Drop the vectors that no active one leads to."""

@@ -1,7 +1,7 @@
 """A discounted reward without end. The backup is a contraction, so one sweep proves each bound."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxprune.model.scale import reward_scale
 from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.fixed_point import ABOVE, Sweeps, fixed_point, overshoot, shortfall
 from jaxprune.solvers.search.lower.controller import face_policies, links_of, nodes_of, on_all_states
+from jaxprune.solvers.search.lower.equations import at_least, by_equations
 from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.objectives.objective import Objective, Stages, start_value
 from jaxprune.solvers.search.upper.graph import Upper
@@ -24,6 +25,7 @@ FIRST_PRECISION = 1e-3  # of the largest value, for the first vectors
 _PRECISION = 1e-7  # and for the informed bound
 _UNSETTLED = 1e4  # times that: sweeps that end further off give way to policy iteration
 _SLOW = 0.998  # a contraction at which they do so in the graph too, since its corners fall only once a round
+_CHAIN_CELLS = 2e6  # of a controller that is then solved for
 _CALL_CELLS = 3000  # what a sweep costs for each action, however small the model
 _WORK, _SWEEPS = 2e7, 400  # the informed bound gets whichever is more
 
@@ -51,6 +53,19 @@ class Discounted(Objective):
 
     def space(self, faces: Sequence[Ints] | None = None) -> BeliefSpace:
         return super().space(faces or search_faces(self.model, self.context.limits, self.contraction > _SLOW))
+
+    def lower(self, space: BeliefSpace) -> Lower:
+        lower, model = super().lower(space), self.model
+        cells = sum(len(matrix.values) for matrix in (*model.transitions, *model.likelihoods)) / model.allowed.size
+
+        def evaluate(choices: Ints, *asked: Any) -> Floats:
+            if len(choices) * space.layout.width * cells > _CHAIN_CELLS:
+                return lower.by_sweeps(choices, *asked)
+            return by_equations(space, partial(at_least, model), model.discount, choices, *asked)
+
+        if self.contraction > _SLOW and not space.layout.apart:
+            lower.evaluate = evaluate
+        return lower
 
     def upper(self, space: BeliefSpace, stored: Floats | None = None) -> Upper:
         space.reserve(self._informed.bytes)

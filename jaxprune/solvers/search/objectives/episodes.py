@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.bellman.beliefs.layout import FAINTEST
-from jaxprune.bellman.chain import Chain, exact_model, leading_to
+from jaxprune.bellman.chain import exact_model, leading_to
 from jaxprune.bellman.decisions import Process, end_components
 from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError
@@ -23,6 +23,7 @@ from jaxprune.model.scale import reward_scale
 from jaxprune.model.sparse import ByAction, SparseMatrix
 from jaxprune.policy.faces import FacePolicy
 from jaxprune.runtime.context import Context
+from jaxprune.solvers.search.lower.equations import at_least
 
 
 class Episodes:
@@ -65,16 +66,12 @@ class Episodes:
     def at_least(
         self, graph: Graph, keys: Ints, guess: Floats, discount: float, enough: float, context: Context, work: float
     ) -> Floats:
-        """What `graph` is proven to earn [P] from the pairs with the ascending `keys` [P], node * S + state."""
+        """As `lower.equations.at_least`, with no work spent on the states that cannot matter."""
         states = keys % self.model.num_states
         values, live = self.floor[states], (self.reached & ~self.ended)[states]
         if live.any():
-            context.limits.reserve(1000 * len(keys))
-            chain = Chain(self.model, graph, keys[live], poll=context.advance)
-            rewards, known = chain.rewards(self.model.signed_rewards), np.zeros(len(chain.pairs))
-            known[chain.first] = guess[live]
-            earned = chain.equations(discount, work).bounds(rewards, known, enough)[0]
-            values[live] = np.maximum(earned[chain.first], values[live])
+            earned = at_least(self.model, graph, keys[live], guess[live], discount, enough, context, work)
+            values[live] = np.maximum(earned, values[live])
         return values
 
 

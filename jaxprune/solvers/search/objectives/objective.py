@@ -122,7 +122,7 @@ class Objective(ABC):
     def rounding(self, upper: Upper, value: float) -> float:
         """Of a `value` at the start. Losses that it does not show have had too little weight to count."""
         size = abs(value) + max(0.0, float(upper.ceiling.max())) + self.scale
-        return (upper.layout.width + upper.layout.num_links + 20) * EPSILON * size * self.steps
+        return (upper.layout.width + upper.layout.num_links + 70) * EPSILON * size * self.steps
 
     def _range(self, sure: float) -> tuple[float, float]:
         """At the start, if every state is `sure` of that value."""

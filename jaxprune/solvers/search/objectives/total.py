@@ -15,10 +15,9 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints
 from jaxprune.bellman.beliefs.layout import search_faces
 from jaxprune.bellman.beliefs.space import BeliefSpace
-from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError
 from jaxprune.formats.saved.stages import stage_arrays, stored_stage
-from jaxprune.kernels.search.moves import DOOMED, FORBIDDEN
+from jaxprune.kernels.search.moves import DOOMED
 from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import reward_scale
@@ -28,6 +27,7 @@ from jaxprune.runtime import costs
 from jaxprune.runtime.context import Context
 from jaxprune.signals import uninterrupted
 from jaxprune.solvers.search.lower.controller import face_policies, links_of, nodes_of, on_all_states
+from jaxprune.solvers.search.lower.equations import PAIR_SECONDS, by_equations
 from jaxprune.solvers.search.lower.vectors import Lower
 from jaxprune.solvers.search.objectives.episodes import Episodes
 from jaxprune.solvers.search.objectives.objective import EPSILON, Objective, Stages
@@ -36,7 +36,6 @@ from jaxprune.solvers.search.upper.informed import Informed
 from jaxprune.solvers.search.upper.process import MARGIN, Explicit, Solved
 
 _FIRST_LEAK, _LEAST_LEAK = 1e-3, 1e-9  # 1 - the discount that steers the lower bound, and breaks ties on free loops
-_PAIR_SECONDS = 1000 * costs.CELL  # to evaluate a node in a state
 _EVALUATION_CELLS = 2e9
 _INFORMED_CELLS, _INFORMED_SWEEPS = 2e7, 400
 
@@ -87,7 +86,7 @@ class Total(Objective):
 
     def lower(self, space: BeliefSpace) -> Lower:
         lower = Lower(space, self.scale, self.worst, 1.0)
-        lower.evaluate = partial(self._steering_values, lower)
+        lower.evaluate = lambda *asked: by_equations(space, self._episodes.at_least, lower.discount, *asked)
         lower.steer_by(1 - _FIRST_LEAK)
         return lower
 
@@ -230,7 +229,7 @@ class Total(Objective):
     def _evaluate(self, lower: Lower) -> float:
         """What the search's controller earns. It becomes the answer if that is the most so far."""
         (steered,) = face_policies(lower, [self._episodes.floor], most_cells=0)
-        lower.space.spend(_PAIR_SECONDS * sum(block.size for block in steered.blocks) + 50 * costs.CALL)
+        lower.space.spend(PAIR_SECONDS * sum(block.size for block in steered.blocks) + 50 * costs.CALL)
         policy = self._episodes.evaluated(steered, MARGIN * self.scale, self.context, _EVALUATION_CELLS)
         if (earned := self._start_value(policy)) > self._low:
             with uninterrupted():
@@ -241,22 +240,3 @@ class Total(Objective):
         value = best_at_start(self.model, policy)[1]
         largest = max(float(block.max(initial=0.0)) for block in policy.blocks)
         return value - (self.model.num_states + 8) * EPSILON * (abs(value) + 2 * largest)
-
-    def _steering_values(
-        self, lower: Lower, choices: Ints, links: Any, guess: Floats, enough: float, seconds: float
-    ) -> Floats:
-        """As `Lower.evaluate`. Sweeps would need as many turns as the discount has steps."""
-        layout, size = lower.layout, self.model.num_states
-        faces, actions = np.divmod(choices, layout.num_actions)
-        lower.space.reserve(8 * len(faces) * self.model.num_observations)
-        successors = np.repeat(np.arange(len(faces))[:, None], self.model.num_observations, axis=1)
-        rows, slots, observations = layout.possible(choices)
-        successors[rows, observations] = links[rows, slots]
-        real, vectors = layout.real[faces], np.zeros(guess.shape)
-        keys = (size * np.arange(len(faces))[:, None] + layout.states[faces])[real]
-        lower.space.spend(_PAIR_SECONDS * len(keys))
-        known, work = np.where(guess > DOOMED, guess, 0.0)[real], max(seconds / costs.CELL, 2e3 * len(keys))
-        graph, enough = Graph.of(actions, successors), enough * (1 - lower.discount)
-        found = self._episodes.at_least(graph, keys, known, lower.discount, enough, self.context, work)
-        vectors[real] = np.maximum(found, FORBIDDEN)
-        return vectors

@@ -72,7 +72,7 @@ class Explicit:
         stops, guess = np.maximum(np.append(constants, corners), upper.least), np.append(before, corners)
         slack = max(1e-6 * enough, MARGIN * self._scale)
         for found, visits in process.upper_bounds(stops, guess, slack, upper.space.context.advance):
-            upper.space.spend(20 * costs.CELL * process.moves.nnz + 30 * costs.CALL)
+            upper.space.spend(20 * costs.CELL * process.moves.nnz + 100 * costs.CALL)
             is_accepted = False
             try:
                 upper.set_values(found[: nodes.count])
