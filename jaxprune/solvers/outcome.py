@@ -95,16 +95,17 @@ def _advice_after_search(portfolio: Portfolio, status: str) -> str:
             "The bounds at the start belief are within the tolerance; exact backups did not settle the other beliefs. "
             "With --scope start the solve ends at that point."
         )
-    accept = f"accept a --tolerance of {float(bound(incumbent.gap, 2)):g}"
-    accept += " with --scope start" if has_turned else ""
+    accept = ""
+    if incumbent.gap < math.inf:
+        accept = f" Or accept a --tolerance of {float(bound(incumbent.gap, 2)):g}{' with --scope start' * has_turned}."
     if status == "epsilon_limit" and portfolio.search and (cause := portfolio.search.why_stalled):
-        return f"The bounds have stopped closing: {cause}." + (f" Or {accept}." if incumbent.gap < math.inf else "")
+        return f"The bounds have stopped closing: {cause}.{accept}"
     if status == "epsilon_limit":
-        return f"The bounds have stopped closing. Allow more memory if that is short, or {accept}."
+        return f"The bounds have stopped closing. Allow more memory if that is short.{accept}"
     more = "memory" if status == "memory_limit" else "time"
     if portfolio.can_resume:
-        return f"Repeat the solve with more {more}, and it resumes. Or {accept}."
-    return f"Allow more {more}, with a checkpoint so that the solve can resume. Or {accept}."
+        return f"Repeat the solve with more {more}, and it resumes.{accept}"
+    return f"Allow more {more}, with a checkpoint so that the solve can resume.{accept}"
 
 
 def _stats(portfolio: Portfolio) -> Stats:

@@ -130,11 +130,12 @@ def _judged(result: Verification, findings: Findings, solution: Solution, dynami
     steps = 1 / (1 - dynamics.contraction) if _is_bounded(dynamics) else solution.horizon or 1
     size = steps * max(map(reward_scale, {model, *solution.stage_models}))
     slack = _AGREEMENT * (size + (abs(upper) if math.isfinite(upper) else 0.0))
+    lower_slack = max(slack, _AGREEMENT * abs(lower) if math.isfinite(lower) else 0.0)
     own_lower, own_upper = as_reported(model, solution.lower_bound, solution.upper_bound)  # its own inverse
     distance = max(least_error, lower - value if lower > value else 0.0, value - upper if value > upper else 0.0)
     # For each claim: whether the findings prove it, and whether they exclude it.
     tests = [
-        (own_lower <= lower + slack, own_lower > upper + slack),
+        (own_lower <= lower + lower_slack, own_lower > upper + slack),
         (own_upper >= upper - slack, own_upper < lower - slack),
         (
             solution.error_bound * (1 + _AGREEMENT) >= error - slack,

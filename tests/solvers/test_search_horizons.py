@@ -71,6 +71,14 @@ def test_a_start_that_spans_faces(horizon, visible):
     assert_proven(solution, [model] * horizon, terminal)
 
 
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_the_first_policy_earns_the_bound_that_needed_no_work(horizon):
+    """The best plan for the uniform belief is far worse at this start than the safe action."""
+    model = jaxprune.POMDP([np.eye(2)] * 2, [[1, 0], [1, 0]], [[1, 1], [0, 5]], 1.0, [0.99, 0.01])
+    solution = jaxprune.solve(model, horizon=horizon, algorithm="search", tolerance=0.2)
+    assert_proven(solution, [model] * horizon, np.zeros((1, 2)))
+
+
 def test_it_resumes_saves_and_runs(tmp_path):
     model, options = random_model(4, 1.0), {"horizon": 4, "algorithm": "search", "checkpoint": tmp_path / "c"}
     with stopping_at(120):

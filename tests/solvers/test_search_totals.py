@@ -174,6 +174,7 @@ def test_the_compiled_kernels_serve_too():
 def test_the_least_cost_to_a_goal():
     solution = jaxprune.solve(jaxprune.read_model(CASES / "drawers.POMDP"))
     assert solution.lower_bound <= 1.5 <= solution.upper_bound < 1.5 + 1e-6
+    assert "tolerance" not in jaxprune.solve(solution.model, time_limit=0).advice  # none would be met
 
 
 def test_a_run_too_long_for_float64_is_still_bounded():

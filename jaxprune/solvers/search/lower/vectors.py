@@ -42,7 +42,7 @@ class Lower(VectorSet):
     def add_blind(self, enough: float, sure: Floats | None = None) -> None:
         """Repeat each action for ever, giving way on a face that forbids it to the action that is safest there.
 
-        Repeating one that is allowed everywhere earns at least its value in `sure` [A].
+        Repeating one that is allowed everywhere earns at least its value in `sure` [A], and so will the start.
         """
         layout, count = self.layout, self.layout.num_actions
         forbidden = (layout.rewards < DOOMED).sum(2)
@@ -54,6 +54,7 @@ class Lower(VectorSet):
         if sure is not None:
             own = self.table.vectors[-len(choices) :]
             own[:] = np.maximum(own, sure[choices % count, None]) * layout.real[choices // count]
+            self.roots = self.table.count - len(choices) + layout.choices(layout.root_faces, int(sure.argmax()))
 
     def add_controller(
         self, choices: Ints, links: Ints, guess: Floats, witnesses: Floats | None, enough: float, seconds: float

@@ -95,13 +95,20 @@ class Horizon(Objective):
         return upper
 
     def begin(self, lower: Lower, earlier: Stages = ()) -> None:
-        """The terminal vectors, and from them backwards the best plan for the uniform belief on each face."""
+        """The terminal vectors, and from them backwards on each face: the crude policy, and a plan for any belief."""
         layout = lower.layout
         self._add_stages(lower, earlier)
         every = np.ones((layout.period, layout.num_actions), bool)
-        for faces in np.arange(layout.horizon * layout.period).reshape(-1, layout.period)[::-1]:
+        steps = np.arange(layout.horizon * layout.period).reshape(-1, layout.period)[::-1]
+        crude = np.arange(layout.period) * len(self._terminal)  # the node that follows on each face
+        for faces, (_, action, _) in zip(steps, self._crude, strict=True):
+            choices, first = layout.choices(faces, action), lower.table.count
+            links = crude[layout.emission_faces[layout.link_emissions[choices]]]
+            lower.add(faces, choices % layout.num_actions, links, lower.follow(choices, links))
+            crude = first + np.arange(layout.period)
             choices, links, _ = lower.look_ahead(layout.uniform[faces], faces, every)
             lower.add(faces, choices % layout.num_actions, links, lower.follow(choices, links))
+        lower.roots = crude[layout.root_faces]  # the search has already stated what they earn
 
     def close(self, lower: Lower, enough: float, seconds: float) -> None:
         """Back up at the witness of every active vector. Each step also borrows some from the other steps."""
@@ -170,7 +177,7 @@ class Horizon(Objective):
         layout, first, drop = lower.layout, 0, 0.0
         following: Ints | int = len(self._terminal)
         faces, numbers = np.divmod(np.arange(layout.period * len(self._terminal)), len(self._terminal))
-        lower.make_room(len(faces) + layout.num_faces + sum(len(stage.actions) for stage in stages))
+        lower.make_room(len(faces) + 2 * layout.num_faces + sum(len(stage.actions) for stage in stages))
         lower.add(faces + layout.horizon * layout.period, numbers, 0, layout.on_faces(self._terminal)[faces, numbers])
         for done, stage in enumerate(stages):
             faces, claimed = nodes_of(layout, stage, layout.horizon - 1 - done)
