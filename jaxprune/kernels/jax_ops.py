@@ -19,6 +19,14 @@ class JaxOps(Ops):
     xp: Any = jnp
     compiled = True
 
+    def set_by_set(self, count: Array, step: Callable[..., tuple], shared: Any, own: Any, *given: Any) -> tuple:
+        def one_set(which: Array, state: tuple) -> tuple:
+            parts = jax.tree.map(lambda array: self.block(array, which, 1), (state[1], *given))
+            shared, part = step(state[0], *parts)
+            return shared, jax.tree.map(lambda array, new: self.put_block(array, which, new), state[1], part)
+
+        return lax.fori_loop(0, count, one_set, (shared, own))
+
     def while_loop(self, goes_on: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
         return lax.while_loop(goes_on, step, state)
 
@@ -26,6 +34,8 @@ class JaxOps(Ops):
         return lax.fori_loop(start, stop, step, state)
 
     def when(self, condition: Array, step: Callable[[State], State], state: State) -> State:
+        if condition is True:
+            return step(state)
         # A loop of one turn or none, since XLA copies the state into and out of a conditional.
         return lax.while_loop(lambda pair: pair[0], lambda pair: (False, step(pair[1])), (condition, state))[1]
 
@@ -57,6 +67,11 @@ class JaxOps(Ops):
         starts = jnp.arange(0, math.prod(lead) * size, size).reshape(*lead, 1)
         return self.take(array.reshape(-1, *array.shape[index.ndim :]), starts + index)
 
+    def divmod(self, numbers: Array, divisors: Array) -> tuple[Array, Array]:
+        numbers, divisors = jnp.broadcast_arrays(numbers, jnp.asarray(divisors, numbers.dtype))
+        quotients = lax.div(numbers, divisors)
+        return quotients, numbers - quotients * divisors
+
     def total(self, array: Array) -> Array:
         if array.dtype != jnp.float64 or array.shape[-1] % 8:
             return array.sum(-1)
@@ -66,14 +81,14 @@ class JaxOps(Ops):
         return array.max(-1)
 
     def column_maxima(self, matrices: Array, scales: Array) -> Array:
-        return reduce(_higher, (matrices[:, row] * scales[:, row, None] for row in range(matrices.shape[1])))
+        return reduce(higher, (matrices[:, row] * scales[:, row, None] for row in range(matrices.shape[1])))
 
     def highest_sums(self, rows: Array, columns: Array) -> Array:
         terms = math.gcd(rows.shape[2], 16)
 
         def some(turn: Array, highest: Array) -> Array:
             left, right = self.block(rows, turn * terms, terms, 2), self.block(columns, turn * terms, terms, 1)
-            return reduce(_higher, (left[..., term, None] + right[:, None, term] for term in range(terms)), highest)
+            return reduce(higher, (left[..., term, None] + right[:, None, term] for term in range(terms)), highest)
 
         nothing = jnp.full((*rows.shape[:2], columns.shape[2]), NO_SCORE)
         return lax.fori_loop(0, rows.shape[2] // terms, some, nothing)
@@ -110,19 +125,28 @@ class JaxOps(Ops):
     def running_max(self, array: Array) -> Array:
         return lax.cummax(array, array.ndim - 1)
 
-    def weighted_sum(self, table: Array, rows: Array, weights: Array) -> Array:
+    def weighted_sum(self, table: Array, rows: Array, weights: Array) -> Callable[[Array], Array]:
         """A few unrolled gathers at a time, which XLA fuses into one loop."""
         terms = min(_UNROLLED, rows.shape[-1])
-        spare = [(0, 0)] * (rows.ndim - 1) + [(0, -rows.shape[-1] % terms)]
-        rows, weights = jnp.pad(rows, spare), jnp.pad(weights, spare)
+        if spare := -rows.shape[-1] % terms:
+            rows, weights = (jnp.pad(part, [(0, 0)] * (rows.ndim - 1) + [(0, spare)]) for part in (rows, weights))
+        later = rows.shape[-1] // terms - 1
+        turns = lax.div(self.depth(weights) - 1, jnp.int32(terms)) if later else 0
 
-        def some(turn: Array) -> Array:
+        def some(turn: Array, shift: Array) -> Array:
             places, shares = (self.block(array, turn * terms, terms, rows.ndim - 1) for array in (rows, weights))
+            places = places + shift
             return reduce(lax.add, (shares[..., at, None] * self.take(table, places[..., at]) for at in range(terms)))
 
-        if rows.shape[-1] == terms:
-            return some(0)
-        return lax.fori_loop(1, -(-self.depth(weights) // terms), lambda turn, total: total + some(turn), some(0))
+        def summed(shift: Array) -> Array:
+            if not later:
+                return some(0, shift)
+            return self.at_least(turns, later, lambda turn, total: total + some(turn + 1, shift), some(0, shift))
+
+        return summed
+
+    def depth(self, weights: Array) -> Array:
+        return jnp.where(weights != 0, jnp.arange(1, weights.shape[-1] + 1, dtype=jnp.int32), 0).max()
 
     def support(self, weights: Array, most: int, least: float) -> tuple[Array, Array]:
         def extract(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -139,13 +163,12 @@ class JaxOps(Ops):
     def leaders(self, scores: Array, count: int) -> Array:
         """The best in each of `count` buckets. XLA's argmax is slow, so each score's last bits become its place."""
         size = scores.shape[-1]
-        places = _tag_of(_fold(_tagged(scores, jnp.arange(size), size), count), size)
+        places = tag_of(fold(tagged(scores, jnp.arange(size), size), count), size)
         return jnp.minimum(places, size - 1)  # which a NaN can exceed
 
     def top_rows(self, scoring: Scores, counts: Array, excluded: Array, buckets: int) -> tuple[Array, Array]:
         """A score keeps the number of its tile in its last bits."""
-        score, tile, tiles = scoring.of, scoring.tile, scoring.rows // scoring.tile
-        dtype = jax.eval_shape(lambda: score(0, tile)).dtype
+        (score, _, tile, dtype), tiles = scoring, scoring.rows // scoring.tile
         place, counts, excluded = (
             jnp.arange(tile, dtype=jnp.int32),
             counts.astype(jnp.int32),
@@ -155,13 +178,13 @@ class JaxOps(Ops):
         def scan(turn: Array, keys: Array) -> Array:
             rows = place + (turn * tile).astype(jnp.int32)
             real = (rows < counts[:, None, None]) & (rows != excluded[..., None])
-            return _higher(keys, _tagged(jnp.where(real, score(turn * tile, tile), 2 * NO_SCORE), turn, tiles))
+            return higher(keys, tagged(jnp.where(real, score(turn, tile), 2 * NO_SCORE), turn, tiles))
 
-        nothing = _tagged(jnp.full((*excluded.shape, tile), 2 * NO_SCORE, dtype), jnp.zeros((), jnp.int32), tiles)
-        keys = lax.fori_loop(0, -(-counts.max() // tile), scan, nothing)
-        best = _fold(keys, buckets)
-        places = _fold(jnp.where(keys == jnp.tile(best, tile // buckets), place.astype(dtype), 0), buckets)
-        rows = _tag_of(best, tiles) * tile + places.astype(jnp.int64)
+        nothing = tagged(jnp.full((*excluded.shape, tile), 2 * NO_SCORE, dtype), jnp.zeros((), jnp.int32), tiles)
+        keys = self.at_least(-(-counts.max() // tile), tiles, scan, nothing)
+        best = fold(keys, buckets)
+        places = fold(jnp.where(keys == jnp.tile(best, tile // buckets), place.astype(dtype), 0), buckets)
+        rows = tag_of(best, tiles) * tile + places.astype(jnp.int64)
         return jnp.minimum(rows, jnp.maximum(counts[:, None, None] - 1, 0)), best
 
     def for_chosen(
@@ -183,7 +206,7 @@ class JaxOps(Ops):
         return lax.fori_loop(0, -(-counts.max() // chunk), one_chunk, (state, tuple(outputs)))
 
 
-def _tagged(scores: Array, tags: Array, size: int) -> Array:
+def tagged(scores: Array, tags: Array, size: int) -> Array:
     """`scores` with their last bits replaced by `tags` below `size`."""
     bits = lax.bitcast_convert_type(scores, jnp.int32 if scores.dtype == jnp.float32 else jnp.int64)
     # XLA reads a denormal number as zero, so zero itself gets an exponent.
@@ -192,7 +215,7 @@ def _tagged(scores: Array, tags: Array, size: int) -> Array:
     return lax.bitcast_convert_type((bits & ~_mask(size)) | tags.astype(bits.dtype), scores.dtype)
 
 
-def _tag_of(keys: Array, size: int) -> Array:
+def tag_of(keys: Array, size: int) -> Array:
     bits = lax.bitcast_convert_type(keys, jnp.int32 if keys.dtype == jnp.float32 else jnp.int64)
     return (bits & _mask(size)).astype(jnp.int64)
 
@@ -201,17 +224,17 @@ def _mask(size: int) -> int:
     return (1 << (size - 1).bit_length()) - 1
 
 
-def _higher(first: Array, second: Array) -> Array:
-    return lax.select(second > first, second, first)  # one instruction, where `maximum` also looks for NaN
+def higher(first: Array, second: Array) -> Array:
+    return lax.select(lax.gt(second, first), second, first)  # one instruction, where `maximum` also looks for NaN
 
 
-def _fold(keys: Array, count: int) -> Array:
+def fold(keys: Array, count: int) -> Array:
     """The highest [..., count] of `keys` [..., X] in each class of places modulo `count`, slice against slice."""
     while (ratio := keys.shape[-1] // count) > 1:
         parts = next((parts for parts in range(16, 1, -1) if ratio % parts == 0), None)
         if parts is None:
             return keys.reshape(*keys.shape[:-1], ratio, count).max(-2)
-        keys = reduce(_higher, jnp.split(keys, parts, -1))
+        keys = reduce(higher, jnp.split(keys, parts, -1))
     return keys
 
 

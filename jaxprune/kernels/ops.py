@@ -1,7 +1,7 @@
 """The namespace and the loops that a kernel is written against, and their NumPy form.
 
-A kernel is a pure function `kernel(ops, *arrays, **static)`. With `NUMPY` it runs at once, and with `jax_ops.JAX` it
-is traced. The writes (`put`, `put_block`, the scatters) may reuse their first argument, so use only what they return.
+A kernel is a pure function `kernel(ops, *arrays, **static)`. With `NUMPY` it runs at once, and with a compiled form
+it is traced. The writes (`put`, `put_block`, the scatters) may reuse their first argument, so use only what they return.
 """
 
 import math
@@ -15,19 +15,27 @@ Array = Any  # a NumPy array, a JAX array or a tracer
 State = TypeVar("State")
 
 NO_SCORE = -1e30
+# The compiled forms: XLA's own loops, one lane in one native function, and many lanes with no loop that waits.
+LOOPED, NATIVE, FLAT = "looped", "native", "flat"
 
 
 class Scores(NamedTuple):
     """What some queries [G, Q] make of the rows of a table."""
 
-    of: Callable[[Array, int], Array]  # from a first row and a number of rows n, their scores [G, Q, n]
+    of: Callable[[Array, int], Array]  # from the number of a tile and its rows n, their scores [G, Q, n]
     rows: int  # in the table
     tile: int  # rows that compiled code scores at once
+    dtype: Any = np.float64
 
 
 class Ops:
     xp: Any = np
     compiled = False  # whether shapes must be known in advance
+    native = False  # whether there is one set and one lane
+
+    def set_by_set(self, count: Array, step: Callable[..., tuple], shared: Any, own: Any, *given: Any) -> tuple:
+        """`shared, own = step(shared, own, *given)`. A CPU takes the `count` sets of `own` and `given` one by one."""
+        return step(shared, own, *given)
 
     def while_loop(self, goes_on: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
         while goes_on(state):
@@ -43,6 +51,20 @@ class Ops:
         """`step(state)` if the condition holds, else `state`."""
         return step(state) if condition else state
 
+    def if_needed(self, condition: Array, step: Callable[[State], State], state: State) -> State:
+        """`when`, for a step that changes nothing unless the condition holds."""
+        return self.when(condition, step, state)
+
+    def at_least(self, turns: Array, most: int, step: Callable[[Array, State], State], state: State) -> State:
+        """A loop of so many `turns`, for a step that may be repeated up to `most` to no effect."""
+        return self.fori_loop(0, turns, step, state)
+
+    def repeat(
+        self, goes_on: Callable[[State], Array], step: Callable[[State], State], state: State, few: int
+    ) -> State:
+        """`while_loop`, for a step of which a `few` turns will also do."""
+        return self.while_loop(goes_on, step, state)
+
     def block(self, array: Array, start: Array, size: int, axis: int = 0) -> Array:
         """`size` entries along an axis, which must all exist."""
         return array[(slice(None),) * axis + (slice(start, start + size),)]
@@ -50,6 +72,16 @@ class Ops:
     def put_block(self, array: Array, start: Array, values: Array, axis: int = 0) -> Array:
         self.block(array, start, values.shape[axis], axis)[...] = values
         return array
+
+    def put_runs(self, table: Array, starts: Array, runs: Array) -> Array:
+        """Write each of `runs` [G, n, ...] to consecutive rows, from its place in `starts` [G] on."""
+        if len(runs) == 1:
+            return self.put_block(table, starts[0], runs[0])
+        return self.put(table, starts[:, None] + self.xp.arange(runs.shape[1]), runs)
+
+    def put_columns(self, tiles: Array, places: Array, rows: Array) -> Array:
+        """Write `rows` [..., X] to their `places` [...] in a table that is held in `tiles` [N / T, X, T]."""
+        return self.put(tiles, (places // tiles.shape[2], slice(None), places % tiles.shape[2]), rows)
 
     def put(self, array: Array, index: Any, values: Array) -> Array:
         """`array[index] = values`, for indices in range. Where one is repeated, any of its values may win."""
@@ -78,6 +110,36 @@ class Ops:
         table = array.reshape(-1, *array.shape[index.ndim :])
         return self.take(table, index if math.prod(lead) == 1 else index + _starts(lead, size))
 
+    def entry(self, array: Array, index: Array) -> Array:
+        """For each lane, its own entry `index` [n] of `array` [n, N, any axes]."""
+        return array[self.xp.arange(len(index)), index]
+
+    def column(self, matrices: Array, index: Array) -> Array:
+        """Column `index` [n] of each of `matrices` [n, D, C]."""
+        return matrices[self.xp.arange(len(index)), :, index]
+
+    def cells(self, table: Array, rows: Array, columns: Array) -> Array:
+        """[..., D, C]: the entries of `table` in its `columns` [..., D] and `rows` [..., C]."""
+        return self.take(table.ravel(), (rows * table.shape[1])[..., None, :] + columns[..., None])
+
+    def divmod(self, numbers: Array, divisors: Array) -> tuple[Array, Array]:
+        """For numbers that are not negative."""
+        return divmod(numbers, divisors)
+
+    def chosen_first(self, chosen: Array, newest: int) -> Array:
+        """The order [..., n] of the `chosen` [..., n], then of the others among the last `newest`, then of the rest."""
+        size = chosen.shape[-1]
+        return self.order(~chosen * (2 - (np.arange(size) >= size - newest)).astype(np.int8))
+
+    def ranks(self, chosen: Array) -> Array:
+        """How many of the `chosen` [..., n] come before each."""
+        return self.xp.cumsum(chosen, axis=-1) - chosen
+
+    def folded(self, array: Array, size: int) -> Array:
+        """The sums [..., size] of `array` [..., X] over each class of places modulo `size`."""
+        spare = [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % size)]
+        return self.xp.pad(array, spare).reshape(*array.shape[:-1], -1, size).sum(-2)
+
     def total(self, array: Array) -> Array:
         """The sum over the last axis. NumPy's own is slow on a short one, as are its `max` and `any`."""
         return array @ np.ones(array.shape[-1], array.dtype if array.dtype.kind == "f" else np.float64)
@@ -96,6 +158,10 @@ class Ops:
         for term in range(1, rows.shape[2]):
             np.maximum(highest, np.add(rows[..., term, None], columns[:, None, term], out=sums), out=highest)
         return highest
+
+    def highest_sums_at(self, rows: Array, table: Array, lines: Array) -> Array:
+        """The same [1, n] for one of `rows` [1, X] and the columns `table[lines]`, where `lines` is [1, X]."""
+        return self.highest_sums(rows[None], self.take(table, lines))[0]
 
     def transposed(self, matrices: Array) -> Array:
         """[G, X, n] of [G, n, X], for use in many products."""
@@ -136,12 +202,12 @@ class Ops:
     def running_max(self, array: Array) -> Array:
         return np.maximum.accumulate(array, axis=-1)
 
-    def weighted_sum(self, table: Array, rows: Array, weights: Array) -> Array:
-        """The sums [..., X] of `table[rows]` [..., M, X] under `weights` [..., M]. Trailing zeros cost nothing."""
+    def weighted_sum(self, table: Array, rows: Array, weights: Array) -> Callable[[Array], Array]:
+        """From a shift, the sums [..., X] of `table[rows + shift]` under `weights` [..., M]. Last zeros cost nothing."""
         if rows.shape[-1] == 1:
-            return weights * table.take(rows[..., 0], axis=0)
+            return lambda shift: weights * table.take(rows[..., 0] + shift, axis=0)
         depth = int(self.depth(weights))
-        return (weights[..., None, :depth] @ table.take(rows[..., :depth], axis=0))[..., 0, :]
+        return lambda shift: (weights[..., None, :depth] @ table.take(rows[..., :depth] + shift, axis=0))[..., 0, :]
 
     def depth(self, weights: Array) -> Array:
         """How many leading terms hold all the non-zero `weights` [..., M]."""

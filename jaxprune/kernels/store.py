@@ -22,8 +22,12 @@ def read(ops: Ops, store: Array, rows: Array) -> Array:
     return ops.take(store, rows)
 
 
-def resized(ops: Ops, store: Array, *, rows: int) -> Array:
-    return ops.put_block(ops.xp.zeros((rows, store.shape[1])), 0, store)
+def zeros(ops: Ops, *, types: tuple[tuple[tuple[int, ...], str], ...]) -> list[Array]:
+    return [ops.xp.zeros(*own) for own in types]
+
+
+def copied(ops: Ops, table: Array, rows: Array, start: Array) -> Array:
+    return ops.put_block(table, start, rows)
 
 
 def add_rows(ops: Ops, store: Array, terms: Array, count: Array, start: Array, *, block: int) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints
 from jaxprune.kernels.prune.admission import EXCESS_SLACK
+from jaxprune.kernels.prune.marks import OPEN, WON
 from jaxprune.kernels.prune.state import BOUND, DECIDE
 from jaxprune.pruning.engine import shapes, stages
-from jaxprune.pruning.engine.batch import Batch, Labels
-from jaxprune.pruning.engine.covering import open_batch
+from jaxprune.pruning.engine.batch import Batch
 from jaxprune.pruning.penalties.comparison import penalised_dominance, penalised_excess
 from jaxprune.pruning.penalties.scale import competing_scale
 from jaxprune.pruning.shortcuts.few_states import safe_scale
@@ -18,7 +18,7 @@ from jaxprune.pruning.shortcuts.two_states import can_sort, excess_by_sorting, w
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime.backend import Backend
 from jaxprune.runtime.context import Context
-from jaxprune.runtime.store import padded_width
+from jaxprune.runtime.store import fetched, padded_width
 
 _HINT_TERMS = 1 << 29
 
@@ -44,9 +44,9 @@ def decide_dominance(
     if scale := competing_scale(context, vector[None], rivals):
         return penalised_dominance(vector, rivals, scale, epsilon, context)
     scale = safe_scale(vector, rivals)
-    batch, labels = _against([(scale * vector[None], scale * rivals)], scale * epsilon, context)
+    batch = _against([(scale * vector[None], scale * rivals)], scale * epsilon, context)
     batch.proofs = []
-    (verdicts,) = _decide(batch, labels, pointwise_first=False)
+    (verdicts,) = _decide(batch, pointwise_first=False)
     if not batch.proofs:
         return next(iter(verdicts.beliefs), None), None
     return None, np.bincount(batch.proofs[0].rows[0], batch.proofs[0].weights[0], len(rivals)).astype(float)
@@ -67,10 +67,10 @@ def find_witnesses(tests: Sequence[tuple[Floats, Floats]], epsilon: float, conte
         context.announce(sum(_seconds(*tests[which], context) for which in numbers))
         backend = context.backend
         sizes = [Task.plain(np.broadcast_to(0.0, (sum(map(len, tests[which])), 1))) for which in numbers]
-        for group in shapes.groups(sizes, backend, width):
+        for group in shapes.groups(sizes, shapes.form_for(context, backend), width, backend.room):
             members = [numbers[at] for at in group]
-            batch, labels = _against([tests[which] for which in members], scale * epsilon, context, backend)
-            verdicts.update(zip(members, _decide(batch, labels), strict=True))
+            batch = _against([tests[which] for which in members], scale * epsilon, context, backend)
+            verdicts.update(zip(members, _decide(batch), strict=True))
     return [verdicts[which]._replace(gap=verdicts[which].gap / scale) for which in range(len(tests))]
 
 
@@ -87,14 +87,14 @@ def excess_over(upper: Floats, lower: Floats, context: Context, hints: Floats | 
         bound, belief = excess_by_sorting(upper, lower)
         return Excess(bound / scale, belief)
     bar, belief = _best_hint(upper, lower, hints)
-    batch, labels = _against([(upper, lower)], bar, context)
+    batch = _against([(upper, lower)], bar, context)
     batch.mode = BOUND
-    undecided = stages.settle(batch, labels)[0]
+    undecided = stages.decide(batch)[0]
     # Any single rival gives a bound, if a loose one.
     loose = max(((row - lower).max(1).min() for row in upper[undecided - len(lower)]), default=0.0)
-    gap, epsilon = batch.get((batch.prune.gap, batch.prune.epsilon))
+    gap, epsilon = batch.gaps(), batch.backend.get(batch.prune.sets.epsilon)
     if epsilon[0] * batch.scales.span[0] > bar * (1 + EXCESS_SLACK / 2):
-        belief = np.asarray(batch.results([np.zeros(1, np.int64), *batch.nothing()[1:]])[1][0])[0]
+        belief = np.asarray(batch.results(*[[np.zeros(1, np.int64)]] * 2)[1][0])[0]
     bound = batch.loss(np.maximum(gap, loose / batch.scales.span))[0]
     batch.close()
     return Excess(float(bound) / scale, belief)
@@ -113,28 +113,29 @@ def _best_hint(upper: Floats, lower: Floats, hints: Floats | None) -> tuple[floa
 
 def _against(
     tests: Sequence[tuple[Floats, Floats]], epsilon: float, context: Context, backend: Backend | None = None
-) -> tuple[Batch, Labels]:
-    """A batch that keeps all the rivals of each pair, and the labels of its vectors."""
+) -> Batch:
+    """A batch that keeps all the rivals of each pair, with the tests of its vectors open."""
     context.limits.reserve(2 * sum(rows.nbytes for pair in tests for rows in pair))
     tasks = [Task.plain(np.concatenate([rivals, vectors])) for vectors, rivals in tests]
     context.announce(0.0 if backend else _seconds(*tests[0], context))
-    batch = open_batch(tasks, epsilon, context, backend or context.backend)
-    spare = batch.nothing()[len(tests) :]
-    batch.keep([np.arange(len(rivals)) for _, rivals in tests] + spare)
-    return batch, [np.arange(len(rivals), len(rivals) + len(vectors)) for vectors, rivals in tests] + spare
+    batch = Batch(tasks, epsilon, context, backend or context.backend)
+    batch.prepare(stages.of(batch))
+    batch.open([np.full(task.size, OPEN) for task in tasks])
+    batch.keep([np.arange(len(rivals)) for _, rivals in tests])
+    return batch
 
 
-def _decide(batch: Batch, labels: Labels, pointwise_first: bool = True) -> list[Verdicts]:
-    batch.mode = DECIDE
+def _decide(batch: Batch, pointwise_first: bool = True) -> list[Verdicts]:
+    batch.mode, firsts = DECIDE, batch.kept[: len(batch.tasks)].tolist()
     batch.make_room(int((batch.sizes - batch.kept).max()))
-    undecided = stages.settle(batch, labels, pointwise_first)
-    recent, gaps = batch.get((batch.prune.kept.recent, batch.prune.gap))
-    winners, losses = [own[marks[own] == own] for own, marks in zip(labels, recent, strict=True)], batch.loss(gaps)
-    beliefs = batch.results(winners)[1]
+    is_direct = not pointwise_first and batch.context.method != "auto"
+    undecided = stages.on_highs(batch, batch.still_open()) if is_direct else stages.decide(batch)
+    winners = [first + np.flatnonzero(own[first:] == WON) for own, first in zip(batch.marks(), firsts, strict=True)]
+    beliefs, losses = fetched(batch.results(winners, winners)[1]), batch.loss(batch.gaps()).tolist()
     batch.close()
     return [
-        Verdicts(winners[which] - first, np.asarray(beliefs[which]), undecided[which] - first, float(losses[which]))
-        for which, first in enumerate(batch.kept[: len(batch.tasks)])
+        Verdicts(winners[which] - first, beliefs[which], undecided[which] - first, losses[which])
+        for which, first in enumerate(firsts)
     ]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxprune.kernels.ops import NUMPY
+from jaxprune.kernels.ops import LOOPED, NUMPY
 from jaxprune.runtime.limits import Limits
 
 Kernel = Callable[..., Any]
@@ -26,8 +26,27 @@ class Backend:
         """A pytree of this backend's arrays as NumPy arrays, which may be read-only. It waits for them."""
         return arrays
 
-    def run(self, kernel: Kernel, *arrays: Any, donate: bool = False, poll: Poll | None = None, **static: Any) -> Any:
-        """`kernel(ops, *arrays, **static)`, for a function at the top level of a module.
+    def take(self, table: Any, rows: np.ndarray) -> np.ndarray:
+        """Copies of some `rows` [n] of one of this backend's tables."""
+        return table.take(rows, axis=0)
+
+    def blank(self, build: Callable[[Callable[..., Any]], Any]) -> Any:
+        """The pytree that `build(make)` gives, where `make(axes, dtype)` is an array that may hold anything."""
+        return build(np.zeros)
+
+    def prepare(self, kernel: Kernel, *arrays: Any, **options: Any) -> None:
+        """Begin to compile what `run` will need for such arguments."""
+
+    def run(
+        self,
+        kernel: Kernel,
+        *arrays: Any,
+        donate: bool = False,
+        poll: Poll | None = None,
+        form: str = LOOPED,
+        **static: Any,
+    ) -> Any:
+        """`kernel(ops, *arrays, **static)`, for a function at the top level of a module, with `ops` in that `form`.
 
         `arrays` are pytrees of arrays and numbers. Every other shape or `static` value costs a compilation.
         With `donate` the first is used up. A full device raises `MemoryError`.

@@ -2,29 +2,39 @@
 
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from functools import partial
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
+from jaxprune.kernels import store
+from jaxprune.kernels.flat_ops import FLAT_OPS
 from jaxprune.kernels.jax_ops import JAX
+from jaxprune.kernels.native_ops import NATIVE_OPS, as_one_function
+from jaxprune.kernels.ops import FLAT, LOOPED, NATIVE, Ops
 from jaxprune.runtime import cache
-from jaxprune.runtime.backend import Backend, Kernel, Poll
+from jaxprune.runtime.backend import Backend, Kernel, Poll, capacity
 
-# A round is hundreds of short loops. Handing those between XLA's threads costs more than they take, so on a CPU each
-# launch keeps to one thread, and `pruning.engine.crew` runs several. Turning `xla_cpu_use_fusion_emitters` off would
+_FORMS = {LOOPED: JAX, NATIVE: NATIVE_OPS, FLAT: FLAT_OPS}
+# A kernel is many short loops. Handing those between XLA's threads costs more than they take, so on a CPU each launch
+# keeps to one thread, and `pruning.engine.workers` runs several. Turning `xla_cpu_use_fusion_emitters` off would
 # compile sooner, but leaves the scan of `top_rows` five to ten times slower.
-_ONE_THREAD_KERNELS = ("jaxprune.kernels.prune", "jaxprune.kernels.store", "jaxprune.kernels.search")
-_ONE_THREAD: dict[str, str | bool] = {
+_ONE_THREAD: dict[str, str | bool | int] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_ONE_FUNCTION = _ONE_THREAD | {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,dot-library-rewriter,library-rewriter",
+}
+_TRANSFER_CELLS = 1 << 20
 _RUNNING_SETTINGS = (
     "jax_debug_nans",
     "jax_debug_infs",
@@ -38,6 +48,18 @@ _SCALARS = (int, float, np.generic)
 _shape_and_type = attrgetter("shape", "dtype")
 _loaded: dict[Any, Future[Any]] = {}
 _loading, _counting = threading.Lock(), threading.Lock()
+
+
+class Key(NamedTuple):
+    """All that an executable depends on."""
+
+    kernel: Kernel
+    structure: Any  # of its arguments
+    shapes: tuple[tuple[tuple[int, ...], Any], ...]
+    donate: bool
+    form: str
+    static: tuple[tuple[str, Any], ...]
+    device: Any
 
 
 @contextmanager
@@ -86,15 +108,49 @@ class CompiledBackend(Backend):
         self._count(synchronisations=1, bytes_to_host=sum(leaf.nbytes for leaf in jax.tree.leaves(fetched)))
         return fetched
 
-    def run(self, kernel: Kernel, *arrays: Any, donate: bool = False, poll: Poll | None = None, **static: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arrays)
-        leaves = [np.asarray(leaf) if isinstance(leaf, _SCALARS) else leaf for leaf in leaves]
-        shapes = tuple(map(_shape_and_type, leaves))
-        key = kernel, structure, shapes, donate, tuple(sorted(static.items())), self.device
+    def take(self, table: Any, rows: np.ndarray) -> np.ndarray:
+        if isinstance(table, np.ndarray) or not len(rows):
+            return table[rows] if len(rows) else np.zeros((0, *table.shape[1:]), table.dtype)
+        if self.platform == "cpu":  # a view of the host's own memory, which must be gone before the next launch
+            with own_settings(traces=False):
+                copies = np.asarray(table).take(rows, axis=0)
+            self._count(synchronisations=1, bytes_to_host=copies.nbytes)
+            return copies
+        size = capacity(len(rows), 256, 16)
+        size = min(size, capacity(_TRANSFER_CELLS * len(table) // table.size + 1, 1))
+        parts = np.concatenate([rows, np.zeros(-len(rows) % size, rows.dtype)]).reshape(-1, size)
+        return np.concatenate(self.get([self.run(store.read, table, part) for part in parts]))[: len(rows)]
+
+    def blank(self, build: Callable[[Callable[..., Any]], Any]) -> Any:
+        arrays, structure = jax.tree.flatten(build(jax.ShapeDtypeStruct))
+        types = tuple((array.shape, np.dtype(array.dtype).name) for array in arrays)
+        return jax.tree.unflatten(
+            structure, self.run(_unwritten if self.platform == "cpu" else store.zeros, types=types)
+        )
+
+    def prepare(self, kernel: Kernel, *arrays: Any, donate: bool = False, form: str = LOOPED, **static: Any) -> None:  # type: ignore[override]
+        _loading_of(self._key(kernel, arrays, donate, form, static)[0])
+
+    def run(
+        self,
+        kernel: Kernel,
+        *arrays: Any,
+        donate: bool = False,
+        poll: Poll | None = None,
+        form: str = LOOPED,
+        **static: Any,
+    ) -> Any:
+        key, leaves = self._key(kernel, arrays, donate, form, static)
         self._count(launches=1, bytes_to_device=_host_bytes(leaves))
         executable = _executable(key, poll)
         with own_settings(traces=False):
-            return executable(*jax.tree.unflatten(structure, leaves))
+            return executable(*jax.tree.unflatten(key.structure, leaves))
+
+    def _key(self, kernel: Kernel, arrays: tuple, donate: bool, form: str, static: dict[str, Any]) -> tuple[Key, list]:
+        leaves, structure = jax.tree.flatten(arrays)
+        leaves = [np.asarray(leaf) if isinstance(leaf, _SCALARS) else leaf for leaf in leaves]
+        shapes = tuple(map(_shape_and_type, leaves))
+        return Key(kernel, structure, shapes, donate, form, tuple(sorted(static.items())), self.device), leaves
 
     def free_bytes(self) -> int | None:
         report = {} if self.platform == "cpu" else self.device.memory_stats() or {}
@@ -114,7 +170,20 @@ def is_compiling() -> bool:
     return not all(future.done() for future in list(_loaded.values()))
 
 
-def _executable(key: tuple[Any, ...], poll: Poll | None) -> Any:
+def _unwritten(_: Ops, *, types: tuple[tuple[tuple[int, ...], str], ...]) -> list[Any]:
+    """Arrays that nothing has written to, so that the system gives them memory only as they are used."""
+    return buffer_callback(lambda *_: None, [jax.ShapeDtypeStruct(*own) for own in types])()
+
+
+def _executable(key: Key, poll: Poll | None) -> Any:
+    future = _loading_of(key)
+    while not future.done() and wait([future], _POLL_SECONDS).not_done:
+        if poll:
+            poll()
+    return future.result()
+
+
+def _loading_of(key: Key) -> Future[Any]:
     """A compilation cannot be interrupted, so it gets a thread of its own."""
     with _loading:
         if (future := _loaded.get(key)) is None:
@@ -122,30 +191,28 @@ def _executable(key: tuple[Any, ...], poll: Poll | None) -> Any:
                 del _loaded[next(iter(_loaded))]
             future = _loaded[key] = Future()
             threading.Thread(target=_load, args=(key, future), name="jaxprune-compiler").start()
-    while not future.done() and wait([future], _POLL_SECONDS).not_done:
-        if poll:
-            poll()
-    return future.result()
+    return future
 
 
-def _load(key: tuple[Any, ...], future: Future[Any]) -> None:
-    kernel, structure, shapes, donate, static, device = key
-
-    def compile_kernel() -> Any:
-        place = jax.sharding.SingleDeviceSharding(device)
-        arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes])
-        function = partial(kernel, JAX, **dict(static))
-        function.__name__ = kernel.__name__  # type: ignore[attr-defined]
-        jitted = jax.jit(function, donate_argnums=(0,) if donate else (), out_shardings=place)
-        lowered = jitted.lower(*arguments)
-        if device.platform == "cpu" and kernel.__module__.startswith(_ONE_THREAD_KERNELS):
-            with suppress(jax.errors.JaxRuntimeError):  # another XLA may not know these options
-                return lowered.compile(compiler_options=_ONE_THREAD)
-        return lowered.compile()
-
+def _load(key: Key, future: Future[Any]) -> None:
     try:
         with own_settings():
-            future.set_result(cache.compiled(kernel, repr(key[1:5]), device, compile_kernel))
+            future.set_result(cache.compiled(key.kernel, repr(key[1:-1]), key.device, partial(compile_kernel, key)))
     except BaseException as error:
         _loaded.pop(key, None)
         future.set_exception(error)
+
+
+def compile_kernel(key: Key) -> Any:
+    place = jax.sharding.make_single_device_sharding(key.device)
+    arguments = jax.tree.unflatten(
+        key.structure, [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in key.shapes]
+    )
+    function: Any = partial(key.kernel, _FORMS[key.form], **dict(key.static))
+    function = as_one_function(function) if key.form == NATIVE else function
+    function.__name__ = key.kernel.__name__
+    lowered = jax.jit(function, donate_argnums=(0,) if key.donate else (), out_shardings=place).lower(*arguments)
+    if key.device.platform == "cpu":
+        with suppress(jax.errors.JaxRuntimeError):  # another XLA may not know these options
+            return lowered.compile(compiler_options=_ONE_FUNCTION if key.form == NATIVE else _ONE_THREAD)
+    return lowered.compile()

@@ -15,8 +15,6 @@ from jaxprune.runtime.store import Store, padded_width
 if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor
 
-    from jaxprune.kernels.prune.state import Shape
-
 METHODS = ("auto", "lark", "ws", "iws", "new")
 
 Item = TypeVar("Item")
@@ -42,7 +40,6 @@ class Context:
         self.runtime = Placement(devices, self.tally.counts, nearby)
         self.tally.place = self.runtime.describe
         self.on_advance: Callable[[int], None] = lambda candidates: None
-        self.common_shapes: set[Shape] = set()  # whose kernels every process has loaded
         self.scale = scale  # of the values that compete; inf without penalties; None to judge each set by itself
         self._closed = threading.Event()
         self.worker = 0

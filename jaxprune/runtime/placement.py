@@ -65,6 +65,10 @@ class Placement:
             threads = min(int(count) for (count,) in self.team.gather([np.array(threads)], [len(self.backends)]))
         return self.backends * threads
 
+    @property
+    def workers_in_all(self) -> int:
+        return len(self.workers) * (self.team.size if self.team else 1)
+
     def number_of(self, worker: int) -> int:
         if not self.has_started:
             return 0

@@ -17,8 +17,8 @@ from jaxprune.runtime.backend import Backend, Kernel, capacity
 from jaxprune.runtime.limits import Limits
 from jaxprune.signals import uninterrupted
 
-_FIRST_CELLS = 1 << 23  # a compiled table starts large, since each size costs compilations
-_FIRST_ROWS = 1 << 16
+# A compiled table starts large, since each size costs compilations. On a CPU it takes memory only where it is written.
+_CPU_CELLS, _GPU_CELLS = 1 << 27, 1 << 24
 _TRANSFER_CELLS = 1 << 17
 _BLOCK_CELLS = 1 << 16
 
@@ -58,7 +58,7 @@ class Store:
             max(8, min(256, capacity(_BLOCK_CELLS // width, 1))) if backend.compiled else 1 + _BLOCK_CELLS // width
         )
         self._transfer = max(8, min(4096, capacity(_TRANSFER_CELLS // width, 1)))
-        self._table = backend.put(np.zeros((kernels.ZERO_ROW + 1, width)))
+        self._table, self._used = np.zeros((kernels.ZERO_ROW + 1, width)), 0
         self._taken: dict[int, tuple[int, weakref.ref[Rows]]] = {}  # by first row: the end, and the owner
         self._lock = threading.RLock()
 
@@ -74,7 +74,7 @@ class Store:
                 if first - start >= count:
                     break
                 start = end
-            if start + count > len(self._table):
+            if start + count > self._used:
                 self._grow(start + count)
             rows = Rows(self, start, count, states)
             if count:
@@ -94,14 +94,8 @@ class Store:
 
     def read(self, rows: Ints) -> Floats:
         """Copies [n, width] of the table's `rows` [n]."""
-        if not self.backend.compiled:
-            return self._table[rows]
-        copies = np.empty((len(rows), self.width))
-        for start in range(0, len(rows), self._transfer):
-            part, wanted = np.zeros(self._transfer, np.int64), rows[start : start + self._transfer]
-            part[: len(wanted)] = wanted
-            copies[start : start + len(wanted)] = self.backend.get(self.run(kernels.read, part))[: len(wanted)]
-        return copies
+        with self._lock:
+            return self.backend.take(self._table, rows)
 
     def run(self, kernel: Kernel, *arrays: Any, state: Any = None, **static: Any) -> Any:
         """A kernel that reads the table. It comes first, or after a `state` that is used up."""
@@ -131,12 +125,29 @@ class Store:
             self.update(kernels.write, start, filled, block)
 
     def _grow(self, needed: int) -> None:
-        rows = max(64, needed, 2 * len(self._table))
-        if self.backend.compiled:
-            first = min(_FIRST_ROWS, capacity(_FIRST_CELLS // self.width, 1))
-            rows = capacity(needed, first if len(self._table) < first else 4 * first)
-        self.backend.reserve(8 * rows * self.width, self._limits)
-        self._table = self.backend.run(kernels.resized, self._table, rows=rows)
+        backend, is_lazy = self.backend, self.backend.compiled and self.backend.platform == "cpu"
+        if is_lazy:
+            backend.reserve(8 * (needed - self._used) * self.width, self._limits)
+        if needed > len(self._table) or isinstance(self._table, np.ndarray) == backend.compiled:
+            rows = max(64, needed, 2 * len(self._table))
+            if backend.compiled:
+                rows = capacity(needed, capacity((_CPU_CELLS if is_lazy else _GPU_CELLS) // 2 // self.width + 1, 1), 4)
+            backend.reserve(8 * (len(self._table) if is_lazy else rows) * self.width, self._limits)
+            larger = backend.blank(lambda make: make((rows, self.width), np.float64))
+            with uninterrupted() if backend.compiled else nullcontext():
+                self._table = backend.run(kernels.copied, larger, self._table, 0, donate=True)
+        self._used = needed
+
+
+def fetched(sets: Sequence[Any]) -> list[Floats]:
+    """The sets on the host. Those in one store travel together."""
+    results = list(sets)
+    for store in dict.fromkeys(rows.store for rows in sets if isinstance(rows, Rows)):
+        own = {at: rows for at, rows in enumerate(sets) if isinstance(rows, Rows) and rows.store is store}
+        table = store.read(np.concatenate([rows.start + np.arange(len(rows)) for rows in own.values()]))
+        for (at, rows), end in zip(own.items(), np.cumsum(list(map(len, own.values()))), strict=True):
+            results[at] = table[end - len(rows) : end, : rows.shape[1]]
+    return results
 
 
 def padded_width(states: int) -> int:

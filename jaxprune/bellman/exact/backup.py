@@ -18,7 +18,7 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints
 from jaxprune.bellman.dynamics import Branch, Dynamics
 from jaxprune.bellman.exact.links import FaceLinks, whole_simplex
-from jaxprune.bellman.exact.sets import fetched, written_out
+from jaxprune.bellman.exact.sets import written_out
 from jaxprune.bellman.projection import Projector
 from jaxprune.pruning.engine.costs import sum_seconds
 from jaxprune.pruning.scheduler import as_pruned
@@ -26,7 +26,7 @@ from jaxprune.pruning.shortcuts.few_states import safe_scale
 from jaxprune.pruning.shortcuts.two_states import can_sort
 from jaxprune.pruning.tasks import Held, Pruned, Task
 from jaxprune.runtime.context import Context
-from jaxprune.runtime.store import Rows, Store
+from jaxprune.runtime.store import Rows, Store, fetched
 
 _FEW_ROWS, _FEW_CELLS = 4, 1 << 18  # a last cross-sum within either is written out
 _BATCH_CELLS = 1 << 22  # of the projections that are held at once

@@ -6,7 +6,7 @@ from jaxprune.arrays import Floats
 from jaxprune.kernels import store as kernels
 from jaxprune.pruning.tasks import Held
 from jaxprune.runtime.limits import Limits
-from jaxprune.runtime.store import Rows, Store
+from jaxprune.runtime.store import Store
 
 _SUMS = 1 << 14  # in one launch
 
@@ -36,14 +36,3 @@ def written_out(groups: list[list[tuple[Held, Floats]]], stores: list[Store | No
             store.update(kernels.add_rows, padded, part.shape[1], whole.start + start, block=store.block)
         results |= zip(own, whole.split(counts, widths), strict=True)
     return [results[at] for at in range(len(groups))]
-
-
-def fetched(sets: list[Held]) -> list[Floats]:
-    """The sets on the host. Those in one store travel together."""
-    results = list(sets)
-    for store in dict.fromkeys(rows.store for rows in sets if isinstance(rows, Rows)):
-        own = {at: rows for at, rows in enumerate(sets) if isinstance(rows, Rows) and rows.store is store}
-        table = store.read(np.concatenate([rows.start + np.arange(len(rows)) for rows in own.values()]))
-        for (at, rows), end in zip(own.items(), np.cumsum(list(map(len, own.values()))), strict=True):
-            results[at] = table[end - len(rows) : end, : rows.shape[1]]
-    return results

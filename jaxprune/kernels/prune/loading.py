@@ -1,213 +1,161 @@
 """How sets get from the store into a prune, and the kept vectors back.
 
-Axis letters: G sets, S states, W columns, n rows of a block, H hints, B terms of a hint.
+Axis letters: G sets, S states, W columns, n rows of a block, B terms of a hint.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxprune.kernels.ops import Array, Ops
-from jaxprune.kernels.prune import admission
+import numpy as np
+
+from jaxprune.kernels.ops import FLAT, Array, Ops
+from jaxprune.kernels.prune.admission import NUDGE
 from jaxprune.kernels.prune.frame import Frame, over_blocks, placed, to_states
-from jaxprune.kernels.prune.state import (
-    COUNTERS,
-    FREE,
-    LEAST_REUSED,
-    NARROW,
-    Aside,
-    Hints,
-    Kept,
-    Log,
-    Prune,
-    Shape,
-    Sweep,
-    Table,
-)
+from jaxprune.kernels.prune.state import NARROW, Extent, Hints, Kept, Log, Prune, Sets, Shape, Vectors
 
-_SKETCH = 22
 _LEAST_WEIGHT = 1e-6  # of a hint's term; what a nudge spread over the states is less
-_HINT_NUDGE = 1e-3 * admission.NUDGE
+_HINT_NUDGE = 1e-3 * NUDGE
 
 
-def blank(ops: Ops, *, shape: Shape) -> Prune:
-    """Room for a prune. It can be used again without clearing."""
-    xp, sets = ops.xp, shape.sets
+class Layout(NamedTuple):
+    """Where each set [G] begins in the tables of a prune."""
 
-    def floats(*axes: int) -> Array:
-        return xp.zeros((sets, *axes))
+    first: Array
+    second: Array
+    kept: Array
+    hints: Array
+    marks: Array
 
-    def ints(*axes: int) -> Array:
-        return xp.zeros((sets, *axes), xp.int64)
+
+def blank(shape: Shape, make: Any) -> Prune:
+    """Room for a prune, from `make(axes, dtype)`. It need not be cleared, and can be used again."""
+    slots, width, compiled = shape.slots, shape.width, shape.form is not None
 
     def tiles(rows: int, columns: int, dtype: Any) -> Array:
         tile = min(rows, shape.tile)
-        return xp.zeros((sets, rows // tile, columns, tile) if ops.compiled else (sets, rows, columns), dtype)
+        return make((slots * rows // tile, columns, tile) if compiled else (slots * rows, columns), dtype)
 
-    def table(rows: int) -> Table:
-        return Table(floats(rows, shape.width), tiles(rows, shape.width, xp.float64) if ops.compiled else None, ints())
+    def vectors(rows: int) -> Vectors:
+        return Vectors(make((slots * rows, width), np.float64), tiles(rows, width, np.float64) if compiled else None)
 
-    basis, is_wide = None if shape.pool else _sketch_basis(ops, shape.width), shape.width > NARROW
+    def terms(rows: int, size: int) -> tuple[Array, Array]:
+        return make((rows, size), np.int64), make((rows, size), np.float64)
+
+    is_wide, logged = width > NARROW, shape.log + 2 * slots * shape.lanes + 1
     kept = Kept(
-        table(shape.kept),
-        tiles(shape.kept, shape.width, xp.float32) if ops.compiled and is_wide else None,
-        tiles(
-            shape.kept, 2 + (shape.width if basis is None else basis.shape[1]), xp.float32 if is_wide else xp.float64
-        ),
-        ints(shape.kept),
-        ints(4 * shape.kept) + FREE,
-        floats(shape.kept, shape.width),
+        vectors(shape.kept),
+        tiles(shape.kept, width, np.float32) if compiled and is_wide and shape.form != FLAT else None,
+        tiles(shape.kept, shape.sketch, np.float32 if is_wide else np.float64),
+        make((slots * shape.kept,), np.int64),
+        make((slots * shape.kept, width), np.float64),
     )
-    hints = Hints(ints(shape.hints, shape.hint_terms + 1), floats(shape.hints, shape.hint_terms + 1), ints())
-    no, logged, terms = xp.zeros((), bool), 2 * (shape.lanes + shape.chunk), max(shape.rivals, shape.pool)
-    sweep = Sweep(xp.zeros((), xp.int64), no, no, no, ints(shape.queue), ints(), ints(), ints(3), ints(), ints())
-    log = Log(ints(logged), ints(logged, terms), floats(logged, terms), floats(logged), ints())
-    aside, counters = Aside(ints(shape.queue), ints()), (xp.zeros(COUNTERS, xp.int64), xp.zeros(2, xp.int64))
-    figures = floats(), floats(), floats(), xp.zeros((sets, shape.pairs), bool)
-    return Prune(table(shape.first), table(shape.second), kept, hints, basis, *figures, sweep, aside, log, *counters)
+    log = Log(make((logged,), np.int64), *terms(logged, max(shape.rivals, shape.pool)), make((logged,), np.float64))
+    hints, marks = Hints(*terms(slots * shape.hints, shape.hint_terms + 1)), make((slots * shape.marks + 1,), np.uint8)
+    return Prune(None, vectors(shape.first), vectors(shape.second), kept, hints, marks, log, None, None)  # type: ignore
 
 
 def begin(
-    ops: Ops, prune: Prune, store: Array, frame: Frame, factors: Array, hints: Array, epsilon: Array, *, shape: Shape
+    ops: Ops, prune: Prune, store: Array, frame: Frame, extents: Array, sizes: Array, epsilon: Array, *, shape: Shape
 ) -> tuple[Prune, Array]:
-    """Load the `factors` [G, 2, 2] and the `hints` [G, n, 2], as extents of the store. Gives the hints' number [G]."""
-    xp, kept = ops.xp, prune.kept
-    first, first_winners = _loaded(ops, prune.first, store, frame, 0, factors[:, 0], shape)
-    second, second_winners = _loaded(ops, prune.second, store, frame, 1, factors[:, 1], shape)
-    found = _corners(ops, prune.hints, first_winners * second.count[:, None] + second_winners, frame)
+    """Load each set's two factors and then its hints, which are `extents` [G, n, 2] of the store.
 
-    def add_hints(turn: Array, found: Hints) -> Hints:
-        return _with_hints(ops, found, store, frame, hints[:, turn], shape)
+    `sizes` [G, 7] is the `Layout`, the room for kept rows and the number of marks. Gives the number of hints [G].
+    """
+    xp, (first, second) = ops.xp, (extents[:, side, 1] + 0 for side in range(2))
 
-    found = ops.fori_loop(0, hints.shape[1], add_hints, found)
-    table = kept.table._replace(count=0 * first.count)
-    return prune._replace(
-        first=first,
-        second=second,
-        kept=kept._replace(table=table, recent=xp.full_like(kept.recent, FREE)),
-        hints=found,
-        epsilon=epsilon,
-        floor=frame.scales.floor + 0,
-        gap=0 * epsilon,
-        spared=ops.when(second.count.max() >= LEAST_REUSED, xp.zeros_like, prune.spared),
-    ), found.count + 0
+    def load(prune: Prune, _: Array, frame: Frame, extents: Array, sizes: Array) -> tuple[Prune, Array]:
+        layout = Layout._make(sizes[:, :5].T)
+        first, first_winners = _loaded(ops, prune.first, layout.first, store, frame, 0, extents, shape)
+        second, second_winners = _loaded(ops, prune.second, layout.second, store, frame, 1, extents, shape)
+        winners = first_winners * extents[:, 1, 1:] + second_winners
+        hints, corners = _with_corners(ops, prune.hints, layout.hints, winners, frame)
+        hints = _with_hints(ops, hints, layout.hints + corners, store, frame, extents[:, 2:], shape)
+        return prune._replace(first=first, second=second, hints=hints), corners + extents[:, 2:, 1].sum(1)
+
+    in_use = (sizes[:, 6] > 0).sum()
+    prune, hints = ops.set_by_set(in_use, load, prune, 0 * first, frame, extents, sizes)
+    counts, scales = (first, second, 0 * first, hints, sizes[:, 6] + 0), frame.scales
+    tables = (Extent(sizes[:, at] + 0, count) for at, count in enumerate(counts))
+    figures = sizes[:, 5] + 0, scales.width + 0, epsilon + 0, scales.floor + 0, xp.zeros(len(first))
+    return prune._replace(sets=Sets._make((*tables, *figures, *(0 * first for _ in range(3))))), hints + 0
 
 
 def finish(
-    ops: Ops,
-    store: Array,
-    kept: Array,
-    witnesses: Array,
-    frame: Frame,
-    factors: Array,
-    places: Array,
-    targets: Array,
-    *,
-    block: int,
+    ops: Ops, store: Array, witnesses: Array, frame: Frame, entries: Array, count: Array, *, block: int
 ) -> Array:
-    """Write the sums at `places` [G, K] among the `kept` numbers to the store, and their `witnesses`.
+    """Write the first `count` of n kept sums to the store, with their `witnesses`.
 
-    `targets` [G, 3] is where each begin, and their count. Row 0 of the store takes what is not wanted.
+    `entries` [6, n] is each one's two rows in the store, its set, its kept row, and the rows that it and its witness
+    go to. Row 0 of the store takes what is not wanted.
     """
-    xp, counts, seconds = ops.xp, targets[:, 2:], factors[:, 1, 1:]
-    block = block if ops.compiled else min(block, int(counts.max()))
 
     def write(turn: Array, store: Array) -> Array:
-        at = turn * block + xp.arange(block)
-        rows = places[:, xp.minimum(at, places.shape[1] - 1)]
-        numbers = xp.where(at < counts, ops.pick(kept, rows), 0) % (factors[:, 0, 1:] * seconds)
-        sums = ops.take(store, factors[:, 0, :1] + numbers // seconds) + ops.take(
-            store, factors[:, 1, :1] + numbers % seconds
-        )
-        store = ops.put(store, (targets[:, :1] + at) * (at < counts), sums)
-        return ops.put(store, (targets[:, 1:2] + at) * (at < counts), to_states(ops, frame, ops.pick(witnesses, rows)))
+        first, second, sets, kept, sums, beliefs = ops.block(entries, turn * block, block, 1)
+        store = ops.put(store, sums, ops.take(store, first) + ops.take(store, second))
+        return ops.put(store, beliefs, to_states(ops, frame, sets, ops.take(witnesses, kept)))
 
-    return ops.fori_loop(0, -(-counts.max() // block), write, store)
+    return ops.at_least(-(-count // block), entries.shape[1] // block, write, store)
 
 
-def kept_at(ops: Ops, prune: Prune, places: Array) -> tuple[Array, Array]:
-    """The numbers [G, n] and the witnesses [G, n, W] of some kept rows."""
-    return ops.pick(prune.kept.numbers, places), ops.pick(prune.kept.witnesses, places)
+def moved(ops: Ops, larger: Kept, kept: Kept, *, slots: int) -> Kept:
+    """The same kept rows, in tables with more room."""
 
+    def move(new: Array, old: Array) -> Array:
+        if old is None or isinstance(old, Vectors):
+            return old and Vectors._make(map(move, new, old))
+        by_slot = (array.reshape(slots, -1, *array.shape[1:]) for array in (new, old))
+        return ops.put_block(next(by_slot), 0, next(by_slot), 1).reshape(new.shape)
 
-def grown(ops: Ops, kept: Kept, *, shape: Shape) -> Kept:
-    """The same kept set with the room of a larger shape."""
-    xp = ops.xp
-
-    def padded(array: Array) -> Array:
-        if array is None:
-            return None
-        more = (shape.kept // array.shape[3] if array.ndim == 4 else shape.kept) - array.shape[1]
-        return xp.concatenate([array, xp.zeros((len(array), more, *array.shape[2:]), array.dtype)], axis=1)
-
-    spare = 4 * shape.kept - 1
-    slots = xp.where(xp.arange(kept.numbers.shape[1]) < kept.table.count[:, None], kept.numbers % spare, spare)
-    recent = ops.put(xp.full((shape.sets, spare + 1), FREE), (xp.arange(shape.sets)[:, None], slots), kept.numbers)
-    table = Table(padded(kept.table.rows), padded(kept.table.by_state), kept.table.count + 0)
-    return Kept(table, padded(kept.rough), padded(kept.sketches), padded(kept.numbers), recent, padded(kept.witnesses))
+    return Kept._make(map(move, larger, kept))
 
 
 def _loaded(
-    ops: Ops, table: Table, store: Array, frame: Frame, side: int, extents: Array, shape: Shape
-) -> tuple[Table, Array]:
-    """The factor in its frame, and its best row [G, W] in each column, ties going to the higher average."""
-    xp, tile = ops.xp, min(shape.tile, table.rows.shape[1])
+    ops: Ops, vectors: Vectors, starts: Array, store: Array, frame: Frame, side: int, extents: Array, shape: Shape
+) -> tuple[Vectors, Array]:
+    """One factor in its frame, and its best row [G, W] in each column, ties going to the higher average."""
+    xp, most = ops.xp, (shape.first, shape.second)[side]
+    tile = min(shape.tile, most)
 
-    def load(state: tuple[Table, Array, Array], start: Array, rows: Array) -> tuple[Table, Array, Array]:
-        (table, winners, best), rows = state, placed(ops, frame, side, rows, shape.width)
-        table = table._replace(rows=ops.put_block(table.rows, start, rows, 1))
-        if table.by_state is not None:
-            table = table._replace(
-                by_state=ops.put_block(table.by_state, start // tile, rows.swapaxes(1, 2)[:, None], 1)
-            )
-        scores = rows + admission.NUDGE * rows[..., :1]
+    def load(state: tuple[Vectors, Array, Array], start: Array, rows: Array) -> tuple[Vectors, Array, Array]:
+        ((table, tiles), winners, best), rows = state, placed(ops, frame, side, rows, shape.width)
+        table = ops.put_runs(table, starts + start, rows)
+        if tiles is not None:
+            tiles = ops.put_runs(tiles, (starts + start) // tile, rows.swapaxes(1, 2)[:, None])
+        scores = rows + NUDGE * rows[..., :1]
         top = scores.max(1)
         leaders = start + xp.where(scores >= top[:, None] - 1e-15, xp.arange(rows.shape[1])[:, None], tile).min(1)
-        return table, xp.where(top > best, leaders, winners), xp.maximum(top, best)
+        return Vectors(table, tiles), xp.where(top > best, leaders, winners), xp.maximum(top, best)
 
-    nothing = xp.zeros((shape.sets, shape.width), xp.int64), xp.full((shape.sets, shape.width), -xp.inf)
-    table, winners, _ = over_blocks(ops, store, extents, tile, load, (table, *nothing))
-    return table._replace(count=extents[:, 1] + 0), winners
+    nothing = xp.zeros((len(starts), shape.width), xp.int64), xp.full((len(starts), shape.width), -xp.inf)
+    return over_blocks(ops, store, extents[:, side : side + 1], tile, most, load, (vectors, *nothing))[:2]
 
 
-def _corners(ops: Ops, hints: Hints, winners: Array, frame: Frame) -> Hints:
-    """One corner for each candidate that is the best at any, beginning with column 0."""
+def _with_corners(ops: Ops, hints: Hints, starts: Array, winners: Array, frame: Frame) -> tuple[Hints, Array]:
+    """One corner for each candidate that is the best at any, beginning with column 0, and their number [G]."""
     xp, column = ops.xp, ops.xp.arange(winners.shape[1])
     order = ops.order(winners)
     ranked = ops.pick(winners, order)
     is_first = ((ranked != xp.roll(ranked, 1, axis=1)) | (column == 0)) & (order < frame.scales.width[:, None])
     corners = ops.pick(order, ops.order(xp.where(is_first, order, len(column))))[..., None]
-    term = xp.arange(hints.states.shape[2])
-    weights = xp.where(term == 0, admission.NUDGE, (term == 1) * (1 - admission.NUDGE)) + 0 * corners
-    states = ops.put_block(hints.states, 0, corners * (term == 1), 1)
-    return Hints(states, ops.put_block(hints.weights, 0, weights, 1), is_first.sum(1))
+    term = xp.arange(hints.states.shape[1])
+    weights = xp.where(term == 0, NUDGE, (term == 1) * (1 - NUDGE)) + 0 * corners
+    written = ops.put_runs(hints.states, starts, corners * (term == 1)), ops.put_runs(hints.weights, starts, weights)
+    return Hints(*written), is_first.sum(1)
 
 
-def _with_hints(ops: Ops, hints: Hints, store: Array, frame: Frame, extents: Array, shape: Shape) -> Hints:
-    """Add the beliefs of `extents` [G, 2], as far as there is room. Each keeps its largest terms, and is nudged."""
-    xp, sets = ops.xp, ops.xp.arange(shape.sets)[:, None]
-    counts = xp.minimum(extents[:, 1], shape.hints - 1 - hints.count)
+def _with_hints(
+    ops: Ops, hints: Hints, starts: Array, store: Array, frame: Frame, extents: Array, shape: Shape
+) -> Hints:
+    """Add the beliefs of `extents` [G, n, 2]. Each keeps its largest terms, and is nudged."""
+    xp = ops.xp
 
-    def add(buffers: tuple[Array, Array], start: Array, rows: Array) -> tuple[Array, Array]:
+    def add(hints: Hints, start: Array, rows: Array) -> Hints:
         terms = ops.support(rows.reshape(-1, rows.shape[2]), shape.hint_terms, _LEAST_WEIGHT)
-        states, weights = (array.reshape(shape.sets, -1) for array in terms)
+        states, weights = (array.reshape(len(starts), -1) for array in terms)
         columns = ops.pick(frame.stands_for, states).reshape(*rows.shape[:2], -1)
         weights = (weights * ops.pick(frame.multiple, states)).reshape(columns.shape)
         nudges = _HINT_NUDGE * weights.sum(-1, keepdims=True)
-        at = start + xp.arange(rows.shape[1])
-        places = sets, xp.where(at < counts[:, None], hints.count[:, None] + at, shape.hints - 1)
-        columns, weights = xp.concatenate([0 * columns[..., :1], columns], -1), xp.concatenate([nudges, weights], -1)
-        return ops.put(buffers[0], places, columns), ops.put(buffers[1], places, weights)
+        terms = xp.concatenate([0 * columns[..., :1], columns], -1), xp.concatenate([nudges, weights], -1)
+        return Hints._make(ops.put_runs(table, starts + start, new) for table, new in zip(hints, terms, strict=True))
 
-    extents, block = xp.stack([extents[:, 0], counts], axis=1), shape.lanes if ops.compiled else shape.tile
-    states, weights = over_blocks(ops, store, extents, block, add, hints[:2])
-    return Hints(states, weights, hints.count + counts)
-
-
-def _sketch_basis(ops: Ops, width: int) -> Array:
-    """A projection [W, R - 2] that roughly keeps distances, and ignores a shift of all columns alike."""
-    xp = ops.xp
-    if width <= _SKETCH:
-        return (xp.eye(width) - 1 / width) / width**0.5
-    scrambled = (
-        xp.sin(xp.arange(1.0, width * _SKETCH + 1) ** 2).reshape(width, _SKETCH) * (2 / (_SKETCH * width)) ** 0.5
-    )
-    return scrambled - scrambled.mean(0)
+    most = shape.hints - shape.width
+    return over_blocks(ops, store, extents, min(shape.tile, max(1, most)), most, add, hints)

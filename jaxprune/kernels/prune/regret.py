@@ -8,25 +8,13 @@ Axis letters: G sets (one), L lanes, Q lanes of a chunk, P rows of the pool, W c
 from typing import NamedTuple
 
 from jaxprune.kernels.ops import Array, Ops
-from jaxprune.kernels.prune import admission, proofs, queues
-from jaxprune.kernels.prune.state import (
-    FILTERED,
-    FREE,
-    PADDING,
-    SETTLED,
-    Prune,
-    Shape,
-    candidates_of,
-    counted,
-    excluded,
-    threshold,
-)
+from jaxprune.kernels.prune import admission, marks, proofs
+from jaxprune.kernels.prune.state import FREE, PADDING, Prune, Shape, candidates_of, excluded, threshold
 from jaxprune.kernels.prune.tolerances import AIMS_ABOVE, AIMS_UP_TO
 
 _STEPS = 8
 _MOST_STEPS = 800
 _SWAPS = 8  # rows of the pool that one round may replace
-_MOST_REFILLS = 16
 
 
 class Lanes(NamedTuple):
@@ -49,18 +37,18 @@ def idle_lanes(ops: Ops, shape: Shape) -> Lanes:
 
 
 def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape) -> tuple[Prune, Lanes]:
-    """Refill, play, check the mixtures and the beliefs that look good enough, admit, and set stuck tests aside."""
+    """Refill, play, check the mixtures and the beliefs that look good enough, admit, and leave stuck tests open."""
     xp = ops.xp
     pool, uses = ops.when(lanes.pool.max() == FREE, lambda _: _first_pool(ops, prune, shape), (lanes.pool, lanes.uses))
 
-    def start(prune: Prune, labels: Array) -> tuple[Prune, tuple]:
+    def begin(prune: Prune, labels: Array) -> tuple[Prune, tuple]:
         """What earlier tests mixed covers many a later one."""
         usual = proofs.Mixtures(pool[:, None], uses[:, None].astype(xp.float64))
         prune, covered, _ = proofs.check_mixtures(ops, prune, labels, usual)
-        return counted(ops, prune, FILTERED, covered), _fresh(ops, xp.where(covered, FREE, labels), shape)
+        return prune.counting(filtered=covered), _fresh(ops, xp.where(covered, FREE, labels), shape)
 
-    prune, games = queues.refilled(ops, prune, lanes[:6], shape.chunk, _MOST_REFILLS, start)
-    labels, rivals = games[0], ops.pick(prune.kept.table.rows, xp.maximum(pool, 0)).astype(xp.float32)
+    prune, games = marks.refilled(ops, prune, lanes[:6], shape.chunk, shape.log, begin)
+    labels, rivals = games[0], ops.take(prune.kept.vectors.rows, xp.maximum(pool, 0)).astype(xp.float32)
     by_state = ops.transposed(rivals)
 
     def play(_: None, live: Array, *game: Array) -> tuple[None, tuple]:
@@ -79,10 +67,10 @@ def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape) -> tuple[Prune
     def check_beliefs(prune: Prune, live: Array, labels: Array, weights: Array) -> tuple[Prune, tuple]:
         checked, search = (
             proofs.checked_beliefs(ops, None, weights.astype(xp.float64), shape.width),
-            prune.epsilon.max() > 0,
+            prune.sets.epsilon.max() > 0,
         )
-        prune, _, settled, best = admission.use_beliefs(ops, prune, xp.where(live, labels, FREE), checked, search)
-        return prune, (settled, best)
+        prune, claims = admission.use_beliefs(ops, prune, xp.where(live, labels, FREE), checked, search=search)
+        return prune, (claims.decided, claims.rivals[..., 0])
 
     running, no = labels != FREE, xp.zeros(labels.shape, bool)
     claims = running & (gaps <= threshold(prune, AIMS_UP_TO))
@@ -91,12 +79,12 @@ def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape) -> tuple[Prune
     nothing = no, xp.full_like(labels, FREE)
     prune, (kept, best) = ops.for_chosen(claims, shape.chunk // 4, check_beliefs, prune, (labels, beliefs), nothing)
 
-    settled = covered | kept
-    stuck = running & ~settled & (played[0] >= _MOST_STEPS)
-    prune = counted(ops, queues.set_aside(ops, prune, labels, stuck), SETTLED, settled)
+    decided = covered | kept
+    stuck = running & ~decided & (played[0] >= _MOST_STEPS)
+    prune = marks.left_open(ops, prune, labels, stuck).counting(decided=decided, work=running)
     uses = 0.9 * uses + xp.where(running[..., None], played[4], 0).sum(1)
-    lanes = Lanes._make((xp.where(settled | stuck, FREE, labels), *played, pool, uses))
-    return prune, _with_rivals(ops, lanes, xp.where(settled, FREE, best))
+    lanes = Lanes._make((xp.where(decided | stuck, FREE, labels), *played, pool, uses))
+    return prune, _with_rivals(ops, lanes, xp.where(decided, FREE, best))
 
 
 def _fresh(ops: Ops, labels: Array, shape: Shape) -> tuple[Array, ...]:
@@ -106,8 +94,9 @@ def _fresh(ops: Ops, labels: Array, shape: Shape) -> tuple[Array, ...]:
 
 def _first_pool(ops: Ops, prune: Prune, shape: Shape) -> tuple[Array, Array]:
     """The kept rows that are highest on average."""
-    xp, (rows, _, count) = ops.xp, prune.kept.table
-    averages = xp.where(xp.arange(rows.shape[1]) < count[:, None], rows[..., 0], PADDING)
+    xp, (rows, tiles) = ops.xp, prune.kept.vectors
+    averages = rows[:, 0] if tiles is None else tiles[:, 0].ravel()
+    averages = xp.where(xp.arange(len(rows)) < prune.sets.kept.count[:, None], averages, PADDING)
     pool = ops.order(-averages)[:, : shape.pool]
     real = ops.pick(averages, pool) > PADDING
     return xp.where(real, pool, FREE), (real & (xp.arange(shape.pool) < shape.pool // 4)).astype(xp.float32)
@@ -178,4 +167,4 @@ def _with_rivals(ops: Ops, lanes: Lanes, rivals: Array) -> Lanes:
         uses = xp.where(stays, lanes.uses, lanes.uses.mean(1, keepdims=True))
         return lanes._replace(pool=pool, uses=uses, row_regrets=lanes.row_regrets * stays[:, None])
 
-    return ops.when(new.any(), swap, lanes)
+    return ops.if_needed(new.any(), swap, lanes)

@@ -1,22 +1,23 @@
-"""The loop that repeats rounds on the device, and the rounds that need no lanes.
+"""The loop that repeats a stage's round on the device, and the rounds that need no lanes.
 
 Axis letters: G sets, Q tests of a chunk, W columns, M terms.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxprune.kernels.ops import Array, Ops
-from jaxprune.kernels.prune import admission, generation, oracles, proofs, queues, regret
+from jaxprune.kernels.prune import admission, generation, marks, oracles, proofs, regret
 from jaxprune.kernels.prune.state import (
-    FILTERED,
     FREE,
-    SETTLED,
+    Counters,
     Prune,
+    Sets,
     Shape,
+    Sweep,
     candidates_of,
-    counted,
     excluded,
+    rows_of,
     threshold,
 )
 from jaxprune.kernels.prune.tolerances import AIMS_UP_TO
@@ -24,112 +25,120 @@ from jaxprune.kernels.prune.tolerances import AIMS_UP_TO
 _PEAKS = 8
 
 
-class Counters(NamedTuple):
-    """All that the host reads when it wakes."""
+def run_stage(
+    ops: Ops, state: tuple[Prune, Any], orders: Array, walks: Array, *, stage: str, shape: Shape
+) -> tuple[tuple[Prune, Any], Array]:
+    """Repeat the stage's round until the sweep ends, a table fills, or the host wants to look at its limits.
 
-    kept: Array  # [G]
-    taken: Array  # [G] from the cursor
-    running: Array  # [G]
-    aside: Array  # [G]
-    logged: Array  # [G]
-    sums: Array
-    highest: Array
-    rounds: Array
-
-
-def run_rounds(
-    ops: Ops, state: tuple[Prune, Any], most_rounds: Array, most_aside: Array, *, stage: str, shape: Shape
-) -> tuple[tuple[Prune, Any], Counters]:
-    """Repeat the stage's round until the sweep ends, a buffer fills, or the host wants to look at its limits."""
+    `orders` is a `Sweep`, and `walks` [3, G] each set's cursor, end and stride. Beside the state comes all that the
+    host reads when it wakes: the `Counters`, the tests under way, and each set's cursor and kept rows.
+    """
+    xp, (prune, lanes) = ops.xp, state
 
     def running(lanes: Any) -> Array:
-        return ops.xp.zeros(shape.sets, ops.xp.int64) if lanes is None else (lanes.labels != FREE).sum(1)
+        return xp.zeros((), xp.int64) if lanes is None else (lanes.labels != FREE).sum()
 
-    def goes_on(carried: tuple[Array, Prune, Any]) -> Array:
-        rounds, prune, lanes = carried
-        unfinished = ((prune.sweep.cursor < prune.sweep.end) | (running(lanes) > 0)).any()
-        has_room = (prune.kept.table.count.max() <= kept_room(shape)) & (prune.log.count.max() <= shape.lanes)
-        return unfinished & has_room & (rounds < most_rounds) & (prune.aside.count.max() < most_aside)
+    def goes_on(state: tuple[Prune, Any]) -> Array:
+        (prune, lanes), sets = state, state[0].sets
+        counters, sweep, under_way = prune.counters, prune.sweep, running(lanes) > 0
+        has_room = (sets.kept.count + shape.lanes <= sets.room).all() & (counters.logged < shape.log)
+        has_time = (counters.work < sweep.most_work) & (counters.left < sweep.most_left)
+        return has_room & ((has_time & (under_way | (sets.cursor < sets.end).any())) | (under_way & ops.native))
 
-    def step(carried: tuple[Array, Prune, Any]) -> tuple[Array, Prune, Any]:
-        return carried[0] + 1, *ROUNDS[stage](ops, *carried[1:], shape)
+    def sweep_sets(state: tuple[Prune, Any], sets: Sets) -> tuple[tuple[Prune, Any], Sets]:
+        lanes = IDLE_LANES[stage](ops, shape) if ops.native and stage in IDLE_LANES else state[1]
+        begun = state[0]._replace(sets=sets), lanes
+        prune, lanes = ops.while_loop(goes_on, lambda state: ROUNDS[stage](ops, *state, shape), begun)
+        if ops.native:  # its one lane is not carried over, so a test that ran out of room begins again
+            prune, lanes = prune.with_sets(cursor=prune.sets.cursor - running(lanes)), None
+        return (prune._replace(sets=None), lanes), prune.sets
 
-    prune, lanes = state
-    prune = prune._replace(sums=0 * prune.sums, highest=0 * prune.highest)
-    rounds, prune, lanes = ops.while_loop(goes_on, step, (0, prune, lanes))
-    counts = prune.kept.table.count, prune.sweep.cursor, running(lanes), prune.aside.count, prune.log.count
-    return (prune, lanes), Counters._make(array + 0 for array in (*counts, prune.sums, prune.highest, rounds))
+    prune = _ordered(ops, prune, orders).with_sets(cursor=walks[0] + 0, end=walks[1], stride=walks[2])
+    (prune, lanes), sets = ops.set_by_set(prune.sweep.sets, sweep_sets, (prune._replace(sets=None), lanes), prune.sets)
+    report = xp.concatenate([xp.stack([*prune.counters, running(lanes)]), sets.cursor, sets.kept.count])
+    return (prune._replace(sets=sets, sweep=None, counters=None), lanes), report
 
 
-def kept_room(shape: Shape) -> int:
-    """The most kept rows with which another round fits. Rows are written a chunk at a time, and one is spare."""
-    return shape.kept - shape.lanes - shape.chunk - 1
-
-
-def settle(
-    ops: Ops, prune: Prune, labels: Array, mixtures: proofs.Mixtures, beliefs: Array, *, shape: Shape
+def check_answers(
+    ops: Ops, prune: Prune, orders: Array, labels: Array, mixtures: proofs.Mixtures, beliefs: Array, *, shape: Shape
 ) -> tuple[Prune, tuple[Array, ...]]:
-    """Check HiGHS's answers, where zero weights propose nothing.
+    """Check what HiGHS proposes for tests [G, Q], where zero weights propose nothing.
 
-    Says which tests [G, Q] are covered and with what gap, which have a true witness, and which that has settled.
+    Says which are covered and with what gap, which have a true witness, and which that has decided.
     """
-    prune, covered, excess = proofs.check_mixtures(ops, prune, labels, mixtures)
-    checked = proofs.checked_beliefs(ops, None, beliefs, shape.width)
-    prune, wins, settled, _ = admission.use_beliefs(ops, prune, ops.xp.where(covered, FREE, labels), checked)
-    return prune, (covered, excess.max(-1), wins, settled)
+    xp = ops.xp
+
+    def check(prune: Prune, own: tuple, labels: Array, mixtures: proofs.Mixtures, beliefs: Array) -> tuple:
+        prune, covered, excess = proofs.check_mixtures(ops, prune._replace(sets=own[0]), labels, mixtures)
+        checked = proofs.checked_beliefs(ops, None, beliefs, shape.width)
+        prune, claims = admission.use_beliefs(ops, prune, xp.where(covered, FREE, labels), checked)
+        return prune._replace(sets=None), (prune.sets, (covered, ops.highest(excess), claims.wins, claims.decided))
+
+    prune, no = _ordered(ops, prune, orders), xp.zeros(labels.shape, bool)
+    own, given = (prune.sets, (no, xp.zeros(labels.shape), no, no)), (labels, mixtures, beliefs)
+    prune, (sets, answers) = ops.set_by_set(prune.sweep.sets, check, prune._replace(sets=None), own, *given)
+    return prune._replace(sets=sets, sweep=None, counters=None), (*answers, sets.kept.count + 0)
+
+
+def _ordered(ops: Ops, prune: Prune, orders: Array) -> Prune:
+    zero = ops.xp.zeros((), ops.xp.int64)[()]
+    return prune._replace(sweep=Sweep._make(orders), counters=Counters._make([zero] * len(Counters._fields)))
 
 
 def _hints_round(ops: Ops, prune: Prune, _: None, shape: Shape) -> tuple[Prune, None]:
     """The corner test and bootstrapping: likely witnesses find most of the kept set, with no LP."""
-    xp, sweep, hints = ops.xp, prune.sweep, prune.hints
-    size = shape.chunk if ops.compiled else min(shape.lanes, int((sweep.end - sweep.cursor).max()))
-    places = sweep.cursor[:, None] + xp.arange(size)
-    live, places = places < sweep.end[:, None], xp.minimum(queues.own_labels(sweep, places), shape.hints - 1)
-    states, weights = ops.pick(hints.states, places), ops.pick(hints.weights, places) * live[..., None]
-    beliefs = proofs.checked_beliefs(ops, states, weights, shape.width)
-    prune = prune._replace(sweep=sweep._replace(cursor=sweep.cursor + live.sum(1)))
-    return admission.try_beliefs(ops, prune, beliefs, (weights > 0).any(-1)), None
+    xp, sets, sweep = ops.xp, prune.sets, prune.sweep
+    size = shape.lanes if ops.compiled else min(shape.lanes, int((sets.end - sets.cursor).max()))
+    turns = sets.cursor[:, None] + xp.arange(size)
+    live = turns < sets.end[:, None]
+    states, weights = (
+        rows_of(ops, table, sets.hints, (sweep.worker + turns * sweep.workers) * live) for table in prune.hints
+    )
+    beliefs = proofs.checked_beliefs(ops, states, weights * live[..., None], shape.width)
+    prune = prune.with_sets(cursor=sets.cursor + live.sum(1)).counting(work=live)
+    return admission.try_beliefs(ops, prune, beliefs, ops.total(beliefs.weights) > 0.5), None
 
 
 def _peaks_round(ops: Ops, prune: Prune, _: None, shape: Shape) -> tuple[Prune, None]:
     """In many dimensions, most needed vectors win where they are highest."""
-    xp = ops.xp
-    prune, labels = queues.next_labels(ops, prune, shape.lanes, True)
-    candidates = candidates_of(ops, prune, labels)
-    states = ops.leaders(candidates, _PEAKS)
 
-    def check(_: None, live: Array, labels: Array, states: Array) -> tuple[None, tuple]:
-        beliefs = proofs.checked_beliefs(ops, states, xp.ones(states.shape), shape.width)
-        return None, (proofs.check_beliefs(ops, prune, labels, beliefs).wins,)
+    def peaks(labels: Array) -> oracles.Beliefs:
+        states = ops.leaders(candidates_of(ops, prune, labels), _PEAKS)
+        return proofs.checked_beliefs(ops, states, ops.xp.ones(states.shape), shape.width)
 
-    def use(prune: Prune, live: Array, labels: Array, states: Array) -> tuple[Prune, tuple]:
-        beliefs = proofs.checked_beliefs(ops, states, xp.ones(states.shape), shape.width)
-        prune, _, settled, _ = admission.use_beliefs(ops, prune, xp.where(live, labels, FREE), beliefs)
-        return prune, (settled,)
+    def claim(prune: Prune, live: Array, labels: Array) -> tuple[Prune, tuple]:
+        prune, claims = admission.use_beliefs(ops, prune, ops.xp.where(live, labels, FREE), peaks(labels), search=True)
+        return prune, (claims.decided,)
 
-    no = xp.zeros(labels.shape, bool)
-    _, (wins,) = ops.for_chosen(labels != FREE, shape.chunk, check, None, (labels, states), (no,))
-    prune, (settled,) = ops.for_chosen(wins, shape.chunk, use, prune, (labels, states), (no,))
-    return counted(ops, queues.set_aside(ops, prune, labels, (labels != FREE) & ~settled), SETTLED, settled), None
+    prune, labels = _next(ops, prune, shape.lanes)
+    hopeful = labels != FREE if ops.compiled else proofs.check_beliefs(ops, prune, labels, peaks(labels)).wins
+    prune, (decided,) = ops.for_chosen(hopeful, shape.chunk, claim, prune, (labels,), (labels < FREE,))
+    return marks.left_open(ops, prune, labels, (labels != FREE) & ~decided).counting(decided=decided), None
 
 
 def _pointwise_round(ops: Ops, prune: Prune, _: None, shape: Shape) -> tuple[Prune, None]:
     """Line 4 of Algorithm 1, in front of the published methods."""
-    prune, labels = queues.next_labels(ops, prune, shape.chunk, True)
+    prune, labels = _next(ops, prune, shape.chunk)
     lowered = candidates_of(ops, prune, labels) - threshold(prune, AIMS_UP_TO)[..., None]
     rows = oracles.dominators(ops, prune, lowered, excluded(ops, prune, labels))[..., None]
     prune, covered, _ = proofs.check_mixtures(ops, prune, labels, proofs.Mixtures(rows, ops.xp.ones(rows.shape)))
-    return counted(ops, queues.set_aside(ops, prune, labels, (labels != FREE) & ~covered), FILTERED, covered), None
+    return marks.left_open(ops, prune, labels, (labels != FREE) & ~covered).counting(filtered=covered), None
 
 
 def _witnesses_round(ops: Ops, prune: Prune, _: None, shape: Shape) -> tuple[Prune, None]:
-    """Set aside the kept rows whose own witnesses no longer hold."""
-    sweep = prune.sweep
-    size = shape.lanes if ops.compiled else min(shape.lanes, int((sweep.end - sweep.cursor).max()))
-    prune, labels = queues.next_labels(ops, prune, size, True)
-    beliefs = proofs.checked_beliefs(ops, None, ops.pick(prune.kept.witnesses, ops.xp.maximum(labels, 0)), shape.width)
-    wins = proofs.check_beliefs(ops, prune, labels, beliefs).wins
-    return queues.set_aside(ops, prune, labels, (labels != FREE) & ~wins), None
+    """Leave open only those kept rows whose own witnesses no longer hold."""
+    sets = prune.sets
+    prune, labels = _next(ops, prune, shape.lanes if ops.compiled else min(shape.lanes, int(sets.end.max())))
+    witnesses = rows_of(ops, prune.kept.witnesses, sets.kept, ops.xp.maximum(labels, 0))
+    wins = proofs.check_beliefs(ops, prune, labels, proofs.checked_beliefs(ops, None, witnesses, shape.width)).wins
+    return marks.left_open(
+        ops, marks.marked(ops, prune, labels, wins, marks.WON), labels, (labels != FREE) & ~wins
+    ), None
+
+
+def _next(ops: Ops, prune: Prune, size: int) -> tuple[Prune, Array]:
+    prune, labels = marks.next_labels(ops, prune, size, ops.xp.full_like(prune.sets.end, size))
+    return prune.counting(work=labels != FREE), labels
 
 
 ROUNDS: dict[str, Callable[[Ops, Prune, Any, Shape], tuple[Prune, Any]]] = {

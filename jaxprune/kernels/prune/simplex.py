@@ -1,4 +1,4 @@
-"""Many small master LPs at once, each in a dense tableau: the special-purpose solver of the paper's section 5.3.
+"""Small master LPs, each in a dense tableau: the special-purpose solver of the paper's section 5.3.
 
 A master is Eq. 13 on D states and C rivals: find the mixture of the rivals that minimises d, the most by which the
 candidate exceeds it at any of the states. The reduced costs of the states' slacks are the belief of Eq. 4.
@@ -44,12 +44,12 @@ def solve_masters(ops: Ops, leads: Array, enough: Array, live: Array) -> tuple[A
 
 def _first(ops: Ops, leads: Array, enough: Array, live: Array) -> Tableau:
     """The basis of the first rival and the state where it falls shortest."""
-    xp, (count, states, rivals) = ops.xp, leads.shape
-    master, base = xp.arange(count), leads[:, :, 0]
+    xp, (_, states, rivals) = ops.xp, leads.shape
+    base = leads[:, :, 0]
     state = ops.peak(base)
-    excess = base[master, state]
+    excess = ops.entry(base, state)
     is_rival, is_state = xp.arange(rivals) == 0, xp.arange(states) == state[:, None]
-    costs = xp.where(is_rival, 1.0, leads[master, state] - excess[:, None])
+    costs = xp.where(is_rival, 1.0, ops.entry(leads, state) - excess[:, None])
     # The row of that state is zero so far, but for the slack's own column. It becomes the sum of the mixture.
     body = leads - (base - is_state)[:, :, None] - costs[:, None]
     return Tableau(
@@ -66,30 +66,29 @@ def _first(ops: Ops, leads: Array, enough: Array, live: Array) -> Tableau:
 
 def _pivot(ops: Ops, tableau: Tableau) -> Tableau:
     xp, (body, values, costs, excess, basic, non_basic, enough, running) = ops.xp, tableau
-    count, states, rivals = body.shape
-    master, room = xp.arange(count), xp.maximum(values, 0.0)
+    (_, states, rivals), room = body.shape, xp.maximum(values, 0.0)
 
     # The column that lowers d most enters. That takes half the pivots of the steepest one.
     urgency = 1 / (room + _LEEWAY)
     entering = ops.peak(xp.where(costs < -_OPTIMAL, -costs / xp.maximum(ops.column_maxima(body, urgency), 1e-30), 0.0))
-    cost, column = costs[master, entering], body[master, :, entering]
+    cost, column = ops.entry(costs, entering), ops.column(body, entering)
     leaving = ops.peak(column * urgency)
-    pivot = column[master, leaving]
+    pivot = ops.entry(column, leaving)
     moves = running & (cost < -_OPTIMAL) & (pivot > 1e-15)
 
     enters = xp.arange(rivals) == xp.where(moves, entering, -1)[:, None]
     leaves = xp.arange(states) == xp.where(moves, leaving, -1)[:, None]
     inverse = xp.where(moves, 1 / pivot, 0.0)
-    row = xp.where(enters, 1.0, body[master, leaving]) * inverse[:, None]
-    step, column = room[master, leaving] * inverse, xp.where(leaves, -1.0, column)
+    row = xp.where(enters, 1.0, ops.entry(body, leaving)) * inverse[:, None]
+    step, column = ops.entry(room, leaving) * inverse, xp.where(leaves, -1.0, column)
     excess = excess + cost * step
     return Tableau(
         ops.eliminated(body, leaving, entering, column, row),
         values * ~leaves - column * step[:, None],
         costs * ~enters - cost[:, None] * row,
         excess,
-        xp.where(leaves, non_basic[master, entering][:, None], basic),
-        xp.where(enters, basic[master, leaving][:, None], non_basic),
+        xp.where(leaves, ops.entry(non_basic, entering)[:, None], basic),
+        xp.where(enters, ops.entry(basic, leaving)[:, None], non_basic),
         enough,
         moves & (excess > enough),
     )

@@ -5,28 +5,30 @@ from typing import Any
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.pruning.engine.batch import Batch, Labels, Proofs
+from jaxprune.pruning.engine.batch import Batch, Proofs
+from jaxprune.pruning.engine.tables import Labels
 
 
 def certificate_matrices(
-    batch: Batch, numbers: Ints, drops: list[Proofs], removals: list[Proofs], places: Labels
+    batch: Batch, numbers: Labels, drops: list[Proofs], removals: list[Proofs], places: Labels
 ) -> list[Any]:
     """For each set, [candidates, K]: row i is the mixture of the kept vectors at `places` that covers candidate i.
 
-    `numbers` [G, n] is the candidate in each place of the kept set.
+    `numbers` has the candidate in each place of each kept set.
     """
     from scipy.sparse import csr_array, diags_array
 
-    capacity, ends = numbers.shape[1], np.cumsum(batch.sizes)
-    starts, slots = ends - batch.sizes, numbers.size
+    counts, sizes = batch.kept[: len(numbers)], batch.sizes[: len(numbers)]
+    capacity, ends = int(counts.max()), np.cumsum(sizes)
+    starts, slots = ends - sizes, len(numbers) * capacity
 
     def entries(proofs: Proofs, owners: Ints) -> tuple[Ints, Ints, Floats]:
         test, term = np.nonzero(proofs.weights)
         return owners[test], proofs.sets[test] * capacity + proofs.rows[test, term], proofs.weights[test, term]
 
     # A vector that was ever kept starts as its own proof, even if it was also found covered.
-    sets, kept = np.nonzero(np.arange(capacity) < batch.kept[:, None])
-    own, first = np.unique(starts[sets] + numbers[sets, kept], return_index=True)
+    sets, kept = np.nonzero(np.arange(capacity) < counts[:, None])
+    own, first = np.unique(starts[sets] + np.concatenate(numbers), return_index=True)
     parts, is_kept = [(own, (sets * capacity + kept)[first], np.ones(len(own)))], np.zeros(ends[-1], bool)
     is_kept[own] = True
     for proofs in drops:

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxprune.arrays import Ints
+from jaxprune.kernels.ops import FLAT, LOOPED, NATIVE
 from jaxprune.pruning.tasks import Task
-from jaxprune.runtime.backend import Backend
 
 if TYPE_CHECKING:
     from jaxprune.kernels.prune.state import Shape
@@ -15,10 +14,9 @@ if TYPE_CHECKING:
 _SAMPLE = 48
 _LEAST_DIMENSION = 14  # of at most _SAMPLE
 RESTART_SECONDS = 0.3  # left on NumPy, from which it pays to begin a batch again on compiled kernels
-_LAUNCH_SECONDS = 0.1  # between two looks at the limits
-_COMPILED_GAIN = {"cpu": 3}
-_GPU_GAIN = 30
-_UNSEEN = 6
+LAUNCH_SECONDS = 0.1  # between two looks at the limits
+LEAST_SHARE_SECONDS = 0.05  # of NumPy's, under which work is not cut into batches for the workers
+_GAINS = {None: 1, LOOPED: 3, FLAT: 30}  # over NumPy
 
 
 def is_high_dimensional(task: Task) -> bool:
@@ -57,24 +55,13 @@ def sum_seconds(first: int, second: int, states: int) -> float:
     return first * second * (2e-5 + 3e-7 * states + 1e-9 * max(first, second) * (10 + states / 5))
 
 
-def host_seconds(stage: str, shape: "Shape", kept: Ints, rounds: int) -> float:
-    """What that many rounds take NumPy."""
-    lane = 1e-9 * float(kept.max()) * (2 + shape.width / 25) + 2e-8 * shape.width
+def seconds_per_test(stage: str, shape: "Shape", form: str | None, kept: int) -> float:
+    """What it takes to begin one test, or to take it through one round."""
+    if form == NATIVE:
+        return 1e-6 + 6e-10 * kept * (shape.sketch / 24 if stage == "screen" else 3) + 1e-8 * shape.width
+    seconds = 1e-9 * kept * (2 + shape.width / 25) + 2e-8 * shape.width
     if stage in ("screen", "pursuit"):
-        lane = 2 * lane + 1.5e-8 * shape.rivals * shape.states * math.log2(shape.states)
+        seconds = 1.2 * seconds + 1e-8 * shape.rivals * shape.states * math.log2(shape.states)
     elif stage == "regret matching":
-        lane += 4e-10 * shape.pool * shape.width
-    return rounds * (5e-4 + lane * shape.sets * shape.lanes / 2)
-
-
-def rounds_per_launch(stage: str, shape: "Shape", kept: Ints, backend: Backend, workers: int) -> int:
-    gain = _COMPILED_GAIN.get(backend.platform, _GPU_GAIN) if backend.compiled else 1
-    rounds = max(1, min(256, int(gain * _LAUNCH_SECONDS / host_seconds("screen", shape, 2 * kept + 256, 1))))
-    if stage == "hints":
-        rounds *= 4
-    if workers == 1:
-        return rounds
-    # Workers that have not seen each other's vectors keep near twins, so between exchanges each adds only a share.
-    return min(
-        rounds, 1 + int(kept.max()) // (_UNSEEN * workers * (shape.chunk if stage == "hints" else shape.lanes // 4))
-    )
+        seconds += 4e-10 * shape.pool * shape.width
+    return (0.5 * seconds + 6e-4 / (shape.slots * shape.lanes)) / _GAINS[form]

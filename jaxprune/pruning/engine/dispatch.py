@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 from jaxprune.pruning.engine import costs, shapes
-from jaxprune.pruning.engine.batch import OutgrownError
 from jaxprune.pruning.engine.covering import cover
-from jaxprune.pruning.engine.crew import cover_together
+from jaxprune.pruning.engine.workers import Finished, cover_together
 from jaxprune.pruning.tasks import Pruned, Task
 from jaxprune.runtime.context import Context
+from jaxprune.runtime.store import padded_width
 
 _MOST_HALVINGS = 3
 
@@ -16,33 +16,30 @@ def on_engine(
     tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool
 ) -> Iterator[tuple[int, Pruned]]:
     """Work begins on NumPy if it looks small, and what is left moves to compiled kernels once it proves large."""
-    left = dict(enumerate(tasks))
+    left, runtime, width = dict(enumerate(tasks)), context.runtime, padded_width(tasks[0].first.shape[1])
     while left:
         numbers, members = list(left), list(left.values())
-        seconds = sum(map(costs.least_host_seconds, members)) if context.method == "auto" else 0.0
-        context.announce(seconds)
-        store = context.store(members[0].first.shape[1], context.backend)
-        groups = list(shapes.groups(members, store.backend, store.width))
-        run = cover_together if store.backend.compiled else _cover_on_host
+        context.announce(sum(map(costs.least_host_seconds, members)) if context.method == "auto" else 0.0)
+        backend = context.backend
+        workers = runtime.workers_in_all if backend.compiled else 1
+        groups = list(shapes.groups(members, shapes.form_for(context, backend), width, backend.room, workers))
+        run = cover_together if backend.compiled else _cover_on_host
         try:
-            batches = [[members[at] for at in group] for group in groups]
-            for group, results in run(batches, epsilon, context, certificates):
+            for group, results in run(
+                [[members[at] for at in group] for group in groups], epsilon, context, certificates
+            ):
                 for at, pruned in zip(groups[group], results, strict=True):
                     del left[numbers[at]]
                     yield numbers[at], pruned
-        except OutgrownError:
-            pass
         except MemoryError:  # fewer lanes may fit. Processes could not agree on that
-            if not store.backend.compiled or context.runtime.team or context.runtime.halvings == _MOST_HALVINGS:
+            if not backend.compiled or runtime.team or runtime.halvings == _MOST_HALVINGS:
                 raise
-            context.runtime.halvings += 1
+            runtime.halvings += 1
             context.reusable.clear()
 
 
-def _cover_on_host(
-    groups: list[list[Task]], epsilon: float, context: Context, certificates: bool
-) -> Iterator[tuple[int, list[Pruned]]]:
+def _cover_on_host(groups: list[list[Task]], epsilon: float, context: Context, certificates: bool) -> Finished:
     for number, tasks in enumerate(groups):
-        if context.runtime.has_started:
+        if context.runtime.has_started or (results := cover(tasks, epsilon, context, certificates)) is None:
             return
-        yield number, cover(tasks, epsilon, context, certificates) or []
+        yield number, results

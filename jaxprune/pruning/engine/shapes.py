@@ -1,166 +1,152 @@
-"""Which tasks share a batch, and the sizes of its arrays.
+"""Which tasks share a batch, and the sizes of its tables.
 
-NumPy takes any size. Compiled sizes come in coarse steps, and loops stop at the live count, so padding costs no time.
+NumPy takes any size. On a CPU the tables are large, and take memory only where they are written, so one shape serves
+all sets of a width. A GPU works on all of each table, whose sizes therefore follow the work in coarse steps.
 """
 
 from collections.abc import Iterator, Sequence
 
-from jaxprune.kernels.prune.state import LEAST_REUSED, NARROW, Shape
+import numpy as np
+
+from jaxprune.arrays import Ints
+from jaxprune.kernels.ops import FLAT, NATIVE
+from jaxprune.kernels.prune.state import NARROW, Shape
+from jaxprune.pruning.engine import costs
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime.backend import Backend, capacity
+from jaxprune.runtime.context import Context
 
-_SMALL_ROWS, _SMALL_SECOND = 512, 64  # a compiled task within these can share its launches
-_FEW_SETS = 8  # on a CPU, fewer do not repay compiling a shape for groups
+MOST_MARKS = 1 << 24  # a larger cross-sum is swept in parts
 _HOST_CELLS = 1 << 16  # on NumPy, a task this large fills its calls by itself
 _PADDING_CELLS = 1 << 15  # padding that is cheaper than a batch of its own
-_HINT_TERMS = 23
-_POOL = 512
+_GROUP_CELLS = 1 << 21
+_NATIVE_CELLS, _NATIVE_TILE = 1 << 25, 128  # of one table
+_FLAT_ROWS, _FLAT_LANES = 512, 1 << 15  # the least room, and the most lanes of all sets together
 _USUAL_BYTES = 1 << 30  # of a device that does not say
-_MOST_PAIRS = 1 << 26
+_HINT_TERMS, _SKETCH, _POOL = 31, 24, 512
 
 
-def groups(tasks: Sequence[Task], backend: Backend, width: int) -> Iterator[list[int]]:
-    """Task numbers, the largest first, in groups that can be padded to one shape without much waste."""
-    order = sorted(range(len(tasks)), key=lambda which: -tasks[which].size)
-    if backend.compiled:
-        small = [which for which in order if _is_small(tasks[which], backend, width)]
-        small = small if len(small) >= (_FEW_SETS if backend.platform == "cpu" else 2) else []
-        together = set(small)
-        yield from ([which] for which in order if which not in together)
-        if small:  # in equal groups, which then have one shape
-            count = -(-len(small) // _sets(len(small), backend, width))
-            yield from (small[len(small) * at // count : len(small) * (at + 1) // count] for at in range(count))
-        return
+def form_for(context: Context, backend: Backend) -> str | None:
+    """The published methods put their questions in batches, so they have no use for one lane."""
+    if not backend.compiled:
+        return None
+    return NATIVE if backend.platform == "cpu" and context.method == "auto" else FLAT
+
+
+def groups(
+    tasks: Sequence[Task], form: str | None, width: int, room: int | None, workers: int = 1
+) -> Iterator[list[int]]:
+    """Task numbers, the largest first, in groups that fit one batch and give each worker a few."""
+    seconds = list(map(costs.typical_seconds, tasks))
+    share = max(sum(seconds) / (workers * (3 if form == NATIVE else 1)), costs.LEAST_SHARE_SECONDS)
     group: list[int] = []
-    cells = 0
-    for which in order:
-        own = tasks[which].size * width
+    cells, spent, most_sets = 0, 0.0, 0
+    for which in sorted(range(len(tasks)), key=lambda which: -tasks[which].size):
+        task, own = tasks[which], tasks[which].size * width
+        if form and task.size > _FLAT_ROWS and costs.is_high_dimensional(task):
+            yield [which]
+            continue
         padded = (len(group) + 1) * tasks[group[0]].size * width if group else 0
-        if group and (
-            padded > 2 * (cells + own) + _PADDING_CELLS or padded > 1 << 21 or cells > _HOST_CELLS * len(group)
-        ):
+        if form is None:
+            fits = padded <= min(2 * (cells + own) + _PADDING_CELLS, _GROUP_CELLS) and cells <= _HOST_CELLS * len(group)
+        elif form == NATIVE:
+            own += (_NATIVE_TILE + sum(map(len, task.hints)) // 2) * width
+            fits = len(group) < _native_sets(width) and cells + own <= _GROUP_CELLS
+        else:
+            fits = len(group) < most_sets and padded <= 16 * (cells + own) + _FLAT_ROWS * width * len(group)
+        if group and not (fits and (workers == 1 or spent + seconds[which] <= 1.01 * share)):
             yield group
-            group, cells = [], 0
+            group, cells, spent = [], 0, 0.0
+        if form == FLAT and not group:
+            most_sets = _affordable(room) // (200 * capacity(task.size, _FLAT_ROWS, 4) * (width + NARROW))
+            most_sets = min(capacity(most_sets + 1, 1, 8) // 8, _FLAT_LANES // 64)
         group.append(which)
-        cells += own
+        cells, spent = cells + own, spent + seconds[which]
     if group:
         yield group
 
 
-def sets_for(tasks: Sequence[Task], backend: Backend, width: int) -> int:
-    """The number of sets in the batch of a group, of which the last may be empty."""
-    return _sets(len(tasks), backend, width) if backend.compiled and len(tasks) > 1 else len(tasks)
-
-
 def shape_for(
-    tasks: Sequence[Task], backend: Backend, width: int, columns: int, is_high_dimensional: bool, halvings: int
+    tasks: Sequence[Task], form: str | None, width: int, columns: int, room: int | None, is_dense: bool, halvings: int
 ) -> Shape:
     """For tasks in a store of that `width`, of which their frames use `columns`."""
     first, second = (max(len(getattr(task, side)) for task in tasks) for side in ("first", "second"))
-    size, hints = max(task.size for task in tasks), columns + 1 + max(sum(map(len, task.hints)) for task in tasks)
-    sets, terms, pool = sets_for(tasks, backend, width), min(width, _HINT_TERMS), _POOL * is_high_dimensional
-    if not backend.compiled:
-        return _host_shape(sets, first, second, size, columns, hints, terms, pool)
-    if sets == 1 and width <= 4 * NARROW and columns <= NARROW:
-        width = min(width, 16 if columns <= 16 and width <= 2 * NARROW else NARROW)
-    elif width > 512 and 8 * (narrower := capacity(columns, NARROW, 4)) <= width:
+    size, hints = max(task.size for task in tasks), max(sum(map(len, task.hints)) for task in tasks)
+    terms, pool = min(width - 1, _HINT_TERMS), _POOL * is_dense
+    if form is None:
+        return _host_shape(len(tasks), first, second, size, columns, hints, terms, pool)
+    if width > 512 and 8 * (narrower := capacity(columns, NARROW, 4)) <= width:
         width = narrower
-    if sets > 1:
-        tile, lanes, chunk = 64, 16, 8
-        first = _SMALL_ROWS if backend.platform == "cpu" else 4 * _SMALL_ROWS
-        second, kept = _SMALL_SECOND, _SMALL_ROWS + tile
+    if form == NATIVE:
+        sets, (tile, lanes, chunk) = (1, (256, 256, 64)) if is_dense else (_native_sets(width), (_NATIVE_TILE, 1, 1))
+        usual = 16384 if is_dense else min(1 << 20, capacity(_NATIVE_CELLS // width + 1, 1) // 2)
+        kept = max(8 * tile, usual >> 2 * halvings)
+        needed = _native_sizes(tasks, tile, width).sum(0)
+        first, second, hints = (capacity(int(needed[table]), max(kept, 4096 * (table == 3)), 4) for table in (0, 1, 3))
+        kept = capacity(int(needed[2]) + 1, kept, 4) if len(tasks) > 1 else kept
+        marks = max(MOST_MARKS, first, second)
     else:
-        kept = max(512, min(16384, capacity((1 << 22) // width, 1)))
-        first, second = _room(first, kept, width), _room(second, 512 if second <= 512 else 2048, width)
-        tile, lanes, chunk = (256, 256, 64) if pool else (256, 128, 32)
-    if backend.platform != "cpu" and sets == 1:
-        lanes = _gpu_lanes(size, width, backend.room)
-        tile, chunk, kept = min(first, 2048), lanes // 2, max(kept, 4 * lanes)
-    lanes, chunk = max(16, lanes >> halvings), max(8, chunk >> halvings)
-    return Shape(
-        sets=sets,
-        first=first,
-        second=second,
-        kept=max(kept, 2 * pool, tile),
-        width=width,
-        tile=tile,
-        lanes=lanes,
-        chunk=chunk,
-        rivals=32 if width > NARROW else 24 if width > 16 else 16,
-        states=min(width, NARROW),
-        added=8,
-        hints=2 * first + width,
-        hint_terms=terms,
-        pairs=first + 1 if sets > 1 else min(first * second // 2, _MOST_PAIRS),
-        queue=8 * lanes if sets > 1 else 32 * lanes,
-        pool=pool,
-    )
+        sets, first = capacity(len(tasks), 1, 8), capacity(first, _FLAT_ROWS, 4)
+        second, tile = capacity(second, 64 if second <= 64 else first, 4), min(first, 2048)
+        affordable = _affordable(room) // (8 * sets * (6 * width + 3 * NARROW**2 + 4 * tile))
+        lanes = min(2048, _FLAT_LANES // sets, capacity(size // 4, 128, 4), capacity(affordable + 1, 1) // 2)
+        lanes = chunk = max(16, lanes >> halvings)
+        kept, hints = capacity(max(first + lanes + 1, 2 * pool), tile), width + 2 * first
+        marks = max(min(first * second, MOST_MARKS), first, second)
+    rivals, states = 32 if width > NARROW else 24 if width > 16 else 16, min(width, NARROW)
+    sketch = width if is_dense else min(width, _SKETCH)
+    sizes = first, second, kept, hints, marks, width, tile, max(1, lanes), chunk, rivals, states
+    return Shape(form, sets, *sizes, added=8, hint_terms=terms, sketch=sketch, pool=pool)
 
 
-def with_room_for(shape: Shape, kept: int, backend: Backend) -> Shape:
-    """A shape whose kept set can hold that many rows."""
-    needed = kept + shape.lanes + shape.chunk + shape.rivals + 2
-    if not backend.compiled:
-        return shape._replace(kept=max(shape.kept, needed + needed // 2))
-    room = _room(needed, shape.kept, shape.width)
-    return shape._replace(kept=room)
+def layout_for(tasks: Sequence[Task], shape: Shape) -> Ints:
+    """[G, 6]: each set's `loading.Layout`, and its room for kept rows. The last kept row is spare."""
+    if shape.form != NATIVE:
+        slots = np.arange(shape.sets)[:, None] * [shape.first, shape.second, shape.kept, shape.hints, shape.marks]
+        return np.column_stack([slots, np.full(shape.sets, shape.kept - (1 if shape.form else shape.rivals))])
+    sizes = np.zeros((shape.sets, 5), np.int64)
+    sizes[: len(tasks)] = _native_sizes(tasks, shape.tile, shape.width)
+    starts = np.cumsum(sizes, axis=0) - sizes
+    sizes[len(tasks) - 1, 2] = shape.kept - 1 - starts[len(tasks) - 1, 2]
+    return np.column_stack([starts, sizes[:, 2]])
 
 
-def bytes_of(shape: Shape, compiled: bool = True) -> int:
-    """About all that a prune of this shape holds."""
-    tables = (shape.first + shape.second) * (16 if compiled else 8) + shape.kept * (32 if compiled else 16)
+def with_room_for(shape: Shape, kept: int) -> Shape:
+    """A shape in which each set can keep that many rows."""
+    needed = kept + shape.lanes + shape.rivals + 2
+    return shape._replace(kept=capacity(needed, shape.kept, 4) if shape.form else needed + needed // 2)
+
+
+def bytes_of(shape: Shape, tasks: Sequence[Task]) -> int:
+    """About all that a prune of this shape holds. In the native form its kept rows come to that one by one."""
+    first, second, kept, hints, marks = shape.first, shape.second, shape.kept, shape.hints, shape.marks
+    if shape.form == NATIVE:
+        (first, second, _, hints, marks), kept = _native_sizes(tasks, shape.tile, shape.width).sum(0).tolist(), 0
+    tables = (first + second) * (16 if shape.form else 8) + kept * (28 if shape.form else 16)
     lanes = 8 * shape.lanes * (6 * shape.width + 6 * shape.pool + 3 * shape.rivals * shape.states + 4 * shape.lanes)
-    return shape.sets * (
-        tables * shape.width + 16 * shape.hints * shape.hint_terms + 300 * shape.kept + shape.pairs + lanes
-    )
+    return shape.slots * (tables * shape.width + 16 * hints * shape.hint_terms + 300 * kept + marks + lanes)
 
 
 def _host_shape(sets: int, first: int, second: int, size: int, width: int, hints: int, terms: int, pool: int) -> Shape:
-    tile, reuses = 1 + (1 << 17) // (sets * width), second >= LEAST_REUSED and size < _MOST_PAIRS
-
-    lanes = min(max(16, min(384, 4096 // sets, (1 << 18) // (sets * width))), max(size, hints, 8))
+    tile = 1 + (1 << 17) // (sets * width)
+    lanes = min(max(16, min(384, 4096 // sets, (1 << 18) // (sets * width))), max(size, width + hints, 8))
     chunk, rivals = lanes if size <= lanes else lanes // 2, min(16 if width <= 24 else 32, max(size, 4))
-    first, second = (rows if rows <= tile else -(-rows // tile) * tile for rows in (first, second))
-    return Shape(
-        sets=sets,
-        first=first,
-        second=second,
-        kept=min(size, 1024) + lanes + chunk + rivals + pool + 2,
-        width=width,
-        tile=tile,
-        lanes=lanes,
-        chunk=chunk,
-        rivals=rivals,
-        states=width if width <= 24 else 24,
-        added=min(8, rivals // 2),
-        hints=hints,
-        hint_terms=terms,
-        pairs=size + 1 if reuses else 1,
-        queue=8 * lanes,
-        pool=pool,
-    )
+    first, second, hints = (rows if rows <= tile else -(-rows // tile) * tile for rows in (first, second, hints))
+    kept, marks = min(size, 1024) + lanes + rivals + pool + 2, max(min(size, MOST_MARKS), first, second)
+    sizes = first, second, kept, width + hints, marks, width, tile, lanes, chunk, rivals, min(width, 24)
+    sketch = width if pool else min(width, _SKETCH)
+    return Shape(None, sets, *sizes, added=min(8, rivals // 2), hint_terms=terms, sketch=sketch, pool=pool)
 
 
-def _is_small(task: Task, backend: Backend, width: int) -> bool:
-    rows = _SMALL_ROWS if backend.platform == "cpu" else 4 * _SMALL_ROWS
-    return task.size <= rows and len(task.second) <= _SMALL_SECOND and width <= 512
+def _native_sets(width: int) -> int:
+    return max(1, min(128, (1 << 14) // width))
 
 
-def _sets(count: int, backend: Backend, width: int) -> int:
-    if backend.platform != "cpu":
-        affordable = (backend.room or _USUAL_BYTES) // 4 // (128 * _SMALL_ROWS * (width + 32))
-        return min(capacity(count, 4, 8), max(4, capacity(affordable, 1) // 2))
-    return 8 if width > NARROW else 32 if count <= 32 else 64
+def _native_sizes(tasks: Sequence[Task], tile: int, width: int) -> Ints:
+    """[G, 5]: the room that each needs in the tables of a `loading.Layout`, in whole tiles."""
+    rows = [(len(task.first), len(task.second), task.size + 1, sum(map(len, task.hints)), task.size) for task in tasks]
+    return -(-np.array(rows) // tile) * tile + [0, 0, 0, width, 0]
 
 
-def _room(rows: int, least: int, width: int) -> int:
-    """Steps of four while a table is small, and then of two."""
-    while least < rows:
-        least *= 4 if least * width <= 1 << 21 else 2
-    return least
-
-
-def _gpu_lanes(size: int, width: int, free_bytes: int | None) -> int:
-    """As many as the candidates fill and a quarter of the free memory holds."""
-    affordable = (free_bytes or _USUAL_BYTES) // 4 // (8 * (6 * width + 3 * NARROW**2 + 4 * 2048))
-    return max(32, min(2048, capacity(size // 4, 128, 4), capacity(affordable, 1) // 2))
+def _affordable(room: int | None) -> int:
+    return (room or _USUAL_BYTES) // 4

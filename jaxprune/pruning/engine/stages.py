@@ -7,45 +7,53 @@ published   pointwise filter -> the method on HiGHS -> careful HiGHS
 What is left after that is undecided.
 """
 
-import math
+import numpy as np
 
-from jaxprune.pruning.engine.batch import Batch, Labels, joined
+from jaxprune.kernels.prune.marks import LEFT
+from jaxprune.pruning.engine.batch import Batch
+from jaxprune.pruning.engine.tables import Labels
 
 _WHOLE_LP_CELLS = 30_000
 _HIGHS_BATCH = 64
-_FEW = 8  # tests that do not repay another stage's launches
-# With the rounds after which each gives up if it settles few. The first two find out cheaply which suits the set.
-_HIGH_DIMENSIONAL = (("peaks", 0), ("regret matching", 3), ("pursuit", 8), ("regret matching", 30), ("screen", 0))
+# With the rounds after which each gives up if it decides few. The first two find out cheaply which suits the set.
+_DENSE = (("peaks", 0), ("regret matching", 4), ("pursuit", 10), ("regret matching", 30))
 
 
-def settle(batch: Batch, labels: Labels | None = None, pointwise_first: bool = True) -> Labels:
-    """Give a verdict to the tests of `labels`, or to all. Returns the undecided."""
+def of(batch: Batch) -> list[str]:
+    """The stages that run as kernels."""
     if batch.context.method != "auto":
-        lots = batch.sweep("pointwise", labels, _HIGHS_BATCH) if pointwise_first or labels is None else [labels]
-        return joined([batch.nothing(), *(_on_highs(batch, lot) for lot in lots)])
-    return _through(batch, labels, list(_HIGH_DIMENSIONAL if batch.shape.pool else _HIGH_DIMENSIONAL[-1:]))
+        return ["pointwise"]
+    return [*dict(_DENSE if batch.shape.pool else ()), "screen"]
 
 
-def _through(batch: Batch, labels: Labels | None, stages: list[tuple[str, int]]) -> Labels:
-    count = math.inf if labels is None else sum(map(len, labels))
-    if stages == list(_HIGH_DIMENSIONAL[-2:]) and count < batch.shape.lanes:  # what pursuit leaves has short proofs too
-        stages = stages[1:]
-    if not stages or (batch.shape.pool and count <= _FEW):
-        assert labels is not None
-        return _on_highs(batch, labels)
-    lots = batch.sweep(stages[0][0], labels, trial=stages[0][1])
-    return joined([batch.nothing(), *(_through(batch, lot, stages[1:]) for lot in lots)])
+def decide(batch: Batch) -> Labels:
+    """Give a verdict to every open test. Returns the undecided."""
+    undecided = [np.zeros(0, np.int64)] * len(batch.tasks)
+
+    def hand_over() -> None:
+        labels = list(map(np.setdiff1d, batch.still_open(LEFT), undecided))
+        undecided[:] = map(np.append, undecided, on_highs(batch, labels))
+
+    if batch.context.method != "auto":
+        batch.sweep("pointwise", most_left=_HIGHS_BATCH, on_left=hand_over)
+        return undecided
+    for turn, (stage, trial) in enumerate(_DENSE if batch.shape.pool else ()):
+        if turn > 2 and len(batch.still_open()[0]) < batch.shape.lanes:  # what pursuit leaves has short proofs too
+            break
+        if not batch.sweep(stage, trial):
+            return undecided
+    if batch.sweep("screen"):
+        hand_over()
+    return undecided
 
 
-def _on_highs(batch: Batch, labels: Labels) -> Labels:
+def on_highs(batch: Batch, labels: Labels) -> Labels:
     """Most batches never get this far, so HiGHS is imported on first use."""
-    if not any(map(len, labels)):
-        return labels
     from jaxprune.pruning.published.benders import Benders
 
     method = batch.context.method
     if method == "auto":  # a small LP is solved quicker whole than grown
         method = "lark" if batch.kept.max() * batch.scales.width.max() <= _WHOLE_LP_CELLS else "new"
-    undecided = Benders(batch, "iws", careful=True).settle(Benders(batch, method).settle(labels))
-    batch.context.tally.settle("undecided", sum(map(len, undecided)))
+    undecided = Benders(batch, "iws", careful=True).decide(Benders(batch, method).decide(labels))
+    batch.context.tally.settled_by["undecided"] += sum(map(len, undecided))
     return undecided

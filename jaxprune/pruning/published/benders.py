@@ -13,13 +13,14 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxprune.arrays import Floats, Ints
-from jaxprune.kernels.ops import NUMPY
-from jaxprune.kernels.prune import state
-from jaxprune.kernels.prune.oracles import beliefs_from
+from jaxprune.kernels.ops import NATIVE
+from jaxprune.kernels.prune.state import FREE, RECHECK
 from jaxprune.kernels.prune.tolerances import AIMS_ABOVE, AIMS_UP_TO
-from jaxprune.pruning.engine.batch import Batch, Labels, grid_of, joined
+from jaxprune.pruning.engine.batch import Batch
+from jaxprune.pruning.engine.tables import Labels
 from jaxprune.pruning.master import Master
-from jaxprune.pruning.published.subproblem import Oracles, Subproblem
+from jaxprune.pruning.published.subproblem import Subproblem
+from jaxprune.runtime.backend import capacity
 
 _LANES = 64
 _LANE_CELLS = 1 << 21  # of the full LPs that `lark` holds at once
@@ -32,47 +33,36 @@ class Benders:
     def __init__(self, batch: Batch, method: str, careful: bool = False) -> None:
         self.batch, self.method, self.careful = batch, method, careful
         self._masters: dict[tuple[int, int], Master] = {}
+        self._highest = np.zeros(0), np.zeros(0)  # a kept set, and its highest entry in each column
+        self._rivals = [np.zeros((width, 0)) for width in batch.scales.width.tolist()]
 
-    def settle(self, labels: Labels) -> Labels:
-        """Settle what HiGHS can, and return the rest."""
-        batch, unsettled, start = self.batch, [self.batch.nothing()], 0
-        most = max(1, min(batch.shape.lanes, _LANES // batch.shape.sets))
-        while start < max(map(len, labels)):
-            cells = int(batch.kept.max()) * batch.shape.width * batch.shape.sets if self.method == "lark" else 1
+    def decide(self, labels: Labels) -> Labels:
+        """Decide what HiGHS can, and return the rest."""
+        batch, shape, start, failed = self.batch, self.batch.shape, 0, []
+        most = 1 if shape.form == NATIVE else max(1, min(shape.lanes, _LANES // shape.sets))
+        while start < (longest := max(map(len, labels))):
+            cells = int(batch.kept.max()) * shape.width * shape.sets if self.method == "lark" else 1
             # Tests that run together do not see each other's witnesses, so few start while few vectors are kept.
-            lanes = max(1, min(most, _LANE_CELLS // cells, int(batch.kept.max()), max(map(len, labels)) - start))
-            running, start = (
-                grid_of([own[start : start + lanes] for own in labels], 0, most if batch.backend.compiled else lanes),
-                start + lanes,
-            )
+            lanes = max(1, min(most, _LANE_CELLS // cells, int(batch.kept.max()), longest - start))
+            running = np.full((shape.sets, most if shape.form else lanes), FREE)
+            for line, own in zip(running, labels, strict=False):
+                line[: len(own[start : start + lanes])] = own[start : start + lanes]
+            start += lanes
             for _ in range(_MOST_WITNESSES):
-                if (running == state.FREE).all():
+                if (running == FREE).all():
                     break
-                oracles = Oracles(batch, running.shape[1])
                 with batch.context.tally.timing("oracles"):
-                    ended = self._run(running, oracles)
+                    ended = self._run(running)
                 with batch.context.tally.timing("checks"):
-                    running, failed = self._harvest(ended, oracles)
-                unsettled.append([own[own != state.FREE] for own in failed])
-            unsettled.append([own[own != state.FREE] for own in running])
-        return joined(unsettled)
+                    running, lost = self._checked(ended, running)
+                failed.append(lost)
+            failed.append(running)
+        return [own[own != FREE] for own in np.hstack([np.full((shape.sets, 1), FREE), *failed])[: len(labels)]]
 
-    def _run(self, labels: Ints, oracles: Oracles) -> list[Subproblem]:
-        batch, prune = self.batch, self.batch.prune._replace(sweep=self.batch.idle_sweep())
-        batch.prune = prune
-        candidates = batch.launch(state.candidates_of, labels)
-        candidates, kept, epsilons, floors = batch.get((candidates, prune.kept.table.rows, prune.epsilon, prune.floor))
-        kept = np.array(kept[:, : batch.kept.max()])
-        aims = (epsilons[:, None] + floors[:, None] * [AIMS_ABOVE, AIMS_UP_TO]).tolist()
-        every = []
-        for which, lane in np.argwhere(labels != state.FREE).tolist():
-            label, rivals = int(labels[which, lane]), kept[which, : batch.kept[which]]
-            excluded = label if batch.mode == state.RECHECK else state.FREE
-            every.append(Subproblem((which, lane), label, candidates[which, lane], rivals, excluded, *aims[which]))
-            if (which, lane) not in self._masters:
-                self._masters[which, lane] = Master()
-            self._masters[which, lane].reset()
-        self._begin(every, [batch.scales.width[test.place[0]] for test in every], oracles)
+    def _run(self, labels: Ints) -> list[Subproblem]:
+        batch, every = self.batch, self._tests(labels)
+        for test in every:
+            self._begin(test)
         while running := [test for test in every if not test.verdict]:
             batch.context.advance()
             with batch.context.tally.timing("HiGHS"):
@@ -81,30 +71,50 @@ class Benders:
                 )
             for test, answer in zip(running, answers, strict=True):
                 test.take(answer)
-            solved = [test for test in running if not test.verdict]
-            self._add_vectors([test for test in solved if test.margin > test.wins_above], oracles)
-            self._add_states([test for test in solved if test.margin <= test.wins_above], oracles)
+                if not test.verdict:
+                    (self._add_vector if test.margin > test.wins_above else self._add_state)(test)
         return every
 
-    def _begin(self, tests: list[Subproblem], widths: list[int], oracles: Oracles) -> None:
+    def _tests(self, labels: Ints) -> list[Subproblem]:
+        """The tests [G, Q] that are not FREE, against the kept sets as they now are."""
+        batch, rechecks = self.batch, self.batch.mode == RECHECK
+        places = [own[own != FREE] for own in labels[: len(batch.tasks)]]
+        candidates = batch.candidates(batch.numbers(places) if rechecks else [own + batch.offset for own in places])
+        unseen = [np.arange(old.shape[1], count) for old, count in zip(self._rivals, batch.kept, strict=False)]
+        for which, rows in enumerate(batch.kept_rows(unseen)):
+            if len(rows):
+                self._rivals[which] = np.hstack([self._rivals[which], rows[:, : len(self._rivals[which])].T.copy()])
+        epsilons, floors = batch.backend.get((batch.prune.sets.epsilon, batch.prune.sets.floor))
+        aims, tests = (epsilons[:, None] + floors[:, None] * [AIMS_ABOVE, AIMS_UP_TO]).tolist(), []
+        for (which, lane), candidate in zip(
+            np.argwhere(labels != FREE).tolist(), np.concatenate(candidates), strict=True
+        ):
+            label, rivals = int(labels[which, lane]), self._rivals[which]
+            excluded = label if rechecks else FREE
+            tests.append(Subproblem((which, lane), label, candidate[: len(rivals)], rivals, excluded, *aims[which]))
+            if (which, lane) not in self._masters:
+                self._masters[which, lane] = Master()
+            self._masters[which, lane].reset()
+        return tests
+
+    def _begin(self, test: Subproblem) -> None:
+        width, count = test.rivals.shape
         if self.method == "new":  # lines 2 to 7 of Algorithm 6
-            highest = {which: test.rivals.max(0) for which, test in {test.place[0]: test for test in tests}.items()}
-            for test, width in zip(tests, widths, strict=True):
-                test.states.append(1 + int((test.candidate - highest[test.place[0]])[1:width].argmin()))
-            oracles.add_best_at_last_state(tests)
-            for test in tests:
-                test.mixture = np.ones(1)
-            for test, worst, _ in oracles.worst_states(tests):
-                test.states += [worst] if worst not in test.states else []
-            oracles.add_best_at_last_state(tests)
+            if self._highest[0] is not test.rivals:
+                self._highest = test.rivals, test.rivals.max(1)
+            test.states.append(1 + int((test.candidate - self._highest[1])[1:].argmin()))
+            test.add_best_at_last_state()
+            test.mixture = np.ones(1)
+            if (worst := test.worst_state()[0]) not in test.states:
+                test.states.append(worst)
+            test.add_best_at_last_state()
             return
-        for test, width in zip(tests, widths, strict=True):
-            test.states, test.belief = list(range(1, width)), np.zeros(width - 1)
-            test.belief[0] = 1.0  # the arbitrary first belief
-            if self.method == "lark":
-                test.rows = [row for row in range(len(test.rivals)) if row != test.excluded]
-        if self.method != "lark":
-            self._add_vectors(tests, oracles)
+        test.states, test.belief = list(range(1, width)), np.zeros(width - 1)
+        test.belief[0] = 1.0  # the arbitrary first belief
+        if self.method == "lark":
+            test.rows = [row for row in range(count) if row != test.excluded]
+        else:
+            self._add_vector(test)
 
     def _solve(self, test: Subproblem, abandoned: Callable[[], bool]) -> Floats:
         """The belief and the mixture, end to end; zeros if HiGHS fails. Runs on a HiGHS thread."""
@@ -115,35 +125,41 @@ class Benders:
             answer = master.solve(test.matrix(), abandoned)
         return np.concatenate(answer) if answer else np.zeros(len(test.states) + len(test.rows))
 
-    def _add_vectors(self, tests: list[Subproblem], oracles: Oracles) -> None:
+    def _add_vector(self, test: Subproblem) -> None:
         """d > epsilon: case (a) of Theorem 1."""
-        for test, row in oracles.best_rivals(tests):
-            # WS goes on while any constraint is violated; the others stop at the first belief that wins.
-            enough = test.margin - (test.covers_up_to - test.wins_above) if self.method == "ws" else test.wins_above
-            if test.can_add(row) and test.margin_over(row) <= enough:
-                test.rows.append(row)
-            else:
-                test.verdict = "witness"
+        row, margin = test.best_rival()
+        # WS goes on while any constraint is violated; the others stop at the first belief that wins.
+        enough = test.margin - (test.covers_up_to - test.wins_above) if self.method == "ws" else test.wins_above
+        if margin <= enough and margin < np.inf:
+            test.rows.append(row)
+        else:
+            test.verdict = "witness"
 
-    def _add_states(self, tests: list[Subproblem], oracles: Oracles) -> None:
+    def _add_state(self, test: Subproblem) -> None:
         """d <= epsilon: case (b) of Theorem 1."""
-        for test, worst, excess in oracles.worst_states(tests):
-            if excess <= test.covers_up_to or worst in test.states:
-                test.verdict = "covered"
-            else:
-                test.states.append(worst)
-        oracles.add_best_at_last_state([test for test in tests if not test.verdict])
+        worst, excess = test.worst_state()
+        if excess <= test.covers_up_to or worst in test.states:
+            test.verdict = "covered"
+        else:
+            test.states.append(worst)
+            test.add_best_at_last_state()
 
-    def _harvest(self, ended: list[Subproblem], oracles: Oracles) -> tuple[Ints, Ints]:
+    def _checked(self, ended: list[Subproblem], labels: Ints) -> tuple[Ints, Ints]:
         """The labels [G, Q] to run again, since another vector was kept at their witness, and those that failed."""
-        labels, mixtures = (
-            oracles.labels_of(ended),
-            oracles.mixtures_of([test for test in ended if test.verdict == "covered"]),
-        )
-        terms = oracles.beliefs_of([test for test in ended if test.verdict == "witness"])
-        covered, again, kept = self.batch.settle(
-            labels, *mixtures, beliefs_from(NUMPY, *terms, self.batch.shape.width).dense
-        )
+        width, terms = self.batch.shape.width, max(np.count_nonzero(test.mixture) for test in ended)
+        terms = capacity(terms, 64, 4) if self.batch.backend.compiled else max(1, terms)
+        rows, weights = np.zeros((*labels.shape, terms), np.int64), np.zeros((*labels.shape, terms))
+        beliefs = np.zeros((*labels.shape, width))
+        for test in ended:
+            if test.verdict == "witness":
+                beliefs[test.place][test.states] = test.belief
+            elif test.verdict == "covered":
+                used = test.mixture.nonzero()[0]
+                rows[test.place][: len(used)], weights[test.place][: len(used)] = (
+                    np.take(test.rows, used),
+                    test.mixture[used],
+                )
+        covered, again, kept = self.batch.check(labels, rows, weights, beliefs)
         settled, tally, solved = covered | kept, self.batch.context.tally, [test for test in ended if test.lps]
         decided = [test for test in ended if settled[test.place] or again[test.place]]
         tally.settled_on[self.batch.context.device] += len(decided)
@@ -154,4 +170,4 @@ class Benders:
         tally.observe([len(test.rows) for test in solved], "constraints")
         tally.observe([np.count_nonzero(test.belief) for test in solved], "nonzero_variables")
         tally.observe([np.count_nonzero(test.mixture) for test in solved], "nonzero_constraints")
-        return np.where(again & ~settled, labels, state.FREE), np.where(again | settled, state.FREE, labels)
+        return np.where(again & ~settled, labels, FREE), np.where(again | settled, FREE, labels)

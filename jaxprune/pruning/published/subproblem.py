@@ -1,27 +1,25 @@
-"""The state of dominance tests that run on HiGHS, and the separation oracles that grow them.
+"""One dominance test that runs on HiGHS, and the separation oracles that grow its master LP.
 
-Axis letters: L tests, M terms, K kept vectors, W columns, S' states and U' vectors of a master LP.
+An LP takes far longer than its oracles, so they run beside it on the host.
+Axis letters: K kept vectors, W columns, S' states and U' vectors of a master LP.
 """
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxprune.arrays import Floats, Ints
-from jaxprune.kernels.prune import oracles
+from jaxprune.arrays import Floats
 from jaxprune.kernels.prune.state import FREE
-from jaxprune.pruning.engine.batch import Batch
-from jaxprune.runtime.backend import capacity
 
 
 @dataclass(eq=False)
 class Subproblem:
-    """One test, with the states and the kept vectors that its master LP holds so far."""
+    """With the states and the kept vectors that its master LP holds so far."""
 
     place: tuple[int, int]  # its set and its lane
     label: int
     candidate: Floats  # [W]
-    rivals: Floats  # [K, W] the kept set
+    rivals: Floats  # [W, K] the kept set
     excluded: int
     wins_above: float
     covers_up_to: float
@@ -33,14 +31,9 @@ class Subproblem:
     lps: int = 0
     verdict: str = ""  # "witness", "covered" or "failed" once it has ended
 
-    def can_add(self, row: int) -> bool:
-        """An oracle that has no vector left to offer names one of the master's, or padding."""
-        return row not in self.rows and row != self.excluded and row < len(self.rivals)
-
     def matrix(self) -> Floats:
         """The differences w - u [U', S']."""
-        rivals = self.rivals[self.rows]
-        return self.candidate[self.states] - rivals[:, self.states]
+        return self.candidate[self.states] - self.rivals[np.array(self.states), np.array(self.rows, np.int64)[:, None]]
 
     def take(self, answer: Floats) -> None:
         """Read an LP's belief and mixture. Its objective is not trusted, but recomputed."""
@@ -52,68 +45,24 @@ class Subproblem:
         self.belief, self.mixture = belief / belief.sum(), mixture / mixture.sum()
         self.margin = float((self.matrix() @ self.belief).min())
 
-    def margin_over(self, row: int) -> float:
-        """Eq. 12."""
-        return float(self.belief @ (self.candidate[self.states] - self.rivals[row, self.states]))
+    def best_rival(self) -> tuple[int, float]:
+        """Eqs. 10 and 12: the best vector outside the master at the belief, and the candidate's margin over it."""
+        used = self.belief.nonzero()[0]
+        states, weights = np.take(self.states, used), self.belief[used]
+        row, value = self._best_outside(weights @ self.rivals[states])
+        return row, float(weights @ self.candidate[states]) - value
 
-
-class Oracles:
-    """Puts the questions of a batch's tests [G, Q] to the kernels in one launch."""
-
-    def __init__(self, batch: Batch, lanes: int) -> None:
-        self._batch, self._grid = batch, (batch.shape.sets, lanes)
-
-    def best_rivals(self, tests: list[Subproblem]) -> list[tuple[Subproblem, int]]:
-        """Eq. 10."""
-        return self._best_outside_master(tests, *self.beliefs_of(tests)) if tests else []
-
-    def add_best_at_last_state(self, tests: list[Subproblem]) -> None:
+    def add_best_at_last_state(self) -> None:
         """Eq. 21."""
-        if tests:
-            corners = self._terms(tests, [(test.states[-1:], np.ones(1)) for test in tests])
-            for test, row in self._best_outside_master(tests, *corners):
-                test.rows += [row] if test.can_add(row) else []
+        row, value = self._best_outside(self.rivals[self.states[-1]].copy())
+        self.rows += [row] if value > -np.inf else []
 
-    def worst_states(self, tests: list[Subproblem]) -> list[tuple[Subproblem, int, float]]:
-        """Eqs. 15 and 16."""
-        if not tests:
-            return []
-        widths = self._batch.scales.width
-        states, excess = self._batch.get(
-            self._batch.launch(oracles.worst_states, self.labels_of(tests), *self.mixtures_of(tests), widths)
-        )
-        return [(test, int(states[test.place]), float(excess[test.place])) for test in tests]
+    def worst_state(self) -> tuple[int, float]:
+        """Eqs. 15 and 16: the state where the candidate most exceeds the mixture, and by how much."""
+        used = self.mixture.nonzero()[0]
+        excess = self.candidate[1:] - self.rivals[1:, np.take(self.rows, used)] @ self.mixture[used]
+        return 1 + int(excess.argmax()), float(excess.max())
 
-    def labels_of(self, tests: list[Subproblem]) -> Ints:
-        labels = np.full(self._grid, FREE)
-        for test in tests:
-            labels[test.place] = test.label
-        return labels
-
-    def beliefs_of(self, tests: list[Subproblem]) -> tuple[Ints, Floats]:
-        return self._terms(tests, [(test.states, test.belief) for test in tests])
-
-    def mixtures_of(self, tests: list[Subproblem]) -> tuple[Ints, Floats]:
-        return self._terms(tests, [(test.rows, test.mixture) for test in tests])
-
-    def _best_outside_master(
-        self, tests: list[Subproblem], states: Ints, weights: Floats
-    ) -> list[tuple[Subproblem, int]]:
-        batch, barred = self._batch, np.zeros((*self._grid, self._batch.shape.kept), bool)
-        for test in tests:
-            barred[test.place][[test.excluded, *test.rows]] = True  # FREE is the spare last row
-        rows = batch.get(batch.launch(oracles.best_rivals, states, weights, barred))
-        return [(test, int(rows[test.place])) for test in tests]
-
-    def _terms(self, tests: list[Subproblem], sums: list[tuple[list[int], Floats]]) -> tuple[Ints, Floats]:
-        """The members [G, Q, M] that have weight, and their weights [G, Q, M]."""
-        used = [weights.nonzero()[0] for _, weights in sums]
-        most = max(map(len, used), default=1)
-        most = capacity(most, 64, 4) if self._batch.backend.compiled else max(1, most)
-        members, shares = np.zeros((*self._grid, most), np.int64), np.zeros((*self._grid, most))
-        for test, (own, weights), places in zip(tests, sums, used, strict=True):
-            members[test.place][: len(places)], shares[test.place][: len(places)] = (
-                np.take(own, places),
-                weights[places],
-            )
-        return members, shares
+    def _best_outside(self, values: Floats) -> tuple[int, float]:
+        values[self.rows + [self.excluded] * (self.excluded != FREE)] = -np.inf
+        return int(values.argmax()), float(values.max())

@@ -1,24 +1,21 @@
 """Shares batches between workers: the devices of all processes, or a few threads on a CPU.
 
-Independent batches are dealt out whole. A batch that would keep the others waiting is split: see `sharing`.
-All of a team work on its first batch of each shape, or else they would load that shape's kernels one after another.
+Independent batches are dealt out whole. A set that would keep the others waiting is split: see `exchange`.
 Who does what follows from the sizes alone, so the results do not depend on the threads' timing.
 """
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxprune.errors import Stopped
-from jaxprune.kernels.prune.state import Shape
 from jaxprune.pruning.engine.costs import typical_seconds
 from jaxprune.pruning.engine.covering import cover
-from jaxprune.pruning.engine.sharing import Meeting, Seat
+from jaxprune.pruning.engine.exchange import AllGather, Channel
 from jaxprune.pruning.tasks import Pruned, Task
 from jaxprune.runtime.context import Context
 
@@ -31,68 +28,35 @@ Job = Callable[[Context], list[Pruned] | None]
 Finished = Iterator[tuple[int, list[Pruned]]]  # each group's number and its coverings
 
 
-class _NewShapeError(Exception):
-    """Only the worker that holds a batch learns its shape, so it hands the batch back."""
-
-
 def cover_together(groups: list[list[Task]], epsilon: float, context: Context, certificates: bool) -> Finished:
     placement, team = context.runtime, context.runtime.team
-    local, rank = len(placement.workers), team.rank if team else 0
-    workers, seconds = local * (team.size if team else 1), [sum(map(typical_seconds, tasks)) for tasks in groups]
+    local, workers = len(placement.workers), placement.workers_in_all
+    first, seconds = local * (team.rank if team else 0), [sum(map(typical_seconds, tasks)) for tasks in groups]
     is_named = placement.is_named and placement.describe()[1] > 1
-    fair = sum(seconds) / workers
     can_split = workers > 1 and not certificates and (context.method == "auto" or is_named or team is not None)
 
     def is_split(number: int) -> bool:
         least = groups[number][0].size >= _LEAST_SHARE * workers if is_named else seconds[number] > _SPLIT_SECONDS
-        return can_split and least and seconds[number] > fair * (0.7 if seconds[number] > _LONG_SECONDS else 1.2)
+        is_long = seconds[number] * workers > sum(seconds) * (0.7 if seconds[number] > _LONG_SECONDS else 1.2)
+        return can_split and len(groups[number]) == 1 and least and is_long
 
-    def put_off_if_new(shape: Shape) -> None:
-        if team and can_split and shape not in context.common_shapes:
-            raise _NewShapeError
-
-    def alone(number: int, own: Context) -> list[Pruned] | None:
-        with suppress(_NewShapeError):
-            return cover(groups[number], epsilon, own, certificates, on_shape=put_off_if_new)
-        return None
-
-    def with_others(number: int, seat: Seat, own: Context) -> list[Pruned] | None:
-        run = partial(cover, groups[number], epsilon, certificates=certificates, on_shape=context.common_shapes.add)
-        if is_split(number) or seconds[number] > _SPLIT_SECONDS:
-            return run(own, seat=seat)
-        if seat.worker == 0:  # parts of a small batch would each keep vectors of their own
-            return run(own)
-        run(own.for_worker(own.worker, lambda _: own.on_advance(0)))  # only to load the kernels, so it is not counted
-        return None
-
-    def deal(numbers: list[int]) -> Finished:
-        loads = np.zeros(workers)
-        dealt: list[list[tuple[int, Job]]] = [[] for _ in range(workers)]
-        for number in numbers:
-            dealt[loads.argmin()].append((number, partial(alone, number)))
-            loads[loads.argmin()] += seconds[number]
-        return _shared(_run(dealt[rank * local : (rank + 1) * local], context), groups, numbers, context)
-
-    def give_to_all(number: int) -> Finished:
-        meeting = Meeting(local, team)
-        seats = [Seat(meeting, rank * local + at, workers) for at in range(local)]
-        jobs: list[list[tuple[int, Job]]] = [[(number, partial(with_others, number, seat))] for seat in seats]
-        return _shared(_run(jobs, context, meeting), groups, [number], context)
+    def job(number: int, channel: Channel | None = None) -> tuple[int, Job]:
+        return number, partial(cover, groups[number], epsilon, certificates=certificates, channel=channel)
 
     whole = sorted((number for number in range(len(groups)) if not is_split(number)), key=lambda at: -seconds[at])
-    while whole:
-        left = dict.fromkeys(whole)
-        for number, results in deal(whole):
-            del left[number]
-            yield number, results
-        whole = list(left)
-        if whole:
-            yield from give_to_all(whole.pop(0))
+    loads, dealt = np.zeros(workers), [list[tuple[int, Job]]() for _ in range(workers)]
+    for number in whole:
+        dealt[loads.argmin()].append(job(number))
+        loads[loads.argmin()] += seconds[number]
+    if whole:
+        yield from _shared(_run(dealt[first : first + local], context), groups, whole, context)
     for number in filter(is_split, range(len(groups))):
-        yield from give_to_all(number)
+        all_gather = AllGather(local, team)
+        jobs = [[job(number, Channel(all_gather, first + at, workers))] for at in range(local)]
+        yield from _shared(_run(jobs, context, all_gather), groups, [number], context)
 
 
-def _run(jobs: list[list[tuple[int, Job]]], context: Context, meeting: Meeting | None = None) -> Finished:
+def _run(jobs: list[list[tuple[int, Job]]], context: Context, all_gather: AllGather | None = None) -> Finished:
     """Each worker's jobs on a thread of its own, while the calling thread reports progress and watches the limits."""
     if not any(jobs[1:]):
         yield from ((number, results) for number, job in jobs[0] if (results := job(context)) is not None)
@@ -132,8 +96,8 @@ def _run(jobs: list[list[tuple[int, Job]]], context: Context, meeting: Meeting |
                 yield jobs[at][turn][0], results
     finally:
         stopping.set()
-        if meeting:
-            meeting.end()
+        if all_gather:
+            all_gather.end()
         for thread in threads:
             if thread.ident is not None:
                 thread.join()
