@@ -39,6 +39,9 @@ class JaxOps(Ops):
         # A loop of one turn or none, since XLA copies the state into and out of a conditional.
         return lax.while_loop(lambda pair: pair[0], lambda pair: (False, step(pair[1])), (condition, state))[1]
 
+    def once(self, arrays: Any) -> Any:
+        return lax.optimization_barrier(arrays)
+
     def block(self, array: Array, start: Array, size: int, axis: int = 0) -> Array:
         return lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
 
@@ -92,9 +95,6 @@ class JaxOps(Ops):
 
         nothing = jnp.full((*rows.shape[:2], columns.shape[2]), NO_SCORE)
         return lax.fori_loop(0, rows.shape[2] // terms, some, nothing)
-
-    def transposed(self, matrices: Array) -> Array:
-        return lax.optimization_barrier(matrices.swapaxes(1, 2))  # or XLA transposes anew for each
 
     def until_done(self, step: Callable[[Any], Any], state: Any, most_steps: int) -> Any:
         def goes_on(carried: tuple[Array, Any]) -> Array:

@@ -46,6 +46,11 @@ class NativeOps(JaxOps):
     def pick(self, array: Array, index: Array) -> Array:
         return self.take(array.reshape(array.shape[index.ndim - 1 :]), index)
 
+    def once(self, arrays: Any) -> Any:
+        """XLA removes a barrier before it fuses, but not a call that it may not inline."""
+        with set_xla_metadata(inlineable="false"):
+            return jax.tree.map(_passed_on, arrays)
+
     def entry(self, array: Array, index: Array) -> Array:
         return self.take(array[0], index)
 
@@ -189,6 +194,12 @@ class NativeOps(JaxOps):
         return lax.fori_loop(
             0, len(index), lambda at, array: write(array, self.take(index, at), self.block(values, at, 1)), array
         )
+
+
+@jax.jit
+def _passed_on(array: Array) -> Array:
+    with set_xla_metadata(inlineable=None):
+        return lax.optimization_barrier(array)
 
 
 def _in_order(bits: Array) -> Array:

@@ -65,6 +65,10 @@ class Ops:
         """`while_loop`, for a step of which a `few` turns will also do."""
         return self.while_loop(goes_on, step, state)
 
+    def once(self, arrays: Any) -> Any:
+        """The same arrays. XLA would otherwise compute them anew in each step that uses them."""
+        return arrays
+
     def block(self, array: Array, start: Array, size: int, axis: int = 0) -> Array:
         """`size` entries along an axis, which must all exist."""
         return array[(slice(None),) * axis + (slice(start, start + size),)]
@@ -162,10 +166,6 @@ class Ops:
     def highest_sums_at(self, rows: Array, table: Array, lines: Array) -> Array:
         """The same [1, n] for one of `rows` [1, X] and the columns `table[lines]`, where `lines` is [1, X]."""
         return self.highest_sums(rows[None], self.take(table, lines))[0]
-
-    def transposed(self, matrices: Array) -> Array:
-        """[G, X, n] of [G, n, X], for use in many products."""
-        return matrices.swapaxes(1, 2)
 
     def until_done(self, step: Callable[[Any], Any], state: Any, most_steps: int) -> Any:
         """Repeat `step` on a named tuple of arrays [n, ...] while any row is `running`. The others must not change."""

@@ -18,7 +18,8 @@ Begin = Callable[[Prune, Array], tuple[Prune, tuple]]  # from labels [G, Q], the
 
 
 def marks_of(ops: Ops, prune: Prune, labels: Array) -> Array:
-    return rows_of(ops, prune.marks, prune.sets.marks, ops.xp.maximum(labels, 0))
+    # A read that XLA repeats after a write would make it copy the whole table.
+    return ops.once(rows_of(ops, prune.marks, prune.sets.marks, ops.xp.maximum(labels, 0)))
 
 
 def marked(ops: Ops, prune: Prune, labels: Array, chosen: Array, mark: int) -> Prune:

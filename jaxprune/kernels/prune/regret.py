@@ -49,7 +49,7 @@ def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape) -> tuple[Prune
 
     prune, games = marks.refilled(ops, prune, lanes[:6], shape.chunk, shape.log, begin)
     labels, rivals = games[0], ops.take(prune.kept.vectors.rows, xp.maximum(pool, 0)).astype(xp.float32)
-    by_state = ops.transposed(rivals)
+    by_state = ops.once(rivals.swapaxes(1, 2))
 
     def play(_: None, live: Array, *game: Array) -> tuple[None, tuple]:
         return None, _play(ops, prune, pool, rivals, by_state, *game)

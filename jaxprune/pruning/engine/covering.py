@@ -29,7 +29,7 @@ def cover(
     batch.prepare(["hints", *stages.of(batch), *["witnesses"] * (epsilon == 0)])
     exchange = Exchange(batch, channel)
     drops = batch.proofs = [] if certificates else None
-    for offset in range(0, batch.sizes.max(), batch.window.min()):
+    for offset in range(0, batch.sizes.max(), batch.window):
         batch.open(_marks(batch, offset), offset)
         if not offset:
             batch.sweep("hints")

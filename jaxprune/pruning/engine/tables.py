@@ -59,7 +59,8 @@ class Tables:
         )
         self._factors, self.seconds = extents[:, :2, 0], np.maximum(extents[:, 1, 1], 1)
         self.sizes, self.kept = _padded([task.size for task in tasks], shape.sets), np.zeros(shape.sets, np.int64)
-        self.window = self.shape.marks // self.seconds * self.seconds  # the most candidates [G] in one sweep
+        self.window = self.shape.marks  # the most candidates of a set in one sweep
+        self.window -= self.window % int(self.seconds[0]) * int(self.sizes.max() > self.window)
         self.offset, self.ends = 0, 0 * self.sizes  # the first candidate of the sweep, and its labels [G]
         layout = shapes.layout_for(tasks, self.shape)
         self.layout, self._room = loading.Layout(*layout.T[:5]), layout[:, 5]
