@@ -40,7 +40,7 @@ class NativeOps(JaxOps):
 
     def take(self, table: Array, rows: Array) -> Array:
         if rows.size > 1:
-            return super().take(table, rows.astype(jnp.uint32) if len(table) < 1 << 31 else rows)
+            return super().take(table, rows.astype(_place_type(len(table))))
         return self.block(table, rows.reshape(()), 1).reshape(rows.shape + table.shape[1:])
 
     def pick(self, array: Array, index: Array) -> Array:
@@ -58,10 +58,11 @@ class NativeOps(JaxOps):
         return self.block(matrices, index[0], 1, 2)[..., 0]
 
     def cells(self, table: Array, rows: Array, columns: Array) -> Array:
-        flat, starts = table.ravel(), (rows * table.shape[1]).ravel()
+        flat, starts = table.ravel(), (rows * table.shape[1]).ravel().astype(_place_type(table.size))
 
         def one_line(line: Array, cells: Array) -> Array:
-            return self.put_block(cells, line, self.take(flat, starts + self.take(columns.ravel(), line))[None])
+            places = starts + self.take(columns.ravel(), line).astype(starts.dtype)
+            return self.put_block(cells, line, self.take(flat, places)[None])
 
         cells = lax.fori_loop(0, columns.size, one_line, jnp.zeros((columns.size, rows.size)))
         return cells.reshape(*columns.shape, -1)
@@ -115,6 +116,12 @@ class NativeOps(JaxOps):
         while len(parts) > 1:  # in a tree, since each step of a chain would wait for the last
             parts = [*map(higher, parts[::2], parts[1::2]), *parts[len(parts) // 2 * 2 :]]
         return parts[0]
+
+    def eliminated(self, body: Array, rows: Array, columns: Array, down: Array, across: Array) -> Array:
+        """With products for masks, which every entry can then share."""
+        _, height, width = body.shape
+        stays = self.once((1.0 * (jnp.arange(height) != rows[0]), 1.0 * (jnp.arange(width) != columns[0])))
+        return body * stays[0][:, None] * stays[1] - down[:, :, None] * across[:, None]
 
     def order(self, keys: Array) -> Array:
         """By counting. Floats that agree in their first bits stay in their order."""
@@ -215,6 +222,11 @@ def _keys(scores: Array, mask: int) -> Array:
 
 def _slices(array: Array, size: int, axis: int = -1) -> list[Array]:
     return [lax.slice_in_dim(array, at, at + size, axis=axis) for at in range(0, array.shape[axis], size)]
+
+
+def _place_type(size: int) -> Any:
+    """A gather has less to check in unsigned places."""
+    return jnp.uint32 if size < 1 << 31 else jnp.int64
 
 
 def _scalar(array: Array) -> Array:

@@ -31,8 +31,10 @@ _ONE_THREAD: dict[str, str | bool | int] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 _ONE_FUNCTION = _ONE_THREAD | {
+    "xla_backend_optimization_level": 2,  # at 3, LLVM unrolls short loops whole, and then leaves them scalar
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,dot-library-rewriter,library-rewriter",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,"
+    "dot-library-rewriter,library-rewriter",
 }
 _TRANSFER_CELLS = 1 << 20
 _RUNNING_SETTINGS = (

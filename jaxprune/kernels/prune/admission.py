@@ -132,12 +132,12 @@ def admit(
 def put_kept(ops: Ops, prune: Prune, entries: Array, witnesses: Array, counts: Array) -> Prune:
     """Write n kept rows that the host has chosen, after which the sets have `counts` [G].
 
-    `entries` [6, n] is each one's row in `first` and `second`, its place, its number, the place of its mark, and
-    whether it is discarded instead. A discarded row loses everywhere, but keeps its place, since proofs refer to it.
+    `entries` [7, n] is each one's row in `first` and `second`, its place, its number, the place of its mark, its set's
+    width, and whether it is discarded instead. Then it loses everywhere, but keeps its place, which proofs refer to.
     """
-    xp, (first, second, places, numbers, marks, discarded) = ops.xp, entries
+    xp, (first, second, places, numbers, marks, widths, discarded) = ops.xp, entries
     rows, gone = ops.take(prune.first.rows, first) + ops.take(prune.second.rows, second), discarded[:, None] > 0
-    sketches = oracles.sketched(ops, rows, prune.kept.sketches.shape[1])
+    sketches = oracles.sketched(ops, rows, widths, prune.kept.sketches.shape[1])
     far = -1e6 * (xp.arange(sketches.shape[1]) == 0)
     kept = _written(
         ops, prune.kept, places, xp.where(gone, PADDING, rows), xp.where(gone, far, sketches), numbers, witnesses
@@ -170,7 +170,7 @@ def _keep(ops: Ops, prune: Prune, numbers: Array, witnesses: Array, chosen: Arra
         kept, (start, count), rows = prune.kept, prune.sets.kept, sums_of(ops, prune, numbers)
         places = ops.xp.where(live, (start + count)[:, None] + ops.ranks(live), len(kept.numbers) - 1)
         kept = _written(
-            ops, kept, places, rows, oracles.sketched(ops, rows, kept.sketches.shape[1]), numbers, witnesses
+            ops, kept, places, rows, oracles.sketched(ops, rows, prune.sets.width[:, None], kept.sketches.shape[1]), numbers, witnesses
         )
         labels, has_mark = _labels_of(prune, numbers)
         prune = marked(ops, prune._replace(kept=kept), labels, live & has_mark, WON)

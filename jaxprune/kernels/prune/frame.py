@@ -2,7 +2,7 @@
 
 Dominance does not change when a column is shifted, when all are scaled, or when a column that follows from the others
 is left out. In a frame every candidate lies in [-1, 0], so nothing downstream needs an absolute tolerance.
-Column 0 is extra: a fixed, uneven average of the others, on which a little weight breaks ties. Spare columns copy it.
+Column 0 is extra: a fixed, uneven average over all states, on which a little weight breaks ties. Spare columns copy it.
 
 Axis letters: G sets, S states, W columns, n rows of a block.
 """
@@ -116,7 +116,7 @@ def _fitted(ops: Ops, scans: Sequence[Scan], firsts: Array, states: Array, narro
     noise = (xp.where(alone, 0.0, errors).max(1) + ROUNDING * (largest + widest)) / span
     # Within 1 any candidate covers all others. A higher floor would let PADDING cover them too.
     scales = Scales(1 + remains.sum(1), span, xp.minimum(floor, 1.0), noise, xp.where(flat, ranges, 0.0).max(1) / span)
-    uneven = _uneven(ops, state) * remains
+    uneven = _uneven(ops, state) * real
     highs, interior = xp.stack([surveys[0][0], surveys[1][0]], axis=1), uneven / uneven.sum(1, keepdims=True)
     stands_for = ops.pick(xp.cumsum(remains, axis=1), leader)
     return Frame(scales, highs, interior, ops.order(~remains), stands_for, multiple, 1.0 * remains)

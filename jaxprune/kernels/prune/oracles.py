@@ -85,9 +85,12 @@ def mixed(ops: Ops, prune: Prune, rows: Array, weights: Array) -> Array:
     return ops.weighted_sum(prune.kept.vectors.rows, prune.sets.kept.start[:, None, None] + rows, weights)(0)
 
 
-def sketched(ops: Ops, rows: Array, size: int) -> Array:
-    """Short forms [..., R] of `rows` [..., W]. The product of one with `located` rises as its row is nearer."""
-    short = _shortened(ops, rows, size)
+def sketched(ops: Ops, rows: Array, widths: Array, size: int) -> Array:
+    """Short forms [..., R] of `rows` [..., W], of which `widths` [...] columns are in use.
+
+    The product of one with `located` rises as its row is nearer.
+    """
+    short = _shortened(ops, rows, widths, size)
     return ops.xp.where(np.arange(size) == 0, -ops.total(short * short)[..., None] / 2, short)
 
 
@@ -95,7 +98,8 @@ def located(ops: Ops, prune: Prune, rows: Array, by_distance: bool = True) -> Sc
     """How near each kept row is to `rows` [G, Q, W], or else how well it correlates with them."""
     sketches = prune.kept.sketches
     size = sketches.shape[1]
-    short = ops.xp.where(np.arange(size) == 0, float(by_distance), _shortened(ops, rows, size))
+    short = _shortened(ops, rows, prune.sets.width[:, None], size)
+    short = ops.once(ops.xp.where(np.arange(size) == 0, float(by_distance), short))
     every_column = np.arange(size)[None, None] if ops.native else None
     return values(ops, sketches, prune.sets.kept, Beliefs(short, every_column, short))
 
@@ -132,10 +136,11 @@ def dominators(ops: Ops, prune: Prune, lowered: Array, barred: Array) -> Array:
     return ops.while_loop(lambda state: state[0].any(), narrow, (possible, xp.full_like(barred, FREE)))[1]
 
 
-def _shortened(ops: Ops, rows: Array, size: int) -> Array:
+def _shortened(ops: Ops, rows: Array, widths: Array, size: int) -> Array:
     """Columns added up with mixed signs, which roughly keeps distances. A shift of all columns alike does not show."""
     width = rows.shape[-1]
-    centred = rows - rows[..., :1]
+    in_use = np.arange(width) < widths[..., None]
+    centred = (rows - ops.once(ops.total(rows * in_use) / widths)[..., None]) * in_use
     if size == width:
         return centred / width**0.5
     return ops.folded(centred * (np.sign(np.sin(np.arange(1.0, width + 1) ** 2)) / width**0.5), size)

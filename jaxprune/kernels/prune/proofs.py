@@ -43,6 +43,7 @@ def check_mixtures(ops: Ops, prune: Prune, labels: Array, mixtures: Mixtures) ->
     else:
         mixed = weights @ rows_of(ops, prune.kept.vectors.rows, kept, rows[:, 0])
     excess = candidates_of(ops, prune, labels) - mixed
+    excess = ops.once(excess)
     gaps = ops.highest(excess)
     covered = usable & (gaps <= threshold(prune, COVERS_UP_TO))
 
@@ -67,7 +68,7 @@ def reuse_mixtures(ops: Ops, prune: Prune, labels: Array, excess: Array, states:
     """
     xp, (rows, tiles), second = ops.xp, prune.second, prune.sets.second
     own = ops.divmod(xp.maximum(labels, 0), second.count[:, None])[1]
-    rest, firsts = excess - rows_of(ops, rows, second, own), labels - own
+    rest, firsts = ops.once(excess - rows_of(ops, rows, second, own)), labels - own
     tile = min(tile, len(rows) // len(labels)) if tiles is None else tiles.shape[2]
 
     def spare(prune: Prune, others: Array, gaps: Array, exists: Array) -> Prune:

@@ -45,13 +45,14 @@ def solve_masters(ops: Ops, leads: Array, enough: Array, live: Array) -> tuple[A
 def _first(ops: Ops, leads: Array, enough: Array, live: Array) -> Tableau:
     """The basis of the first rival and the state where it falls shortest."""
     xp, (_, states, rivals) = ops.xp, leads.shape
-    base = leads[:, :, 0]
+    base = ops.once(leads[:, :, 0])
     state = ops.peak(base)
     excess = ops.entry(base, state)
     is_rival, is_state = xp.arange(rivals) == 0, xp.arange(states) == state[:, None]
     costs = xp.where(is_rival, 1.0, ops.entry(leads, state) - excess[:, None])
     # The row of that state is zero so far, but for the slack's own column. It becomes the sum of the mixture.
-    body = leads - (base - is_state)[:, :, None] - costs[:, None]
+    down, costs = ops.once((base - is_state, costs))
+    body = leads - down[:, :, None] - costs[:, None]
     return Tableau(
         body,
         xp.where(is_state, 1.0, excess[:, None] - base),
@@ -69,9 +70,9 @@ def _pivot(ops: Ops, tableau: Tableau) -> Tableau:
     (_, states, rivals), room = body.shape, xp.maximum(values, 0.0)
 
     # The column that lowers d most enters. That takes half the pivots of the steepest one.
-    urgency = 1 / (room + _LEEWAY)
+    urgency = ops.once(1 / (room + _LEEWAY))
     entering = ops.peak(xp.where(costs < -_OPTIMAL, -costs / xp.maximum(ops.column_maxima(body, urgency), 1e-30), 0.0))
-    cost, column = ops.entry(costs, entering), ops.column(body, entering)
+    cost, column = ops.entry(costs, entering), ops.once(ops.column(body, entering))
     leaving = ops.peak(column * urgency)
     pivot = ops.entry(column, leaving)
     moves = running & (cost < -_OPTIMAL) & (pivot > 1e-15)
@@ -81,7 +82,7 @@ def _pivot(ops: Ops, tableau: Tableau) -> Tableau:
     inverse = xp.where(moves, 1 / pivot, 0.0)
     row = xp.where(enters, 1.0, ops.entry(body, leaving)) * inverse[:, None]
     step, column = ops.entry(room, leaving) * inverse, xp.where(leaves, -1.0, column)
-    excess = excess + cost * step
+    excess, (row, column) = excess + cost * step, ops.once((row, column))
     return Tableau(
         ops.eliminated(body, leaving, entering, column, row),
         values * ~leaves - column * step[:, None],

@@ -211,11 +211,11 @@ class Tables:
             (labels >= 0) & (labels < self.ends[sets]) & (not discards), layout.marks[sets] + labels, no_mark
         )
         rows = layout.first[sets] + first, layout.second[sets] + second, layout.kept[sets] + np.concatenate(places)
-        entries = np.column_stack([*rows, flat, marks, np.full(len(flat), discards)])
+        entries = np.column_stack([*rows, flat, marks, self.scales.width[sets], np.full(len(flat), discards)])
         size = {None: max(1, len(flat)), NATIVE: 64, FLAT: 1024}[self.shape.form]
         for start in range(0, len(flat), size):
             part, beliefs = (
-                np.tile([0, 0, len(self.prune.kept.numbers) - 1, 0, no_mark, 0], (size, 1)),
+                np.tile([0, 0, len(self.prune.kept.numbers) - 1, 0, no_mark, 1, 0], (size, 1)),
                 np.zeros((size, self.shape.width)),
             )
             count, beliefs[:, 0] = len(entries[start : start + size]), 1.0
