@@ -21,6 +21,8 @@ def run(arguments: Sequence[str]) -> int:
     def command() -> int:
         options = parse_arguments(arguments)
         console.is_quiet.set(options.quiet)
+        if getattr(options, "device", None) == "cpu":
+            process.stay_off_the_gpu()
         if options.command != "prune":
             process.use_one_blas_thread()
         return import_module(f"jaxprune.cli.commands.{options.command}").run(options)

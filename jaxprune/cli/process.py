@@ -126,6 +126,12 @@ def use_one_blas_thread() -> None:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def stay_off_the_gpu() -> None:
+    """JAX would start every platform that it has, and a busy GPU would fail it. It is too late once JAX is imported."""
+    if "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"
+
+
 def ended(status: int) -> int:
     """`status`, for `main` to return. If a stop has left a kernel compiling, the process ends here without waiting."""
     if "jaxprune.runtime.compiled" in sys.modules and sys.modules["jaxprune.runtime.compiled"].is_compiling():

@@ -1,7 +1,7 @@
 """The namespace and the loops that a kernel is written against, and their NumPy form.
 
 A kernel is a pure function `kernel(ops, *arrays, **static)`. With `NUMPY` it runs at once, and with a compiled form
-it is traced. The writes (`put`, `put_block`, the scatters) may reuse their first argument, so use only what they return.
+it is traced. The writes (`put`, the scatters) may reuse their first argument, so use only what they return.
 """
 
 import math
@@ -116,11 +116,11 @@ class Ops:
 
     def entry(self, array: Array, index: Array) -> Array:
         """For each lane, its own entry `index` [n] of `array` [n, N, any axes]."""
-        return array[self.xp.arange(len(index)), index]
+        return array[_places(len(index)), index]
 
     def column(self, matrices: Array, index: Array) -> Array:
         """Column `index` [n] of each of `matrices` [n, D, C]."""
-        return matrices[self.xp.arange(len(index)), :, index]
+        return matrices[_places(len(index)), :, index]
 
     def cells(self, table: Array, rows: Array, columns: Array) -> Array:
         """[..., D, C]: the entries of `table` in its `columns` [..., D] and `rows` [..., C]."""
@@ -184,7 +184,7 @@ class Ops:
 
     def eliminated(self, body: Array, rows: Array, columns: Array, down: Array, across: Array) -> Array:
         """Matrices [n, D, C] less `down` [n, D] times `across` [n, C], once one row and column [n] of each are zero."""
-        matrix = np.arange(len(body))
+        matrix = _places(len(body))
         body[matrix, rows] = body[matrix, :, columns] = 0.0
         body -= np.einsum("nd,nc->ndc", down, across)
         return body
@@ -203,7 +203,7 @@ class Ops:
         return np.maximum.accumulate(array, axis=-1)
 
     def weighted_sum(self, table: Array, rows: Array, weights: Array) -> Callable[[Array], Array]:
-        """From a shift, the sums [..., X] of `table[rows + shift]` under `weights` [..., M]. Last zeros cost nothing."""
+        """From a shift, the sums [..., X] of `table[rows + shift]` under `weights` [..., M]. Last zeros are free."""
         if rows.shape[-1] == 1:
             return lambda shift: weights * table.take(rows[..., 0] + shift, axis=0)
         depth = int(self.depth(weights))
@@ -259,6 +259,11 @@ class Ops:
         for output, result in zip(outputs, results, strict=True):
             output[places] = result[live]
         return state, outputs
+
+
+@lru_cache(maxsize=512)
+def _places(count: int) -> Array:
+    return np.arange(count)
 
 
 @lru_cache(maxsize=256)

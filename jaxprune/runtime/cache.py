@@ -1,13 +1,16 @@
 """Compiled kernels on disk, so that a later process neither traces nor compiles them.
 
 An entry is the SHA-256 digest of its content, and then a compressed executable. One that fails its digest is
-compiled again and replaced. The cache only saves time, so no fault in it is an error.
+compiled again and replaced. The cache only saves time, so a fault in it is a warning and no error.
 """
 
 import hashlib
+import io
 import os
 import pickle
 import platform
+import threading
+import warnings
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,11 +18,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from jaxprune.errors import JaxpruneWarning
 from jaxprune.runtime.backend import Kernel, usable_cores
 
 _SUFFIX = ".kernel"
 _MOST_BYTES = 1 << 30
 _DIGEST_BYTES = 32
+_warned: set[str] = set()
 
 
 def folder() -> Path | None:
@@ -34,49 +39,101 @@ def folder() -> Path | None:
     try:
         os.makedirs(named or own, mode=0o700, exist_ok=True)
         found = os.stat(named or own)
-    except OSError:
+    except OSError as error:
+        _warn(named or own, "cannot be made", error)
         return None
     # Entries are machine code, so whoever can write there can run code as this user.
     is_shared = hasattr(os, "geteuid") and (found.st_uid != os.geteuid() or found.st_mode & 0o022)
-    return None if is_shared and not named else Path(named or own)
+    if is_shared and not named:
+        _warn(own, "is not used", "others can write there")
+        return None
+    return Path(named or own)
 
 
 def compiled(kernel: Kernel, signature: str, device: Any, compile_kernel: Callable[[], Any]) -> Any:
     """The stored executable of `kernel` for those arguments, or a new one."""
-    from jax.experimental.serialize_executable import deserialize_and_load, serialize
+    from jax.experimental.serialize_executable import serialize
 
     if (home := folder()) is None or not kernel.__module__.startswith("jaxprune.kernels."):
         return compile_kernel()
-    identity = repr((_environment(), kernel.__module__, signature, device.device_kind, device.id))
+    identity = repr((_environment(), kernel.__module__, signature, device.device_kind))
     identity += device.client.platform_version
     path = home / f"{kernel.__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:40]}{_SUFFIX}"
-    with suppress(Exception):
+    try:
         stored = path.read_bytes()
         if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
-            code, inputs, outputs = pickle.loads(zlib.decompress(stored[_DIGEST_BYTES:]))
-            executable = deserialize_and_load(code, inputs, outputs, device.client, [device])
+            executable = _loaded_on(device, *pickle.loads(zlib.decompress(stored[_DIGEST_BYTES:])))
             with suppress(OSError):
                 os.utime(path)
             return executable
+    except FileNotFoundError:
+        pass
+    except Exception as error:
+        _warn(str(home), "cannot be read", error)
     executable = compile_kernel()
-    with suppress(Exception):
-        _store(path, zlib.compress(pickle.dumps(serialize(executable)), 1))
+    try:
+        _store(path, zlib.compress(pickle.dumps((device.id, *serialize(executable))), 1))
+    except Exception as error:
+        _warn(str(home), "cannot be written", error)
     return executable
+
+
+def copied_to(device: Any, executable: Any) -> Any:
+    """The executable of another device of the same kind, or None if it has to be compiled again."""
+    from jax.experimental.serialize_executable import serialize
+
+    with suppress(Exception):
+        return _loaded_on(device, None, *serialize(executable))
+    return None
+
+
+def _loaded_on(device: Any, compiled_for: int | None, code: bytes, inputs: Any, outputs: Any) -> Any:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    if compiled_for == device.id:
+        return deserialize_and_load(code, inputs, outputs, device.client, [device])
+    import numpy as np
+    from jax.extend.backend import get_compile_options
+    from jax.stages import Compiled
+    from jaxlib.xla_client import DeviceList
+
+    class Reassigning(pickle.Unpickler):
+        """JAX's own would look for the device that the code was compiled for."""
+
+        def persistent_load(self, stored: tuple[Any, ...]) -> Any:
+            if stored[0] != "exec":
+                return device if stored[0] == "device" else device.client
+            options = get_compile_options(1, 1, np.array([[device.id]]))
+            return device.client.deserialize_executable(stored[1], DeviceList((device,)), options)
+
+    unloaded, arguments, no_keywords = Reassigning(io.BytesIO(code)).load()
+    return Compiled(unloaded.load(), [], inputs.unflatten(arguments), outputs, no_kwargs=no_keywords)
+
+
+def _warn(place: str, fault: str, cause: object) -> None:
+    if place not in _warned:
+        _warned.add(place)
+        reason = getattr(cause, "strerror", None) or str(cause).partition("\n")[0][:160]
+        advice = "Set JAXPRUNE_CACHE_DIR to a folder of your own, or to nothing to do without"
+        message = f"the kernel cache {place} {fault} ({reason}), so every run compiles again. {advice}"
+        warnings.warn(message, JaxpruneWarning, stacklevel=2)
 
 
 def _store(path: Path, content: bytes) -> None:
     """Write one entry, and delete the longest unused ones beyond the size limit."""
-    draft = path.with_name(f"{os.getpid()}-{path.name}")
+    draft = path.with_name(f"{path.name}.{os.getpid()}-{threading.get_ident()}")
     try:
         draft.write_bytes(hashlib.sha256(content).digest() + content)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
     total = 0
-    for found, entry in sorted(((e.stat(), e) for e in path.parent.glob(f"*{_SUFFIX}")), key=lambda e: -e[0].st_mtime):
-        total += found.st_size
-        if total > _MOST_BYTES:
-            entry.unlink()
+    with suppress(FileNotFoundError):  # another thread or process is at the same work
+        entries = [(entry.stat(), entry) for entry in path.parent.glob(f"*{_SUFFIX}")]
+        for found, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
+            total += found.st_size
+            if total > _MOST_BYTES:
+                entry.unlink()
 
 
 @cache

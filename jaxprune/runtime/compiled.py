@@ -18,19 +18,19 @@ from jaxprune.kernels.flat_ops import FLAT_OPS
 from jaxprune.kernels.jax_ops import JAX
 from jaxprune.kernels.native_ops import NATIVE_OPS, as_one_function
 from jaxprune.kernels.ops import FLAT, LOOPED, NATIVE, Ops
-from jaxprune.runtime import cache
+from jaxprune.runtime import cache, cards
 from jaxprune.runtime.backend import Backend, Kernel, Poll, capacity
 
 _FORMS = {LOOPED: JAX, NATIVE: NATIVE_OPS, FLAT: FLAT_OPS}
 # A kernel is many short loops. Handing those between XLA's threads costs more than they take, so on a CPU each launch
 # keeps to one thread, and `pruning.engine.workers` runs several. Turning `xla_cpu_use_fusion_emitters` off would
 # compile sooner, but leaves the scan of `top_rows` five to ten times slower.
-_ONE_THREAD: dict[str, str | bool | int] = {
+_ONE_THREAD: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-_ONE_FUNCTION = _ONE_THREAD | {
+_ONE_FUNCTION: dict[str, Any] = _ONE_THREAD | {
     "xla_backend_optimization_level": 2,  # at 3, LLVM unrolls short loops whole, and then leaves them scalar
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,"
@@ -155,8 +155,7 @@ class CompiledBackend(Backend):
         return Key(kernel, structure, shapes, donate, form, tuple(sorted(static.items())), self.device), leaves
 
     def free_bytes(self) -> int | None:
-        report = {} if self.platform == "cpu" else self.device.memory_stats() or {}
-        return report["bytes_limit"] - report["bytes_in_use"] if "bytes_limit" in report else None
+        return None if self.device.platform == "cpu" else cards.free_bytes(self.device)
 
     def _count(self, **amounts: int) -> None:
         with _counting:
@@ -191,15 +190,21 @@ def _loading_of(key: Key) -> Future[Any]:
         if (future := _loaded.get(key)) is None:
             if len(_loaded) >= _MOST_LOADED:
                 del _loaded[next(iter(_loaded))]
+            alike = (other for other in _loaded if other[:-1] == key[:-1])
+            twin = next((_loaded[other] for other in alike if other.device.device_kind == key.device.device_kind), None)
             future = _loaded[key] = Future()
-            threading.Thread(target=_load, args=(key, future), name="jaxprune-compiler").start()
+            threading.Thread(target=_load, args=(key, future, twin), name="jaxprune-compiler").start()
     return future
 
 
-def _load(key: Key, future: Future[Any]) -> None:
+def _load(key: Key, future: Future[Any], twin: Future[Any] | None) -> None:
+    """`twin` is the same kernel on another device of this kind."""
     try:
         with own_settings():
-            future.set_result(cache.compiled(key.kernel, repr(key[1:-1]), key.device, partial(compile_kernel, key)))
+            copy = twin and not twin.exception() and cache.copied_to(key.device, twin.result())
+            future.set_result(
+                copy or cache.compiled(key.kernel, repr(key[1:-1]), key.device, partial(compile_kernel, key))
+            )
     except BaseException as error:
         _loaded.pop(key, None)
         future.set_exception(error)

@@ -1,24 +1,26 @@
 """Decides, for one call, when kernels leave NumPy for JAX devices, and for which."""
 
 import os
+import re
 import sys
 import warnings
 from collections import Counter
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jaxprune.errors import InputError, JaxpruneWarning
-from jaxprune.runtime import cluster
+from jaxprune.errors import InputError, JaxpruneError, JaxpruneWarning
+from jaxprune.runtime import cluster, forks
 from jaxprune.runtime.backend import HOST, Backend, usable_cores
+from jaxprune.runtime.cards import has_gpu_driver
 from jaxprune.signals import uninterrupted
 
-_START_SECONDS = 2.5  # of NumPy work ahead. Importing JAX and loading the kernels takes as long, and compiling far more
+_START_SECONDS = 2.5  # of NumPy work ahead. Importing JAX and loading the kernels takes half that, and compiling more
 _PATIENCE_SECONDS = 10.0  # of NumPy work in all, after which more is likely to come
 _MOST_THREADS = 4
 _GPU_HINT = 'install the extra cuda12 or cuda13, as in pip install ".[cuda12]", and leave JAX_PLATFORMS unset'
-_DRIVERS = ("/proc/driver/nvidia/version", "/dev/nvidia0", "/usr/lib/wsl/lib/libcuda.so.1", "/dev/kfd")
+_sound: set[Any] = set()  # devices that have computed in float64
 
 
 class Placement:
@@ -36,6 +38,7 @@ class Placement:
         self.team = (
             cluster.Team() if shared or (cluster.is_joined() and not isinstance(devices, list | tuple)) else None
         )
+        self._is_forked = False
         self.halvings = 0  # of the lanes, after a device ran out of memory
         self.has_started = self.is_named or self.team is not None
 
@@ -45,7 +48,13 @@ class Placement:
         The seconds come from formulas and not from a timer, so that every run chooses alike.
         """
         is_large = seconds_ahead > _START_SECONDS or self.host_seconds + seconds_ahead > _PATIENCE_SECONDS
-        self.has_started = self.has_started or is_large
+        if is_large and not self.has_started and not self._is_forked:
+            self._is_forked = forks.has_inherited_jax()
+            self.has_started = not self._is_forked
+            if self._is_forked:
+                warnings.warn(
+                    f"the work stays on NumPy, which is slower: {forks.ADVICE}", JaxpruneWarning, stacklevel=2
+                )
         self.host_seconds += seconds_now
 
     @cached_property
@@ -87,17 +96,15 @@ class Placement:
 
 def find_devices(wanted: Any) -> tuple[list[Any], bool]:
     """The JAX devices of this process that `wanted` names, and whether it names those of other processes too."""
+    if forks.has_inherited_jax():
+        raise JaxpruneError(forks.ADVICE)
     with uninterrupted():
         import jax
 
     if wanted is None:
         return _best_devices(), False
     if isinstance(wanted, str) and wanted in ("cpu", "gpu"):
-        try:
-            listed = jax.local_devices(backend=wanted)
-        except (RuntimeError, AssertionError):
-            reason = f"JAX cannot use this machine's: {_GPU_HINT}" if has_gpu_driver() else "JAX finds none here"
-            raise InputError(f"a {wanted.upper()} was asked for, but {_platforms_note() or reason}") from None
+        listed = _devices_of_kind(wanted)
     else:
         listed = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
@@ -108,9 +115,27 @@ def find_devices(wanted: Any) -> tuple[list[Any], bool]:
         raise InputError(f"devices must all be of one kind, but are {wanted!r}")
     if shared and len(local) * jax.process_count() != len(set(listed)):
         raise InputError(f"devices must be this process's own, or equally many of each process, but are {wanted!r}")
-    if not has_float64(local[0]):
-        raise InputError(f'{local[0].device_kind} has no float64, which the proofs need: choose the device "cpu"')
+    if fault := fault_of(local[0]):
+        raise InputError(f'{local[0].device_kind} {fault}: choose the device "cpu"')
     return local, shared
+
+
+def _devices_of_kind(kind: str) -> list[Any]:
+    """JAX starts every platform at its first question. If a GPU fails then, a second question finds the CPU."""
+    import jax
+
+    causes = []
+    for _ in range(2):
+        try:
+            return jax.local_devices(backend=kind)
+        except (RuntimeError, AssertionError) as error:
+            causes.append(_first_line(error))
+    if "Unable to initialize" in causes[0] and (kind == "gpu" or not _platforms_note()) and has_gpu_driver():
+        reason = f"JAX could not start it ({causes[0]})"
+    else:
+        reason = f"JAX cannot use this machine's: {_GPU_HINT}" if has_gpu_driver() else "JAX finds none here"
+        reason = _platforms_note() or reason
+    raise InputError(f"a {kind.upper()} was asked for, but {reason}")
 
 
 def _best_devices() -> list[Any]:
@@ -119,10 +144,10 @@ def _best_devices() -> list[Any]:
     try:
         devices = jax.local_devices()
     except (RuntimeError, AssertionError) as error:  # the second, when it skips a platform that has no device
-        raise InputError(_platforms_note() or f"JAX cannot start: {error}") from None
-    if not has_float64(devices[0]):
-        doubt = f"{devices[0].device_kind} has no float64, which the proofs need, so the work runs on the CPU"
-        warnings.warn(doubt, JaxpruneWarning, stacklevel=2)
+        advice = f'JAX cannot start ({_first_line(error)}). To do without the GPU, choose the device "cpu"'
+        raise InputError(_platforms_note() or advice) from None
+    if fault := fault_of(devices[0]):
+        warnings.warn(f"{devices[0].device_kind} {fault}, so the work runs on the CPU", JaxpruneWarning, stacklevel=2)
         return find_devices("cpu")[0]
     if devices[0].platform == "cpu" and has_gpu_driver() and not os.environ.get("JAX_PLATFORMS"):
         warnings.warn(f"this machine has a GPU that JAX cannot use: {_GPU_HINT}", JaxpruneWarning, stacklevel=2)
@@ -137,22 +162,26 @@ def _platforms_note() -> str:
     )
 
 
-@cache
-def has_float64(device: Any) -> bool:
-    """Whether the device keeps all 53 bits. Some refuse the type, and some emulate it with fewer."""
-    if device.platform == "cpu":
-        return True
+def fault_of(device: Any) -> str:
+    """Why the device cannot do the work, if so. Some refuse float64, and some emulate it with fewer bits."""
+    if device.platform == "cpu" or device in _sound:
+        return ""
     import jax
 
     from jaxprune.runtime.compiled import own_settings
 
+    lacks = "has no float64, which the proofs need"
     try:
         with own_settings():
-            return float(jax.device_put(np.float64(1 + 2**-52), device) * 1e300) > 1e300
-    except (RuntimeError, TypeError, ValueError):
-        return False
+            if not float(jax.device_put(np.float64(1 + 2**-52), device) * 1e300) > 1e300:
+                return lacks
+    except (RuntimeError, TypeError, ValueError, MemoryError) as error:
+        cause = _first_line(error)
+        return f"{lacks if re.search(r'(?i)f(loat)?64|double', cause) else 'failed its first operation'} ({cause})"
+    _sound.add(device)
+    return ""
 
 
-def has_gpu_driver() -> bool:
-    """Only for the wording of hints. Where work runs is for JAX to say."""
-    return any(map(os.path.exists, _DRIVERS))
+def _first_line(error: BaseException) -> str:
+    """Without JAX's own advice, which is about its variables."""
+    return str(error).partition("\n")[0].partition(" (set JAX_PLATFORMS")[0][:240] or type(error).__name__

@@ -14,12 +14,12 @@ import numpy as np
 
 from jaxprune.atomic import FilePath, check_writable
 from jaxprune.bellman.exact.backup import Backed, Part, Unfinished
-from jaxprune.bellman.exact.sets import fetched
 from jaxprune.errors import InputError, JaxpruneError, JaxpruneWarning
 from jaxprune.formats.saved.archive import read_archive, write_archive
 from jaxprune.formats.saved.stages import Arrays, prefixed, stage_arrays, stored_stage, under
 from jaxprune.model.stored import array_digest, dense_digest, digest
 from jaxprune.policy.records import Iteration
+from jaxprune.runtime.store import fetched
 from jaxprune.solvers.exact.run import Request, Run
 
 VERSION = 3

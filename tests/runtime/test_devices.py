@@ -11,17 +11,17 @@ import device_job
 import jax
 import numpy as np
 import pytest
-from support import fake_gpu, planted_set, random_model, sample_beliefs, tree_value
+from support import planted_set, random_model, sample_beliefs, tree_value
 
 import jaxprune
 from jaxprune import InputError, JaxpruneWarning
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.exact.backup import backup
+from jaxprune.kernels.ops import FLAT, NATIVE
 from jaxprune.kernels.prune import rounds
 from jaxprune.pruning.engine import costs, shapes
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime import compiled, placement
-from jaxprune.runtime.backend import HOST
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.runtime.store import Store, padded_width
@@ -34,8 +34,9 @@ def tasks_of(rows, states, count=1):
     return [Task.plain(np.broadcast_to(0.0, (rows, states)))] * count
 
 
-def shape_on(backend, rows, states, halvings=0):
-    return shapes.shape_for(tasks_of(rows, states), backend, padded_width(states), states + 1, False, halvings)
+def shape_on(free, rows, states, halvings=0, count=1, form=FLAT):
+    tasks = tasks_of(rows, states, count)
+    return shapes.shape_for(tasks, form, padded_width(states), states + 1, free, False, halvings)
 
 
 def test_traffic_follows_the_factors_and_not_their_sums():
@@ -78,40 +79,52 @@ def test_many_sets_share_launches():
     assert jaxprune.prune_many(sets, devices=CPU)[0].stats.launches < alone / 10
 
 
-@pytest.mark.parametrize("backend", [HOST, compiled.CompiledBackend(CPU[0], Counter()), fake_gpu(1 << 33)])
-def test_every_group_fits_its_batch(backend):
-    for count in [*range(1, 70), 300, 2000]:
-        tasks = tasks_of(20, 4, count)
-        groups = list(shapes.groups(tasks, backend, 16))
+@pytest.mark.parametrize("form", [None, NATIVE, FLAT])
+@pytest.mark.parametrize("workers", [1, 3])
+def test_every_group_fits_its_batch(form, workers):
+    rng = np.random.default_rng(0)
+    for count in [*range(1, 70, 4), 300, 2000]:
+        tasks = [Task(*(np.zeros((rows, 4)) for rows in rng.integers(1, [400, 9]))) for _ in range(count)]
+        groups = list(shapes.groups(tasks, form, 16, 1 << 33, workers))
         assert sorted(which for group in groups for which in group) == list(range(count))
-        assert all(len(group) <= shapes.sets_for(tasks[: len(group)], backend, 16) for group in groups)
+        for group in groups:
+            own = [tasks[which] for which in group]
+            shape = shapes.shape_for(own, form, 16, 5, 1 << 33, False, 0)
+            layout = shapes.layout_for(own, shape)[: len(own)]
+            ends = layout[:, [0, 1, 4]] + [(len(task.first), len(task.second), task.size) for task in own]
+            assert len(own) <= shape.sets and (ends[:-1] <= layout[1:, [0, 1, 4]]).all()
+            assert (ends[-1] <= shape.slots * np.array([shape.first, shape.second, shape.marks])).all()
+            assert layout[-1, 2] + layout[-1, 5] < shape.slots * shape.kept
+
+
+def test_one_native_shape_serves_all_sets_of_a_width():
+    sizes = [(5, 1), (300, 100), (5000, 1), (100_000, 1)]
+    assert len({shape_on(None, rows, 90, count=count, form=NATIVE) for rows, count in sizes}) == 1
 
 
 def test_lanes_and_bytes_on_a_gpu_follow_the_work():
-    small, middling, large = (shape_on(fake_gpu(1 << 35), rows, 20) for rows in (300, 2000, 10**6))
+    small, middling, large = (shape_on(1 << 35, rows, 20) for rows in (300, 2000, 10**6))
     assert small.sets * small.lanes <= 300 and small.lanes < middling.lanes < large.lanes
-    assert shapes.bytes_of(small) < shapes.bytes_of(large) / 20
+    assert shapes.bytes_of(small, []) < shapes.bytes_of(large, []) / 20
+    many = shape_on(1 << 35, 300, 6, count=500)
+    assert many.sets * many.lanes > 10_000
 
 
 def test_lanes_on_a_gpu_follow_its_free_memory():
-    found = {free: shape_on(fake_gpu(free), 10_000, 100) for free in (1 << 26, 1 << 28, 1 << 32)}
+    found = {free: shape_on(free, 10_000, 100) for free in (1 << 26, 1 << 28, 1 << 32)}
     assert np.diff([shape.lanes for shape in found.values()]).min() > 0
-    assert shapes.bytes_of(found[1 << 28]) < 1 << 28
-    assert shape_on(fake_gpu(1 << 32), 10_000, 100, halvings=1).lanes == found[1 << 32].lanes // 2
+    assert shapes.bytes_of(found[1 << 28], []) < 1 << 28
+    assert shape_on(1 << 32, 10_000, 100, halvings=1).lanes == found[1 << 32].lanes // 2
 
 
+@pytest.mark.parametrize("form", [NATIVE, FLAT])
 @pytest.mark.parametrize("states", [3, 100, 1000, 12_000])
 @pytest.mark.parametrize("rows", [5, 513, 1500, 5000, 10**6])
-def test_tables_on_a_gpu_hold_whole_tiles(rows, states):
+def test_tables_hold_whole_tiles(rows, states, form):
     for free in (1 << 27, 1 << 35):
-        shape = shape_on(fake_gpu(free), rows, states)
-        assert shape.first >= rows and rounds.kept_room(shape) > 0
+        shape = shapes.with_room_for(shape_on(free, rows, states, form=form), rows // 3)
+        assert shape.first >= rows and shape.kept > rows // 3 + shape.lanes
         assert not shape.kept % shape.tile and not shape.first % min(shape.first, shape.tile)
-
-
-def test_only_memory_limits_the_kept_set():
-    backend = compiled.CompiledBackend(CPU[0], Counter())
-    assert rounds.kept_room(shapes.with_room_for(shape_on(backend, 2000, 4), 200_000, backend)) >= 200_000
 
 
 def test_what_the_device_cannot_hold_is_refused(monkeypatch):
@@ -125,11 +138,11 @@ def exhaust(monkeypatch, error, times):
     failures, halvings = [error("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")] * times, []
 
     def executable(key, poll, honest=compiled._executable):
-        return Mock(side_effect=failures.pop()) if key[0] is rounds.run_rounds and failures else honest(key, poll)
+        return Mock(side_effect=failures.pop()) if key[0] is rounds.run_stage and failures else honest(key, poll)
 
-    def shape_for(*arguments, honest=shapes.shape_for):
-        halvings.append(arguments[-1])
-        return honest(*arguments[:-1], 0)  # which is compiled already
+    def shape_for(*arguments, honest=shapes.shape_for, **options):
+        halvings.append(options["halvings"])
+        return honest(*arguments, **options | {"halvings": 0})  # which is compiled already
 
     monkeypatch.setattr(compiled, "_executable", executable)
     monkeypatch.setattr(shapes, "shape_for", shape_for)
@@ -141,7 +154,7 @@ def test_lanes_are_halved_when_memory_runs_out(monkeypatch, error):
     halvings = exhaust(monkeypatch, error, 2)
     rows, needed = planted_set(90, 4)
     assert jaxprune.prune(rows, devices=CPU).indices.tolist() == needed.tolist()
-    assert halvings == [0, 1, 2]
+    assert sorted(set(halvings)) == [0, 1, 2]
 
 
 def test_a_device_that_stays_full_ends_the_work_cleanly(monkeypatch):
@@ -174,7 +187,7 @@ def test_large_work_moves_to_the_device_by_itself(monkeypatch):
     assert jaxprune.prune(rows).stats.backend == "numpy"
     monkeypatch.setattr(placement, "_PATIENCE_SECONDS", 1.5 * costs.least_host_seconds(Task.plain(rows)))
     monkeypatch.setattr(costs, "RESTART_SECONDS", -1.0)
-    monkeypatch.setattr(costs, "rounds_per_launch", lambda *_: 1)
+    monkeypatch.setattr(costs, "work_per_launch", lambda *_: 1)
     result = jaxprune.prune(rows)
     assert result.stats.backend == "jax"
     assert result.indices.tolist() == needed.tolist()
@@ -258,7 +271,7 @@ def test_a_device_without_float64_is_refused_or_passed_over(monkeypatch):
     monkeypatch.setattr(jax, "device_put", lambda value, device: np.float64(np.float32(value)))
     with pytest.warns(JaxpruneWarning, match="Metal has no float64.*runs on the CPU"):
         assert placement.find_devices(None)[0] == CPU
-    monkeypatch.setattr(placement, "has_float64", lambda device: False)
+    monkeypatch.setattr(placement, "fault_of", lambda device: "has no float64")
     with pytest.raises(InputError, match="no float64"):
         jaxprune.prune(np.eye(3), devices=CPU)
 

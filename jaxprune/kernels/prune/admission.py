@@ -147,7 +147,7 @@ def put_kept(ops: Ops, prune: Prune, entries: Array, witnesses: Array, counts: A
 
 
 def _in_turn(ops: Ops, waiting: Array, margins: Array, refutes: Array) -> Array:
-    """Which of the `waiting` [G, Q] enter, by falling margin, unless one that entered sooner `refutes` [G, Q, Q] them."""
+    """Which `waiting` [G, Q] enter, by falling margin, unless one that entered sooner `refutes` [G, Q, Q] them."""
     xp = ops.xp
     turns = ops.order(ops.order(-margins)).astype(xp.int32)
     blocks = ((turns[:, None] < turns[..., None]) & refutes).astype(xp.float32)
@@ -170,7 +170,13 @@ def _keep(ops: Ops, prune: Prune, numbers: Array, witnesses: Array, chosen: Arra
         kept, (start, count), rows = prune.kept, prune.sets.kept, sums_of(ops, prune, numbers)
         places = ops.xp.where(live, (start + count)[:, None] + ops.ranks(live), len(kept.numbers) - 1)
         kept = _written(
-            ops, kept, places, rows, oracles.sketched(ops, rows, prune.sets.width[:, None], kept.sketches.shape[1]), numbers, witnesses
+            ops,
+            kept,
+            places,
+            rows,
+            oracles.sketched(ops, rows, prune.sets.width[:, None], kept.sketches.shape[1]),
+            numbers,
+            witnesses,
         )
         labels, has_mark = _labels_of(prune, numbers)
         prune = marked(ops, prune._replace(kept=kept), labels, live & has_mark, WON)

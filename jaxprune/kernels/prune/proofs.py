@@ -66,13 +66,18 @@ def reuse_mixtures(ops: Ops, prune: Prune, labels: Array, excess: Array, states:
 
     `excess` [G, Q, W] is from `check_mixtures`. The sums that pass are spared a test of their own.
     """
-    xp, (rows, tiles), second = ops.xp, prune.second, prune.sets.second
+    xp, rows, second = ops.xp, prune.second.rows, prune.sets.second
+    tiles: Array = prune.second.tiles
     own = ops.divmod(xp.maximum(labels, 0), second.count[:, None])[1]
     rest, firsts = ops.once(excess - rows_of(ops, rows, second, own)), labels - own
     tile = min(tile, len(rows) // len(labels)) if tiles is None else tiles.shape[2]
 
     def spare(prune: Prune, others: Array, gaps: Array, exists: Array) -> Prune:
-        covered = exists & (gaps <= threshold(prune, COVERS_UP_TO)) & (marks_of(ops, prune, others * exists) <= LEFT)
+        covered = exists & (gaps <= threshold(prune, COVERS_UP_TO))
+        if not ops.compiled:  # few pass
+            some = covered.any(0) | (xp.arange(covered.shape[1]) == 0)
+            others, gaps, covered = others[:, some], gaps[:, some], covered[:, some]
+        covered = covered & (marks_of(ops, prune, others * covered) <= LEFT)
         return _with_covered(ops, prune, others, covered, gaps, SPARED)
 
     def all_at_once(turn: Array, prune: Prune) -> Prune:

@@ -45,18 +45,21 @@ def run_stage(
         has_time = (counters.work < sweep.most_work) & (counters.left < sweep.most_left)
         return has_room & ((has_time & (under_way | (sets.cursor < sets.end).any())) | (under_way & ops.native))
 
+    def one_round(state: tuple[Prune, Any]) -> tuple[Prune, Any]:
+        return ROUNDS[stage](ops, state[0].counting(rounds=xp.ones((), xp.int64)), state[1], shape)
+
     def sweep_sets(state: tuple[Prune, Any], sets: Sets) -> tuple[tuple[Prune, Any], Sets]:
         lanes = IDLE_LANES[stage](ops, shape) if ops.native and stage in IDLE_LANES else state[1]
         begun = state[0]._replace(sets=sets), lanes
-        prune, lanes = ops.while_loop(goes_on, lambda state: ROUNDS[stage](ops, *state, shape), begun)
+        prune, lanes = ops.while_loop(goes_on, one_round, begun)
         if ops.native:  # its one lane is not carried over, so a test that ran out of room begins again
             prune, lanes = prune.with_sets(cursor=prune.sets.cursor - running(lanes)), None
-        return (prune._replace(sets=None), lanes), prune.sets
+        return (prune.without("sets"), lanes), prune.sets
 
     prune = _ordered(ops, prune, orders).with_sets(cursor=walks[0] + 0, end=walks[1], stride=walks[2])
-    (prune, lanes), sets = ops.set_by_set(prune.sweep.sets, sweep_sets, (prune._replace(sets=None), lanes), prune.sets)
+    (prune, lanes), sets = ops.set_by_set(prune.sweep.sets, sweep_sets, (prune.without("sets"), lanes), prune.sets)
     report = xp.concatenate([xp.stack([*prune.counters, running(lanes)]), sets.cursor, sets.kept.count])
-    return (prune._replace(sets=sets, sweep=None, counters=None), lanes), report
+    return (prune._replace(sets=sets).without("sweep", "counters"), lanes), report
 
 
 def check_answers(
@@ -72,12 +75,12 @@ def check_answers(
         prune, covered, excess = proofs.check_mixtures(ops, prune._replace(sets=own[0]), labels, mixtures)
         checked = proofs.checked_beliefs(ops, None, beliefs, shape.width)
         prune, claims = admission.use_beliefs(ops, prune, xp.where(covered, FREE, labels), checked)
-        return prune._replace(sets=None), (prune.sets, (covered, ops.highest(excess), claims.wins, claims.decided))
+        return prune.without("sets"), (prune.sets, (covered, ops.highest(excess), claims.wins, claims.decided))
 
     prune, no = _ordered(ops, prune, orders), xp.zeros(labels.shape, bool)
     own, given = (prune.sets, (no, xp.zeros(labels.shape), no, no)), (labels, mixtures, beliefs)
-    prune, (sets, answers) = ops.set_by_set(prune.sweep.sets, check, prune._replace(sets=None), own, *given)
-    return prune._replace(sets=sets, sweep=None, counters=None), (*answers, sets.kept.count + 0)
+    prune, (sets, answers) = ops.set_by_set(prune.sweep.sets, check, prune.without("sets"), own, *given)
+    return prune._replace(sets=sets).without("sweep", "counters"), (*answers, sets.kept.count + 0)
 
 
 def _ordered(ops: Ops, prune: Prune, orders: Array) -> Prune:

@@ -136,6 +136,7 @@ class Log(NamedTuple):
 class Counters(NamedTuple):
     """Of one launch."""
 
+    rounds: Array
     work: Array  # tests begun, and lanes that took a round
     filtered: Array
     spared: Array
@@ -149,7 +150,7 @@ class Counters(NamedTuple):
 
 
 class Prune(NamedTuple):
-    sets: Sets
+    sets: Sets  # None while the sets are taken one by one
     first: Vectors
     second: Vectors
     kept: Kept
@@ -161,6 +162,9 @@ class Prune(NamedTuple):
 
     def with_sets(self, **fields: Array) -> "Prune":
         return self._replace(sets=self.sets._replace(**fields))
+
+    def without(self, *names: str) -> "Prune":
+        return self._replace(**dict.fromkeys(names))  # type: ignore[arg-type]
 
     def counting(self, **amounts: Array) -> "Prune":
         added = {name: getattr(self.counters, name) + amount.sum() for name, amount in amounts.items()}

@@ -44,6 +44,8 @@ class Batch(Tables):
     def __init__(self, tasks: Sequence[Task], epsilon: float, context: Context, backend: Backend) -> None:
         with context.tally.timing("preparation"):
             super().__init__(tasks, epsilon, context, backend)
+        if not backend.compiled:
+            context.announce(0.0, costs.loading_seconds(self.shape, self.store.width))
         self.mode = COVER
         self.proofs: list[Proofs] | None = None
         self.worker, self.workers = 0, 1  # that share the batch
@@ -89,14 +91,14 @@ class Batch(Tables):
             if on_left and counters.left:
                 on_left()
             if not self.backend.compiled:
-                self._consider_compiling(stage, counters.work, int((ends - cursors).sum()) / max(1, passed))
+                self._consider_compiling(stage, counters, int((ends - cursors).sum()) / max(1, passed))
             if trial and 4 * decided < decided + left + running:
                 return True
             trial = 0
         return left > 0 and not self.is_outgrown
 
     def check(self, labels: Ints, rows: Ints, weights: Floats, beliefs: Floats) -> tuple[Mask, Mask, Mask]:
-        """`rounds.check_answers` for tests [G, Q]: which are covered, which have a true witness, and which that ends."""
+        """`rounds.check_answers` for tests [G, Q]: which are covered, which have a witness, and which that ends."""
         self.make_room(labels.shape[1])
         form, shape, _ = self._form_of("screen", False)
         arrays = self._orders(recording=False), labels, proofs.Mixtures(rows, weights), beliefs
@@ -121,7 +123,7 @@ class Batch(Tables):
 
     def _work_per_launch(self, stage: str, shape: Shape, form: str) -> int:
         rows = 2 * int(self.kept.max()) + 256 + (stage == "hints") * len(self.tasks[0].first)
-        return 1 + int(costs.LAUNCH_SECONDS / costs.seconds_per_test(stage, shape, shape.form and form, rows))
+        return costs.work_per_launch(stage, shape, shape.form and form, rows)
 
     def _orders(self, stage: str = "", most_work: int = 0, most_left: int = 0, recording: bool = True) -> Ints:
         reusing = stage == "screen" and self.mode == COVER and self.proofs is None and not self.shape.pool
@@ -147,9 +149,10 @@ class Batch(Tables):
             numbers = places - self.layout.marks[sets] + self.offset
             self.proofs.append(Proofs(sets, numbers, NUMPY.pick(rows, terms), NUMPY.pick(weights, terms), gaps))
 
-    def _consider_compiling(self, stage: str, work: int, times_more: float) -> None:
-        spent = work * costs.seconds_per_test(stage, self.shape, None, int(self.kept.max()))
-        ahead = spent * times_more if self.context.method == "auto" else 0.0
+    def _consider_compiling(self, stage: str, counters: Counters, times_more: float) -> None:
+        spent = costs.host_seconds(stage, self.shape, int(self.kept.max()), counters.rounds, counters.work)
+        # The first tests are the slowest, as they find most of the kept set.
+        ahead = spent * times_more / 2 if self.context.method == "auto" else 0.0
         self.context.announce(ahead, spent)
         self.is_outgrown = self.context.runtime.has_started and ahead > costs.RESTART_SECONDS and self.mode == COVER
 

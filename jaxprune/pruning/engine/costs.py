@@ -1,12 +1,12 @@
 """What work costs, by formulas of its sizes. No timer is read, so every run of one input chooses alike."""
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxprune.kernels.ops import FLAT, LOOPED, NATIVE
 from jaxprune.pruning.tasks import Task
+from jaxprune.runtime.costs import CALL, CELL, PRODUCT
 
 if TYPE_CHECKING:
     from jaxprune.kernels.prune.state import Shape
@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 _SAMPLE = 48
 _LEAST_DIMENSION = 14  # of at most _SAMPLE
 RESTART_SECONDS = 0.3  # left on NumPy, from which it pays to begin a batch again on compiled kernels
-LAUNCH_SECONDS = 0.1  # between two looks at the limits
+_LAUNCH_SECONDS = 0.1  # between two looks at the limits
 LEAST_SHARE_SECONDS = 0.05  # of NumPy's, under which work is not cut into batches for the workers
-_GAINS = {None: 1, LOOPED: 3, FLAT: 30}  # over NumPy
+_SPEED_UPS = {None: 1, LOOPED: 3, NATIVE: 4, FLAT: 30}  # over NumPy
 
 
 def is_high_dimensional(task: Task) -> bool:
@@ -55,13 +55,21 @@ def sum_seconds(first: int, second: int, states: int) -> float:
     return first * second * (2e-5 + 3e-7 * states + 1e-9 * max(first, second) * (10 + states / 5))
 
 
-def seconds_per_test(stage: str, shape: "Shape", form: str | None, kept: int) -> float:
-    """What it takes to begin one test, or to take it through one round."""
-    if form == NATIVE:
-        return 1e-6 + 6e-10 * kept * (shape.sketch / 24 if stage == "screen" else 3) + 1e-8 * shape.width
-    seconds = 1e-9 * kept * (2 + shape.width / 25) + 2e-8 * shape.width
+def loading_seconds(shape: "Shape", states: int) -> float:
+    """What it takes NumPy to bring a batch in and its results out."""
+    return 5 * CALL + 5 * CELL * states * shape.sets * (shape.first + shape.second + shape.hints - shape.width)
+
+
+def host_seconds(stage: str, shape: "Shape", kept: int, rounds: int, work: int) -> float:
+    """What NumPy takes over that many rounds, in which tests were begun or took a step `work` times."""
+    seconds, calls = PRODUCT * kept * (shape.width + 20) + 4 * CELL * shape.width, 2
     if stage in ("screen", "pursuit"):
-        seconds = 1.2 * seconds + 1e-8 * shape.rivals * shape.states * math.log2(shape.states)
+        seconds, calls = CELL * (kept + 8 * shape.width + 5 * shape.rivals * shape.states), 6
     elif stage == "regret matching":
-        seconds += 4e-10 * shape.pool * shape.width
-    return (0.5 * seconds + 6e-4 / (shape.slots * shape.lanes)) / _GAINS[form]
+        seconds, calls = seconds + 8 * PRODUCT * shape.pool * shape.width, 6
+    return rounds * calls * CALL + work * seconds
+
+
+def work_per_launch(stage: str, shape: "Shape", form: str | None, kept: int) -> int:
+    lanes = 1000 if form == NATIVE else shape.sets * shape.lanes
+    return 1 + int(_LAUNCH_SECONDS * _SPEED_UPS[form] * lanes / host_seconds(stage, shape, kept, 1, lanes))

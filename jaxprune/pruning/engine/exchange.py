@@ -84,8 +84,8 @@ class Exchange:
         with batch.context.tally.timing("exchanges"):
             (own,), (beliefs,) = batch.numbers(places), batch.witnesses(places)
             message = [np.array(waiting), batch.gaps() if waiting else np.zeros(1), own, beliefs]
-            waits, gaps, numbers, witnesses = zip(*self._channel.all_gather(batch.worker, message), strict=True)
-            numbers, first = np.unique(np.concatenate(numbers), return_index=True)
+            waits, gaps, kept, witnesses = zip(*self._channel.all_gather(batch.worker, message), strict=True)
+            numbers, first = np.unique(np.concatenate(kept), return_index=True)
             adopted = ~np.isin(numbers, own, assume_unique=True)
             if adopted.any():
                 batch.keep([numbers[adopted]], np.concatenate(witnesses)[first[adopted]])

@@ -45,7 +45,7 @@ def minimise(batch: Batch) -> Removals:
         batch.discard(list(map(np.flatnonzero, removed & ~before)))
         losses += gaps
         waves += wave
-        if is_doubtful := doubtful.any():
+        if is_doubtful := bool(doubtful.any()):
             reopen(doubtful)
     return Removals(removed, losses, waves)
 

@@ -146,7 +146,7 @@ class Benders:
 
     def _checked(self, ended: list[Subproblem], labels: Ints) -> tuple[Ints, Ints]:
         """The labels [G, Q] to run again, since another vector was kept at their witness, and those that failed."""
-        width, terms = self.batch.shape.width, max(np.count_nonzero(test.mixture) for test in ended)
+        width, terms = self.batch.shape.width, max(int(np.count_nonzero(test.mixture)) for test in ended)
         terms = capacity(terms, 64, 4) if self.batch.backend.compiled else max(1, terms)
         rows, weights = np.zeros((*labels.shape, terms), np.int64), np.zeros((*labels.shape, terms))
         beliefs = np.zeros((*labels.shape, width))

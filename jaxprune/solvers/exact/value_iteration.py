@@ -94,7 +94,7 @@ class ValueIteration:
             left = self.request.horizon - len(self.run.history) - 1
             growth = len(state.done[0].vectors) / len(state.source[0])
             ahead = sum(seconds * min(growth, 5) ** step for step in range(1, 1 + min(left, 3)))
-            self.context.announce(ahead / 8)  # growth slows, and a needless start costs more than a late one
+            self.context.announce(ahead / 2)  # growth slows, and a needless start costs more than a late one
 
     def release(self) -> None:
         """Give up the backup under way, and its memory."""
