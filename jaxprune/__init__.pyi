@@ -31,6 +31,7 @@ from jaxprune.pruning.results import (
     DominanceResult as DominanceResult,
     PruneResult as PruneResult,
 )
+from jaxprune.pruning.traced import undominated as undominated
 from jaxprune.runtime.stats import Stats as Stats
 from jaxprune.solvers.bpi.controller import (
     Controller as Controller,

@@ -70,3 +70,18 @@ def devices(request):
     import jax
 
     return jax.devices()[:1]
+
+
+@pytest.fixture
+def as_a_gpu(monkeypatch):
+    """Devices whose work has a GPU's shapes and loops, wherever it runs."""
+    import jax
+
+    from jaxprune.runtime.compiled import CompiledBackend
+
+    def start(self, *arguments, honest=CompiledBackend.__init__):
+        honest(self, *arguments)
+        self.platform = "gpu"
+
+    monkeypatch.setattr(CompiledBackend, "__init__", start)
+    return jax.devices()[:1]

@@ -33,7 +33,7 @@ def prune_many(
 ) -> list[PruneResult]:
     """`prune` of each set, in shared kernel launches. The sets may differ in shape; `stats` covers them all."""
     try:
-        given = list(np.asarray(sets) if hasattr(sets, "devices") else sets)
+        given = list(np.asarray(sets) if _home(sets) else sets)
     except TypeError:
         raise InputError(f"sets must be a sequence of vector sets, but is a {type(sets).__name__}") from None
     checked = [_as_set(vectors, f"set {number}") for number, vectors in enumerate(given)]
@@ -143,5 +143,5 @@ def _check_same_states(left: Floats, left_name: str, right: Floats, right_name: 
 
 def _home(*inputs: Any) -> list[Any] | None:
     """The devices of the first JAX array."""
-    placed = next((array for array in inputs if callable(getattr(array, "devices", None))), None)
+    placed = next((array for array in inputs if hasattr(type(array), "devices") and hasattr(array, "sharding")), None)
     return None if placed is None else sorted(placed.devices(), key=lambda device: device.id)

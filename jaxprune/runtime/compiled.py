@@ -210,14 +210,18 @@ def _load(key: Key, future: Future[Any], twin: Future[Any] | None) -> None:
         future.set_exception(error)
 
 
-def compile_kernel(key: Key) -> Any:
-    place = jax.sharding.make_single_device_sharding(key.device)
-    arguments = jax.tree.unflatten(
-        key.structure, [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in key.shapes]
-    )
+def function_of(key: Key, place: Any = None) -> tuple[Callable[..., Any], Any]:
+    """What is traced, and the shapes of its arguments."""
     function: Any = partial(key.kernel, _FORMS[key.form], **dict(key.static))
     function = as_one_function(function) if key.form == NATIVE else function
     function.__name__ = key.kernel.__name__
+    leaves = [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in key.shapes]
+    return function, jax.tree.unflatten(key.structure, leaves)
+
+
+def compile_kernel(key: Key) -> Any:
+    place = jax.sharding.make_single_device_sharding(key.device)
+    function, arguments = function_of(key, place)
     lowered = jax.jit(function, donate_argnums=(0,) if key.donate else (), out_shardings=place).lower(*arguments)
     if key.device.platform == "cpu":
         with suppress(jax.errors.JaxRuntimeError):  # another XLA may not know these options

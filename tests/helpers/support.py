@@ -1,6 +1,5 @@
 """Ground truth that shares no code with the solver."""
 
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -112,11 +111,6 @@ def assert_proven(rows, result, epsilon=0.0):
         own = values.diagonal().copy()
         np.fill_diagonal(values, -np.inf)
         assert (own - values.max(1)).min() > (rounding if epsilon == 0 else -10 * rounding)
-
-
-def fake_gpu(free_bytes):
-    """Enough of a backend to choose shapes for."""
-    return SimpleNamespace(compiled=True, platform="gpu", room=free_bytes)
 
 
 def largest_excess(upper, lower):

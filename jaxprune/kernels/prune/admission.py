@@ -106,6 +106,8 @@ def best_candidates(ops: Ops, prune: Prune, beliefs: Beliefs) -> Array:
         return oracles.best_rows(ops, prune.second, sets.second, beliefs, anywhere)[0][..., 0]
 
     first = oracles.best_rows(ops, prune.first, sets.first, beliefs, anywhere)[0][..., 0]
+    if prune.is_plain:
+        return first
     return first * sets.second.count[:, None] + ops.if_needed(sets.second.count.max() > 1, best_second, 0 * anywhere)
 
 

@@ -148,7 +148,7 @@ def _reused(ops: Ops, prune: Prune, labels: Array, covered: Array, excess: Array
     def step(prune: Prune, live: Array, labels: Array, excess: Array, states: Array) -> tuple[Prune, tuple]:
         return proofs.reuse_mixtures(ops, prune, ops.xp.where(live, labels, FREE), excess, states, shape.tile), ()
 
-    if shape.pool or not (ops.compiled or prune.sweep.reusing):
+    if shape.pool or prune.is_plain or not (ops.compiled or prune.sweep.reusing):
         return prune
     return ops.for_chosen(covered * prune.sweep.reusing, shape.chunk, step, prune, (labels, excess, states), ())[0]
 

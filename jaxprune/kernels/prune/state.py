@@ -160,6 +160,11 @@ class Prune(NamedTuple):
     sweep: Sweep  # None between launches, as are the counters
     counters: Counters
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is room for only one row in each second factor."""
+        return len(self.second.rows) == len(self.sets.room)
+
     def with_sets(self, **fields: Array) -> "Prune":
         return self._replace(sets=self.sets._replace(**fields))
 
@@ -198,7 +203,7 @@ def numbers_of(ops: Ops, prune: Prune, labels: Array) -> Array:
 def sums_of(ops: Ops, prune: Prune, numbers: Array) -> Array:
     """Eq. 8: the candidates [G, Q, W] with those `numbers` [G, Q]."""
     sets = prune.sets
-    if len(prune.second.rows) == len(numbers) and not ops.native:  # a single row lies at zero in its frame
+    if prune.is_plain:  # a single row lies at zero in its frame
         return rows_of(ops, prune.first.rows, sets.first, numbers)
     first, second = ops.divmod(numbers, sets.second.count[:, None])
     return rows_of(ops, prune.first.rows, sets.first, first) + rows_of(ops, prune.second.rows, sets.second, second)
