@@ -13,6 +13,7 @@ from benchmarks import (
     objectives,
     pomdp_solve,
     pomdps,
+    rehearsal,
     released,
     scaling,
     search,
@@ -35,6 +36,7 @@ BENCHMARKS = {
     "scaling": scaling.plot,
     "hull": scaling.hull,
     "device": devices.against_the_cpu,
+    "gpu-rehearsal": rehearsal.rehearse,
     "processes": devices.two_processes,
     "faces": faces.against_the_whole_simplex,
     "search": search.against_sarsop,
@@ -65,7 +67,7 @@ def main() -> None:
 
 
 def _parse() -> argparse.Namespace:
-    listing = "\n".join(f"  {name:12} {run.__doc__}" for name, run in BENCHMARKS.items())
+    listing = "\n".join(f"  {name:14} {run.__doc__}" for name, run in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
         "python -m benchmarks", description=listing, formatter_class=argparse.RawDescriptionHelpFormatter
     )

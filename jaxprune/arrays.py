@@ -34,7 +34,9 @@ def as_reals(value: Any, name: str, axes: str) -> Floats:
         array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as error:
         if type(error).__name__ == "TracerArrayConversionError":
-            raise InputError(f"{name} is traced by jit, vmap or scan. To prune there, use jaxprune.undominated") from None
+            raise InputError(
+                f"{name} is traced by jit, vmap or scan. To prune there, use jaxprune.undominated"
+            ) from None
         raise InputError(f"{name} must be a rectangular array of real numbers: {_ragged(value) or error}") from None
     if array.ndim != len(labels):
         raise InputError(f"{name} must have the axes [{', '.join(labels)}], but has shape {array.shape}")

@@ -26,8 +26,6 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Workers and subprocesses inherit the variables, so each kernel compiles once, and not into the user's cache."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Most of the tests' time is compiling, which this halves. An empty XLA_FLAGS tests optimised code throughout.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     if "JAXPRUNE_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="jaxprune-kernels-")
         os.environ["JAXPRUNE_CACHE_DIR"] = folder.name

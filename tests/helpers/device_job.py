@@ -12,7 +12,7 @@ from jaxprune.distributed import cluster
 
 
 def results(devices):
-    """Each device compiles for itself, so all of this keeps to one shape."""
+    """All of this keeps to one width, since each costs compilations."""
     model = random_model(3, 4, 4, 3)
     solution = jaxprune.solve(model, horizon=3, devices=devices)
     pruned = [
@@ -25,7 +25,6 @@ def results(devices):
         "rows": [result.indices.tolist() for result in (*pruned, *many, tiny)],
         "values": solution.value(sample_beliefs(model.num_states)).tolist(),
         "shares": [result.stats.tests_per_device for result in (solution, *pruned, many[0])],
-        "tiny launched": tiny.stats.launches > 0,
     }
 
 

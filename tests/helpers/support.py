@@ -1,6 +1,5 @@
 """Ground truth that shares no code with the solver."""
 
-
 import numpy as np
 
 import jaxprune

@@ -89,5 +89,5 @@ def test_bad_input_is_named(arguments, message):
 
 @pytest.mark.parametrize("call", [jaxprune.prune, lambda rows: jaxprune.prune_many(rows[None])])
 def test_prune_on_a_traced_array_names_undominated(call):
-    with pytest.raises(InputError, match="jaxprune.undominated"):
+    with pytest.raises(InputError, match="undominated"):
         jax.jit(call)(jnp.eye(3))

@@ -21,7 +21,7 @@ from jaxprune.kernels.ops import FLAT, NATIVE
 from jaxprune.kernels.prune import rounds
 from jaxprune.pruning.engine import costs, shapes
 from jaxprune.pruning.tasks import Task
-from jaxprune.runtime import compiled, placement
+from jaxprune.runtime import cards, compiled, placement
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.runtime.store import Store, padded_width
@@ -276,14 +276,85 @@ def test_a_device_without_float64_is_refused_or_passed_over(monkeypatch):
         jaxprune.prune(np.eye(3), devices=CPU)
 
 
+def test_a_failed_first_operation_is_not_taken_for_missing_float64(monkeypatch):
+    busy = Mock(platform="gpu", device_kind="H100")
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: CPU if backend == "cpu" else [busy])
+    monkeypatch.setattr(jax, "device_put", Mock(side_effect=RuntimeError("CUDA_ERROR_LAUNCH_FAILED: at 0x7\nmore")))
+    with pytest.warns(JaxpruneWarning, match=r"H100 failed its first operation \(CUDA_ERROR_LAUNCH_FAILED: at 0x7\)"):
+        assert placement.find_devices(None)[0] == CPU
+
+
+def test_a_busy_gpu_is_named_and_does_not_stop_the_cpu():
+    script = """
+import os, sys, jax, jaxprune
+from jax._src import xla_bridge
+from jaxprune.runtime import placement
+
+def busy():
+    raise RuntimeError("CUDA_ERROR_DEVICE_UNAVAILABLE")
+
+xla_bridge.register_backend_factory("busy", busy, priority=400, fail_quietly=False)
+placement.has_gpu_driver = lambda: True
+try:
+    print(placement.find_devices(sys.argv[1] or None)[0][0].platform)
+except jaxprune.InputError as error:
+    print(error)
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
+    on_cpu, *refusals = (
+        subprocess.check_output([sys.executable, "-c", script, wanted], env=environment, text=True)
+        for wanted in ("cpu", "gpu", "")
+    )
+    assert on_cpu == "cpu\n"
+    assert all("CUDA_ERROR_DEVICE_UNAVAILABLE" in message and "install" not in message for message in refusals)
+
+
+def test_the_command_on_a_cpu_starts_no_other_platform(tmp_path):
+    np.save(tmp_path / "rows.npy", np.eye(3))
+    script = "import os, sys; from jaxprune.cli.main import run; run(sys.argv[1:]); print(os.environ['JAX_PLATFORMS'])"
+    command = [sys.executable, "-c", script, "prune", tmp_path / "rows.npy", "--device", "cpu"]
+    assert subprocess.check_output(command, env=os.environ | {"JAX_PLATFORMS": ""}, text=True).endswith("cpu\n")
+
+
+@pytest.mark.parametrize(("unclaimed", "free"), [(None, 70), (500, 70), (5, 15)])
+def test_what_other_programs_hold_is_not_free(monkeypatch, unclaimed, free):
+    card = Mock(memory_stats=lambda: {"bytes_limit": 100, "bytes_in_use": 30, "pool_bytes": 40})
+    driver = Mock(
+        **{f"cu{name}.return_value": 0 for name in ("DeviceGet", "DevicePrimaryCtxRetain", "CtxPushCurrent_v2")}
+    )
+    driver.cuMemGetInfo_v2 = lambda free, total: setattr(free._obj, "value", unclaimed)
+    monkeypatch.setattr(cards, "_driver", lambda: unclaimed and driver)
+    assert cards.free_bytes(card) == free
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers fork by default only here")
+@pytest.mark.parametrize("first", ["import jaxprune.runtime.placement", "pass"])
+def test_a_process_forked_after_jax_started_answers(first):
+    script = f"""
+import multiprocessing, warnings, jax, numpy
+{first}
+def work(named):
+    import jaxprune
+    from jaxprune.runtime import placement
+    placement._START_SECONDS = 0.0
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            result = jaxprune.prune([*numpy.eye(3), [0.3] * 3], devices=DEVICES if named else None)
+        except jaxprune.JaxpruneError as error:
+            return str(error)
+    return f"{{result.indices}} {{result.stats.backend}} {{caught[0].message}}"
+
+DEVICES = jax.devices()
+jax.numpy.ones(3).sum().block_until_ready()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(*pool.map(work, [False, True]), sep="\\n")
+"""
+    answered, refused = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=300).splitlines()
+    assert answered.startswith("[0 1 2] numpy") and "spawn" in answered and "spawn" in refused
+
+
 def test_two_devices_share_the_work():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     device_job.assert_shared(
         json.loads(subprocess.check_output([sys.executable, device_job.__file__], env=environment)), 2
     )
-
-
-def test_optimised_kernels_give_the_results_of_numpy():
-    script = "import device_job, jax, json; print(json.dumps(device_job.results(jax.devices('cpu')[:1])))"
-    environment = os.environ | {"XLA_FLAGS": "", "PYTHONPATH": os.path.dirname(device_job.__file__)}
-    device_job.assert_shared(json.loads(subprocess.check_output([sys.executable, "-c", script], env=environment)), 1)

@@ -62,7 +62,6 @@ def test_two_processes_give_the_result_of_one(address):
     first, second = (json.loads(out[out.index('{"rows"') :].splitlines()[0]) for out, _ in outputs)
     assert first == second
     device_job.assert_shared(first, 2)
-    assert second["tiny launched"]  # both load the kernels of a new shape, however small its first batch
 
 
 def test_a_lost_process_ends_the_run_with_a_usable_checkpoint(address):

@@ -5,11 +5,13 @@ import stat
 import subprocess
 import sys
 from collections import Counter
+from unittest.mock import Mock
 
 import jax
 import numpy as np
 import pytest
 
+from jaxprune import JaxpruneWarning
 from jaxprune.kernels import store
 from jaxprune.runtime import cache, compiled
 
@@ -48,6 +50,7 @@ def test_another_process_loads_it(own, compiles):
     script = """
 import collections, jax, numpy
 from jaxprune.runtime.compiled import CompiledBackend
+from jaxprune import JaxpruneWarning
 from jaxprune.kernels import store
 CompiledBackend(jax.devices()[0], collections.Counter()).run(store.read, numpy.zeros(4), numpy.array([0, 0]))
 """
@@ -94,9 +97,39 @@ def test_it_can_be_turned_off(own, compiles, monkeypatch, variable):
 def test_a_folder_that_others_can_write_is_not_used(own, compiles):
     own.mkdir()
     own.chmod(0o777)
-    assert compiles() and not list(own.iterdir())
+    with pytest.warns(JaxpruneWarning, match="others can write"):
+        assert compiles() and not list(own.iterdir())
 
 
 def test_kernels_run_where_no_folder_can_be_made(own, compiles):
     own.touch()
-    assert compiles() and compiles()
+    with pytest.warns(JaxpruneWarning, match="cannot be made.*JAXPRUNE_CACHE_DIR") as caught:
+        assert compiles() and compiles()
+    assert len(caught) == 1
+
+
+def test_a_cache_that_cannot_be_read_says_so(own, compiles, monkeypatch):
+    compiles()
+    monkeypatch.setattr(cache, "_loaded_on", Mock(side_effect=RuntimeError("symbol not found")))
+    with pytest.warns(JaxpruneWarning, match=r"cannot be read \(symbol not found\), so every run compiles again"):
+        assert compiles()
+
+
+@pytest.mark.parametrize("folder", ["", "kernels"])
+def test_devices_of_one_kind_share_a_compilation(tmp_path, folder):
+    script = """
+import collections, jax, numpy, sys
+from jaxprune.runtime import compiled
+from jaxprune import JaxpruneWarning
+from jaxprune.kernels import store
+compilations, honest = [], compiled.compile_kernel
+compiled.compile_kernel = lambda key: compilations.append(key) or honest(key)
+for device in jax.devices():
+    rows = compiled.CompiledBackend(device, collections.Counter()).run(store.read, numpy.arange(4), numpy.array([3]))
+    assert rows.devices() == {device} and rows.tolist() == [3]
+    if sys.argv[1]:
+        compiled._loaded.clear()
+print(len(compilations))
+"""
+    variables = {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu", "JAXPRUNE_CACHE_DIR": folder and str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", script, folder], env=os.environ | variables) == b"1\n"

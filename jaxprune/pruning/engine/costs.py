@@ -15,7 +15,6 @@ _SAMPLE = 48
 _LEAST_DIMENSION = 14  # of at most _SAMPLE
 RESTART_SECONDS = 0.3  # left on NumPy, from which it pays to begin a batch again on compiled kernels
 _LAUNCH_SECONDS = 0.1  # between two looks at the limits
-LEAST_SHARE_SECONDS = 0.05  # of NumPy's, under which work is not cut into batches for the workers
 _SPEED_UPS = {None: 1, LOOPED: 3, NATIVE: 4, FLAT: 30}  # over NumPy
 
 

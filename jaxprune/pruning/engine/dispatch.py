@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from jaxprune.pruning.engine import costs, shapes
 from jaxprune.pruning.engine.covering import cover
-from jaxprune.pruning.engine.workers import Finished, cover_together
+from jaxprune.pruning.engine.workers import Finished, cover_together, parts_for
 from jaxprune.pruning.tasks import Pruned, Task
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.store import padded_width
@@ -21,8 +21,8 @@ def on_engine(
         numbers, members = list(left), list(left.values())
         context.announce(sum(map(costs.least_host_seconds, members)) if context.method == "auto" else 0.0)
         backend = context.backend
-        workers = runtime.workers_in_all if backend.compiled else 1
-        groups = list(shapes.groups(members, shapes.form_for(context, backend), width, backend.room, workers))
+        parts = parts_for(members, context) if backend.compiled else 1
+        groups = list(shapes.groups(members, shapes.form_for(context, backend), width, backend.room, parts))
         run = cover_together if backend.compiled else _cover_on_host
         try:
             for group, results in run(

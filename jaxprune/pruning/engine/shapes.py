@@ -34,11 +34,11 @@ def form_for(context: Context, backend: Backend) -> str | None:
 
 
 def groups(
-    tasks: Sequence[Task], form: str | None, width: int, room: int | None, workers: int = 1
+    tasks: Sequence[Task], form: str | None, width: int, room: int | None, parts: int = 1
 ) -> Iterator[list[int]]:
-    """Task numbers, the largest first, in groups that fit one batch and give each worker a few."""
+    """Task numbers, the largest first, in groups that each fit a batch and one of `parts` shares of the work."""
     seconds = list(map(costs.typical_seconds, tasks))
-    share = max(sum(seconds) / (workers * (3 if form == NATIVE else 1)), costs.LEAST_SHARE_SECONDS)
+    share = 1.01 * sum(seconds) / parts
     group: list[int] = []
     cells, spent, most_sets = 0, 0.0, 0
     for which in sorted(range(len(tasks)), key=lambda which: -tasks[which].size):
@@ -54,11 +54,11 @@ def groups(
             fits = len(group) < _native_sets(width) and cells + own <= _GROUP_CELLS
         else:
             fits = len(group) < most_sets and padded <= 16 * (cells + own) + _FLAT_ROWS * width * len(group)
-        if group and not (fits and (workers == 1 or spent + seconds[which] <= 1.01 * share)):
+        if group and not (fits and spent + seconds[which] <= share):
             yield group
             group, cells, spent = [], 0, 0.0
         if form == FLAT and not group:
-            most_sets = _affordable(room) // (200 * capacity(task.size, _FLAT_ROWS, 4) * (width + NARROW))
+            most_sets = _affordable(room) // (200 * _flat_rows(task.size) * (width + NARROW))
             most_sets = min(capacity(most_sets + 1, 1, 8) // 8, _FLAT_LANES // 64)
         group.append(which)
         cells, spent = cells + own, spent + seconds[which]
@@ -86,13 +86,13 @@ def shape_for(
         kept = capacity(int(needed[2]) + 1, kept, 4) if len(tasks) > 1 else kept
         marks = max(MOST_MARKS, first, second)
     else:
-        sets, first = capacity(len(tasks), 1, 8), capacity(first, _FLAT_ROWS, 4)
-        second, tile = capacity(second, 64 if second <= 64 else first, 4), min(first, 2048)
+        sets, first = capacity(len(tasks), 1, 8), _flat_rows(first)
+        second, tile = 64 if second <= 64 else _flat_rows(second), min(first, 2048)
         affordable = _affordable(room) // (8 * sets * (6 * width + 3 * NARROW**2 + 4 * tile))
         lanes = min(2048, _FLAT_LANES // sets, capacity(size // 4, 128, 4), capacity(affordable + 1, 1) // 2)
         lanes = chunk = max(16, lanes >> halvings)
-        kept, hints = capacity(max(first + lanes + 1, 2 * pool), tile), width + 2 * first
-        marks = max(min(first * second, MOST_MARKS), first, second)
+        kept, hints = -(-max(min(first, 4096) + lanes + 1, 2 * pool) // tile) * tile, width + 2 * first
+        marks = max(min(capacity(size, first, 16), MOST_MARKS), first, second)
     rivals, states = 32 if width > NARROW else 24 if width > 16 else 16, min(width, NARROW)
     sketch = width if is_dense else min(width, _SKETCH)
     sizes = first, second, kept, hints, marks, width, tile, max(1, lanes), chunk, rivals, states
@@ -146,6 +146,11 @@ def _native_sizes(tasks: Sequence[Task], tile: int, width: int) -> Ints:
     """[G, 5]: the room that each needs in the tables of a `loading.Layout`, in whole tiles."""
     rows = [(len(task.first), len(task.second), task.size + 1, sum(map(len, task.hints)), task.size) for task in tasks]
     return -(-np.array(rows) // tile) * tile + [0, 0, 0, width, 0]
+
+
+def _flat_rows(rows: int) -> int:
+    """Steps of four while a table is small, and then of two."""
+    return capacity(rows, capacity(min(rows, 8192), _FLAT_ROWS, 4))
 
 
 def _affordable(room: int | None) -> int:

@@ -21,11 +21,20 @@ from jaxprune.runtime.context import Context
 
 _SPLIT_SECONDS = 0.5  # on NumPy. A shorter batch does not repay the exchanges
 _LONG_SECONDS = 8.0  # and a longer one is split sooner, since its estimate may be far out
+_PART_SECONDS = 0.05  # and a shorter one does not repay its launches
 _LEAST_SHARE = 8  # candidates for each of the devices that the caller named
 _POLL_SECONDS = 0.05
 
 Job = Callable[[Context], list[Pruned] | None]
 Finished = Iterator[tuple[int, list[Pruned]]]  # each group's number and its coverings
+
+
+def parts_for(tasks: list[Task], context: Context) -> int:
+    """How many batches to make for the workers. A few for each even out the errors in the estimates."""
+    placement, worthwhile = context.runtime, int(sum(map(typical_seconds, tasks)) / _PART_SECONDS)
+    if (workers := placement.workers_in_all) == 1 or context.backend.platform != "cpu":
+        return workers
+    return max(placement.describe()[1] if placement.is_named else 1, min(3 * workers, worthwhile))
 
 
 def cover_together(groups: list[list[Task]], epsilon: float, context: Context, certificates: bool) -> Finished:
