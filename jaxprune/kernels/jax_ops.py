@@ -56,9 +56,6 @@ class JaxOps(Ops):
     def add_at(self, array: Array, index: Any, values: Array) -> Array:
         return array.at[index].add(values, wrap_negative_indices=False)
 
-    def max_at(self, array: Array, index: Any, values: Array) -> Array:
-        return array.at[index].max(values, wrap_negative_indices=False)
-
     def take(self, table: Array, rows: Array) -> Array:
         return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

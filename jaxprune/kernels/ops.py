@@ -96,10 +96,6 @@ class Ops:
         np.add.at(array, index, values)
         return array
 
-    def max_at(self, array: Array, index: Any, values: Array) -> Array:
-        np.maximum.at(array, index, values)
-        return array
-
     def take(self, table: Array, rows: Array) -> Array:
         """`table[rows]`, for rows in range."""
         return table.take(rows, axis=0)

@@ -56,11 +56,11 @@ def test_the_time_limit_stops_inside_an_exploding_backup(ticking, method, algori
 def test_a_limit_does_not_wait_for_the_compiler(monkeypatch):
     entered, released = threading.Event(), threading.Event()
 
-    def load(key, future, honest=compiled._load):
-        if key[0].__name__ == "run_rounds":
+    def load(key, *others, honest=compiled._load):
+        if key[0].__name__ == "run_stage":
             entered.set()
             released.wait()
-        honest(key, future)
+        honest(key, *others)
 
     def on_advance(candidates):
         if entered.is_set():
