@@ -5,7 +5,7 @@ import re
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that `jaxprune --help` and small jobs start quickly. The stub says where each one is.
 with open(os.path.join(__path__[0], "__init__.pyi"), encoding="utf-8") as _stub:

@@ -43,7 +43,7 @@ def prune_many(
 def cross_sum(
     first: Any, second: Any, *, epsilon: float = 0.0, method: str = "auto", devices: Any = None
 ) -> CrossSumResult:
-    """The pruned set of all sums of a row of `first` [N, S] and a row of `second` [M, S], which is never formed."""
+    """The pruned set of all sums of a row of `first` [N, S] and a row of `second` [M, S]. They are not written out."""
     second = in_order_of(first, "first", second, "second")
     task = Task(_as_set(first, "first"), _as_set(second, "second"))
     _check_same_states(task.first, "first", task.second, "second")

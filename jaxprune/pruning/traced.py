@@ -15,7 +15,6 @@ from jax import lax
 from jaxprune.arrays import as_nonnegative
 from jaxprune.errors import InputError
 from jaxprune.kernels.flat_ops import FLAT_OPS
-from jaxprune.kernels.jax_ops import JAX
 from jaxprune.kernels.native_ops import NATIVE_OPS, as_one_function
 from jaxprune.kernels.ops import FLAT, NATIVE, Array
 from jaxprune.kernels.prune import frame, loading, marks, rounds
@@ -33,7 +32,7 @@ def undominated(vectors: Any, mask: Any = None, epsilon: Any = 0.0) -> Any:
     anything, and are never kept.
     """
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((vectors, mask, epsilon)))
-    with jax.enable_x64(jax.config.jax_enable_x64 or not is_traced):
+    with jax.enable_x64(jnp.result_type(float) == np.float64 or not is_traced):
         rows = _as_array(vectors, "vectors")
         if rows.ndim != 2 or not rows.shape[1]:
             raise InputError(f"vectors must have rows and at least one column, but has shape {rows.shape}")
@@ -84,21 +83,17 @@ def _of_more_sets(size: int, batched: list[bool], *arrays: Array) -> tuple[Array
 @lru_cache(maxsize=32)
 def _program(types: tuple[tuple[tuple[int, ...], Any], ...], is_native: bool) -> Callable[..., Array]:
     """Lowered apart from the caller's program, in which float64 may be turned off."""
-
-    def of_sets(*arrays: Array) -> Array:
-        if is_native:
-            return lax.map(lambda own: _pruned(NATIVE, *(array[None] for array in own))[0], arrays)
-        return _pruned(FLAT, *arrays)
-
     with own_settings():
-        exported = jax.export.export(jax.jit(of_sets), platforms=["cpu", "cuda", "rocm"])
+        exported = jax.export.export(
+            jax.jit(partial(_pruned, NATIVE if is_native else FLAT)), platforms=["cpu", "cuda", "rocm"]
+        )
         return jax.jit(exported(*(jax.ShapeDtypeStruct(*own) for own in types)).call)
 
 
 def _pruned(form: str, rows: Array, inside: Array, epsilons: Array) -> Array:
     """Algorithm 1 without HiGHS, and without the last pass, since each admitted row was the best somewhere."""
     (sets, count, states), shape = rows.shape, _shape(form, *rows.shape)
-    ops, rows = (JAX if form == NATIVE else FLAT_OPS), rows.astype(jnp.float64)
+    ops, rows = FLAT_OPS, rows.astype(jnp.float64)
     usable = inside & (abs(rows) < 1e300).all(2)  # the others take no part, and are kept
     order, firsts = _equal_rows_together(rows, usable)
     rows = jnp.where(ops.pick(usable, order)[..., None], ops.pick(rows, order), 0.0)
@@ -118,7 +113,9 @@ def _pruned(form: str, rows: Array, inside: Array, epsilons: Array) -> Array:
         orders = np.array(Sweep(COVER, 0, 0, 0, 0, 1, sets, 1 << 62, 1 << 62))
         for stage, ends in (("hints", hints), ("screen", counts)):
             lanes = rounds.IDLE_LANES[stage](ops, shape) if form == FLAT and stage == "screen" else None
-            run = partial(rounds.run_stage, NATIVE_OPS if form == NATIVE else ops, stage=stage, shape=shape)
+            run = partial(
+                rounds.run_stage, NATIVE_OPS if form == NATIVE else ops, stage=stage, shape=shape._replace(form=form)
+            )
             (prune, _), _ = run((prune, lanes), orders, jnp.stack([none, ends, none + 1]))
         return prune.marks[:-1].reshape(sets, -1)[:, :count]
 
@@ -129,13 +126,14 @@ def _pruned(form: str, rows: Array, inside: Array, epsilons: Array) -> Array:
 
 
 def _shape(form: str, sets: int, count: int, states: int) -> Shape:
+    """Every set has equal room, so all are loaded at once, even if a CPU then takes them one by one."""
     width = -(-(states + 1) // 8) * 8 if states < NARROW else -(-(states + 1) // NARROW) * NARROW
     tile, lanes = (
         (64 if count <= 512 else 128, 1) if form == NATIVE else (256, min(2048, max(16, 16384 // sets), count + 1))
     )
     first, kept = (-(-rows // tile) * tile for rows in (count, count + lanes + 1))
     sizes = first, 1, kept, width + 1, count, width, tile, lanes, lanes, 16 if width <= 16 else 32, min(width, NARROW)
-    return Shape(form, 1 if form == NATIVE else sets, *sizes, added=8, hint_terms=3, sketch=min(width, 24), pool=0)
+    return Shape(FLAT, sets, *sizes, added=8, hint_terms=3, sketch=min(width, 24), pool=0)
 
 
 def _equal_rows_together(rows: Array, usable: Array) -> tuple[Array, Array]:
@@ -144,8 +142,8 @@ def _equal_rows_together(rows: Array, usable: Array) -> tuple[Array, Array]:
     odd = np.random.default_rng(0).integers(1 << 62, size=rows.shape[2], dtype=np.uint64) * 2 + 1
     hashes = ((bits ^ (bits >> 32)) * odd).sum(2) >> 1
     order = jnp.argsort(jnp.where(usable, hashes, np.uint64(1 << 63)), axis=1, stable=True)
-    ranked = JAX.pick(rows, order)
-    return order, JAX.running_max((ranked != jnp.roll(ranked, 1, axis=1)).any(2) * np.arange(rows.shape[1]))
+    ranked = FLAT_OPS.pick(rows, order)
+    return order, FLAT_OPS.running_max((ranked != jnp.roll(ranked, 1, axis=1)).any(2) * np.arange(rows.shape[1]))
 
 
 def _floor(rows: Array, counts: Array, fitted: frame.Frame) -> Array:
@@ -154,5 +152,5 @@ def _floor(rows: Array, counts: Array, fitted: frame.Frame) -> Array:
     noise, shortfalls = OFFSET_FLOOR * abs(highs), highs - rows
     competes = (np.arange(rows.shape[1]) < counts[:, None])[..., None] & (shortfalls > noise)
     leads = jnp.sort(jnp.where(competes, shortfalls, jnp.inf).min(1), axis=1)
-    usual = JAX.pick(leads, jnp.maximum(jnp.isfinite(leads).sum(1, keepdims=True) - 1, 0) // 4)[:, 0]
+    usual = FLAT_OPS.pick(leads, jnp.maximum(jnp.isfinite(leads).sum(1, keepdims=True) - 1, 0) // 4)[:, 0]
     return jnp.minimum(jnp.maximum(FLOOR * jnp.minimum(spans, _PENALTY * usual), noise.max((1, 2))) / spans, 1.0)

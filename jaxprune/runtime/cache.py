@@ -25,6 +25,7 @@ _SUFFIX = ".kernel"
 _MOST_BYTES = 1 << 30
 _DIGEST_BYTES = 32
 _warned: set[str] = set()
+_in_memory: dict[str, bytes] = {}  # for this process's other devices
 
 
 def folder() -> Path | None:
@@ -51,43 +52,44 @@ def folder() -> Path | None:
 
 
 def compiled(kernel: Kernel, signature: str, device: Any, compile_kernel: Callable[[], Any]) -> Any:
-    """The stored executable of `kernel` for those arguments, or a new one."""
+    """The stored executable of `kernel` for those arguments on that kind of device, or a new one."""
     from jax.experimental.serialize_executable import serialize
 
-    if (home := folder()) is None or not kernel.__module__.startswith("jaxprune.kernels."):
+    home, is_alone = folder(), device.client.local_device_count() == 1
+    if (home is None and is_alone) or not kernel.__module__.startswith("jaxprune.kernels."):
         return compile_kernel()
-    identity = repr((_environment(), kernel.__module__, signature, device.device_kind))
-    identity += device.client.platform_version
-    path = home / f"{kernel.__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:40]}{_SUFFIX}"
+    identity = repr((_environment(), kernel.__module__, signature, device.device_kind, device.client.platform_version))
+    name = f"{kernel.__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:40]}{_SUFFIX}"
     try:
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
-            executable = _loaded_on(device, *pickle.loads(zlib.decompress(stored[_DIGEST_BYTES:])))
-            with suppress(OSError):
-                os.utime(path)
-            return executable
-    except FileNotFoundError:
-        pass
+        if content := _in_memory.get(name) or (home and _stored(home / name)):
+            return _loaded_on(device, *pickle.loads(zlib.decompress(content)))
     except Exception as error:
-        _warn(str(home), "cannot be read", error)
+        _warn(str(home or "in memory"), "cannot be read", error)
     executable = compile_kernel()
     try:
-        _store(path, zlib.compress(pickle.dumps((device.id, *serialize(executable))), 1))
+        content = zlib.compress(pickle.dumps((device.id, *serialize(executable))), 1)
+        if not is_alone:
+            _in_memory[name] = content
+        if home:
+            _store(home / name, content)
     except Exception as error:
-        _warn(str(home), "cannot be written", error)
+        _warn(str(home or "in memory"), "cannot be written", error)
     return executable
 
 
-def copied_to(device: Any, executable: Any) -> Any:
-    """The executable of another device of the same kind, or None if it has to be compiled again."""
-    from jax.experimental.serialize_executable import serialize
+def _stored(path: Path) -> bytes | None:
+    """The content of an entry, unless it is missing or damaged."""
+    try:
+        stored = path.read_bytes()
+    except FileNotFoundError:
+        return None
+    with suppress(OSError):
+        os.utime(path)
+    digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+    return content if hashlib.sha256(content).digest() == digest else None
 
-    with suppress(Exception):
-        return _loaded_on(device, None, *serialize(executable))
-    return None
 
-
-def _loaded_on(device: Any, compiled_for: int | None, code: bytes, inputs: Any, outputs: Any) -> Any:
+def _loaded_on(device: Any, compiled_for: int, code: bytes, inputs: Any, outputs: Any) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     if compiled_for == device.id:

@@ -18,8 +18,9 @@ from jaxprune.kernels.flat_ops import FLAT_OPS
 from jaxprune.kernels.jax_ops import JAX
 from jaxprune.kernels.native_ops import NATIVE_OPS, as_one_function
 from jaxprune.kernels.ops import FLAT, LOOPED, NATIVE, Ops
-from jaxprune.runtime import cache, cards
+from jaxprune.runtime import cache
 from jaxprune.runtime.backend import Backend, Kernel, Poll, capacity
+from jaxprune.runtime.machine import cards
 
 _FORMS = {LOOPED: JAX, NATIVE: NATIVE_OPS, FLAT: FLAT_OPS}
 # A kernel is many short loops. Handing those between XLA's threads costs more than they take, so on a CPU each launch
@@ -198,13 +199,11 @@ def _loading_of(key: Key) -> Future[Any]:
 
 
 def _load(key: Key, future: Future[Any], twin: Future[Any] | None) -> None:
-    """`twin` is the same kernel on another device of this kind."""
+    """`twin` is the same kernel on another device of this kind, after which the cache has it."""
     try:
         with own_settings():
-            copy = twin and not twin.exception() and cache.copied_to(key.device, twin.result())
-            future.set_result(
-                copy or cache.compiled(key.kernel, repr(key[1:-1]), key.device, partial(compile_kernel, key))
-            )
+            wait([twin] if twin else [])
+            future.set_result(cache.compiled(key.kernel, repr(key[1:-1]), key.device, partial(compile_kernel, key)))
     except BaseException as error:
         _loaded.pop(key, None)
         future.set_exception(error)

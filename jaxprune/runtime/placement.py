@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxprune.errors import InputError, JaxpruneError, JaxpruneWarning
-from jaxprune.runtime import cluster, forks
+from jaxprune.runtime import cluster
 from jaxprune.runtime.backend import HOST, Backend, usable_cores
-from jaxprune.runtime.cards import has_gpu_driver
+from jaxprune.runtime.machine import forks
+from jaxprune.runtime.machine.cards import has_gpu_driver
 from jaxprune.signals import uninterrupted
 
 _START_SECONDS = 2.5  # of NumPy work ahead. Importing JAX and loading the kernels takes half that, and compiling more
@@ -184,4 +185,4 @@ def fault_of(device: Any) -> str:
 
 def _first_line(error: BaseException) -> str:
     """Without JAX's own advice, which is about its variables."""
-    return str(error).partition("\n")[0].partition(" (set JAX_PLATFORMS")[0][:240] or type(error).__name__
+    return re.split(r"\n| \([^()]*JAX_PLATFORMS", str(error))[0][:240] or type(error).__name__

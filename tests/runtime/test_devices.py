@@ -21,9 +21,10 @@ from jaxprune.kernels.ops import FLAT, NATIVE
 from jaxprune.kernels.prune import rounds
 from jaxprune.pruning.engine import costs, shapes
 from jaxprune.pruning.tasks import Task
-from jaxprune.runtime import cards, compiled, placement
+from jaxprune.runtime import compiled, placement
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
+from jaxprune.runtime.machine import cards
 from jaxprune.runtime.store import Store, padded_width
 
 CPU = jax.devices("cpu")[:1]

@@ -163,7 +163,8 @@ class Prune(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether there is room for only one row in each second factor."""
-        return len(self.second.rows) == len(self.sets.room)
+        rows, tiles = self.second
+        return len(rows) == len(self.sets.room) if tiles is None else tiles.shape[2] == 1
 
     def with_sets(self, **fields: Array) -> "Prune":
         return self._replace(sets=self.sets._replace(**fields))

@@ -94,7 +94,8 @@ class Tables:
     def open(self, marks: Sequence[np.ndarray], offset: int = 0) -> None:
         """Set the marks [n] of each task's labels, for the sweeps to come."""
         self.offset, self.ends = offset, _padded(list(map(len, marks)), self.shape.sets)
-        size, table = int((self.layout.marks + self.ends).max()), self.prune.marks
+        size, table = int(self.layout.marks[len(marks) - 1]) + len(marks[-1]), self.prune.marks
+        assert size < len(table)  # XLA would move a write beyond the end onto other marks
         is_native = self.shape.form == NATIVE
         written = np.full(-(-size // _MARKS_AT_ONCE) * _MARKS_AT_ONCE if is_native else len(table), DONE, np.uint8)
         for start, own in zip(self.layout.marks.tolist(), marks, strict=False):

@@ -34,14 +34,14 @@ def parts_for(tasks: list[Task], context: Context) -> int:
     placement, worthwhile = context.runtime, int(sum(map(typical_seconds, tasks)) / _PART_SECONDS)
     if (workers := placement.workers_in_all) == 1 or context.backend.platform != "cpu":
         return workers
-    return max(placement.describe()[1] if placement.is_named else 1, min(3 * workers, worthwhile))
+    return max(workers if _are_named(context) else 1, min(3 * workers, worthwhile))
 
 
 def cover_together(groups: list[list[Task]], epsilon: float, context: Context, certificates: bool) -> Finished:
     placement, team = context.runtime, context.runtime.team
     local, workers = len(placement.workers), placement.workers_in_all
     first, seconds = local * (team.rank if team else 0), [sum(map(typical_seconds, tasks)) for tasks in groups]
-    is_named = placement.is_named and placement.describe()[1] > 1
+    is_named = _are_named(context)
     can_split = workers > 1 and not certificates and (context.method == "auto" or is_named or team is not None)
 
     def is_split(number: int) -> bool:
@@ -63,6 +63,11 @@ def cover_together(groups: list[list[Task]], epsilon: float, context: Context, c
         all_gather = AllGather(local, team)
         jobs = [[job(number, Channel(all_gather, first + at, workers))] for at in range(local)]
         yield from _shared(_run(jobs, context, all_gather), groups, [number], context)
+
+
+def _are_named(context: Context) -> bool:
+    """Whether the caller named several devices, which then share even small work."""
+    return context.runtime.is_named and context.runtime.describe()[1] > 1
 
 
 def _run(jobs: list[list[tuple[int, Job]]], context: Context, all_gather: AllGather | None = None) -> Finished:

@@ -1,0 +1,1 @@
+"""What JAX does not tell of the machine and the process that it runs in."""
