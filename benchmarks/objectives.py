@@ -76,7 +76,7 @@ def horizons(options: Namespace) -> None:
         header("Steps of maintenance(2, 1)", "Gap", "Seconds", "Peak MB")
         jaxprune.write_model(maintenance(2).with_discount(1), plain)
         for steps in (50, 500):
-            flags = "--algorithm", "search", "--horizon", steps, "--tolerance", steps / 20, "--time-limit", 6 * _SECONDS
+            flags = "--algorithm", "search", "--horizon", steps, "--tolerance", steps / 4, "--time-limit", 3 * _SECONDS
             ours = run([*JAXPRUNE, "solve", plain, *flags, "--json"])
             row(steps, ours.json["upper_bound"] - ours.json["lower_bound"], ours.seconds, ours.megabytes)
 
