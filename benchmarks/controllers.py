@@ -61,14 +61,16 @@ def _random_controller(model: jaxprune.POMDP, seed: int) -> tuple[Graph, np.ndar
     actions = rng.integers(model.num_actions, size=_LP_NODES)
     successors = rng.integers(_LP_NODES, size=(_LP_NODES, model.num_observations))
     graph = Graph.of(actions, successors, model.num_actions)
-    return graph, equations_everywhere(model, graph).values(model.gains[actions].ravel()).reshape(_LP_NODES, -1)
+    return graph, equations_everywhere(model, graph).values(model.signed_rewards[actions].ravel()).reshape(
+        _LP_NODES, -1
+    )
 
 
 def _full_lp_gain(model: jaxprune.POMDP, vectors: np.ndarray, node: int) -> float:
     """With every variable and constraint, and HiGHS's own settings."""
     (count, states), actions, observations = vectors.shape, model.num_actions, model.num_observations
     links = np.einsum("ast,atz,mt->sazm", np.asarray(model.transitions), model.observations, vectors, optimize=True)
-    worth = np.column_stack([-np.ones(states), model.gains.T, model.discount * links.reshape(states, -1)])
+    worth = np.column_stack([-np.ones(states), model.signed_rewards.T, model.discount * links.reshape(states, -1)])
     sums = np.zeros((1 + actions * observations, worth.shape[1]))
     sums[0, 1 : 1 + actions] = 1
     sums[1:, 1 : 1 + actions] = -np.eye(actions).repeat(observations, 0)

@@ -65,7 +65,7 @@ def _baseline_solve(options: Namespace, model: jaxprune.POMDP, epsilon: float, h
     if not (baseline := baseline_module(options)):
         return jaxprune.solve(model, horizon=horizon, epsilon=epsilon, method="new").vectors
     moves = np.array([transitions.toarray() for transitions in model.transitions])
-    dense = SimpleNamespace(T=moves, O=model.observations, R=model.gains, discount=model.discount)
+    dense = SimpleNamespace(T=moves, O=model.observations, R=model.signed_rewards, discount=model.discount)
     vectors = np.zeros((1, model.num_states))
     for _ in range(horizon):
         vectors = baseline.backup(dense, vectors, epsilon)

@@ -55,7 +55,7 @@ def rows_by_action(matrices: Sequence[SparseMatrix], actions: Ints, rows: Ints) 
 
 def absorbing_states(model: POMDP) -> Mask:
     """The states [S] that no action leaves, and where all earn the same: there every policy has the same value."""
-    absorbing = (model.gains == model.gains[0]).all(0)
+    absorbing = (model.signed_rewards == model.signed_rewards[0]).all(0)
     for moves in model.transitions:
         absorbing[moves.rows[moves.rows != moves.columns]] = False
     return absorbing

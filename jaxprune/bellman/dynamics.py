@@ -70,7 +70,7 @@ class Dynamics:
     """What backups need of a model. Only the states where an action is allowed count."""
 
     def __init__(self, model: POMDP, limits: Limits) -> None:
-        self.model, self.gains = model, model.gains
+        self.model, self.signed_rewards = model, model.signed_rewards
         self._limits = limits
         seen = {matrix: matrix.row_sums() for matrix in set(model.likelihoods)}
         sums = np.concatenate(
@@ -85,8 +85,8 @@ class Dynamics:
         # The most pruning steps between a vector and its backup.
         self.steps = 2 * max(map(len, model.possible_observations))
         self._terms = self.steps + 4 + max(int(np.diff(moves.starts).max()) for moves in model.transitions)
-        gains = self.gains[model.allowed]
-        self._worst, self._best = float(gains.min()), float(gains.max())
+        rewards = self.signed_rewards[model.allowed]
+        self._worst, self._best = float(rewards.min()), float(rewards.max())
 
     @cached_property
     def branches(self) -> list[list[Branch]]:
@@ -98,7 +98,7 @@ class Dynamics:
 
     def rounding(self, vectors: Floats) -> float:
         """The most that float64 arithmetic can move a backup of `vectors` [K, S]."""
-        return self._terms * _UNIT_ROUNDING * backup_size(self.gains, vectors)
+        return self._terms * _UNIT_ROUNDING * backup_size(self.signed_rewards, vectors)
 
     def value_range(self) -> tuple[float, float]:
         """Bounds on the value of any policy, from earning the worst or the best reward for ever."""
@@ -107,7 +107,7 @@ class Dynamics:
 
     def follow(self, actions: Ints, successors: Ints, vectors: Floats) -> Floats:
         """The values [K, S] of taking `actions` [K] and going on with the rows `successors` [K, Z] of `vectors`."""
-        model, values, finite = self.model, self.gains[actions], vectors.min(initial=0) > -np.inf
+        model, values, finite = self.model, self.signed_rewards[actions], vectors.min(initial=0) > -np.inf
         for action in np.flatnonzero(np.bincount(actions)) if model.discount else ():
             nodes, emissions = np.flatnonzero(actions == action), model.likelihoods[action].transposed
             following = np.zeros((len(nodes), model.num_states))

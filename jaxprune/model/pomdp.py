@@ -237,10 +237,10 @@ class POMDP:
                 )
 
 
-def with_gains(model: POMDP, gains: Floats) -> POMDP:
-    """`model` with other unchecked `gains` [A, S] in reward sign. It shares the tables of probabilities."""
+def with_signed_rewards(model: POMDP, rewards: Floats) -> POMDP:
+    """`model` with other unchecked `rewards` [A, S] in reward sign. It shares the tables of probabilities."""
     other = copy.copy(model)
-    other.rewards, other.allowed = frozen(model.sign * gains + 0.0), frozen(np.isfinite(gains))
+    other.rewards, other.allowed = frozen(model.sign * rewards + 0.0), frozen(np.isfinite(rewards))
     if (other.allowed != model.allowed).any():
         vars(other).pop("possible_observations", None)
     return other

@@ -124,9 +124,9 @@ def start_value_range(model: POMDP, policy: Policy) -> tuple[float, float]:
     """
     check_links(policy, len(policy.actions))
     chain, start = start_chain(model, policy.graph, best_at_start(model, policy)[0], MOST_CELLS)
-    (least, most), gains = value_range(model), np.tile(chain.rewards(model.gains), (2, 1))
-    gains[:, chain.unexplored] = [least], [most]
-    lower, upper = chain.equations(work=MOST_PRODUCTS).bounds(gains[: 2 if len(chain.unexplored) else 1])
+    (least, most), rewards = value_range(model), np.tile(chain.rewards(model.signed_rewards), (2, 1))
+    rewards[:, chain.unexplored] = [least], [most]
+    lower, upper = chain.equations(work=MOST_PRODUCTS).bounds(rewards[: 2 if len(chain.unexplored) else 1])
     low, high = (float(start[chain.first] @ side[chain.first]) for side in (lower[0], upper[-1]))
     return max(low, least), min(high, most)
 
@@ -136,5 +136,8 @@ def value_range(model: POMDP) -> tuple[float, float]:
     if model.discount < 1 and (dynamics := Dynamics(model, Limits())).contraction < 1:
         least, most = dynamics.value_range()
     else:
-        least, most = -np.inf if model.gains.min() < 0 else 0.0, np.inf if model.gains.max() > 0 else 0.0
+        least, most = (
+            -np.inf if model.signed_rewards.min() < 0 else 0.0,
+            np.inf if model.signed_rewards.max() > 0 else 0.0,
+        )
     return least if model.allowed.all() else -np.inf, most

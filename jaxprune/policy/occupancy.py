@@ -48,7 +48,7 @@ def endless_occupancy(model: POMDP, policy: Policy, graph: Graph | None = None) 
     chain, start = start_chain(model, graph, best_at_start(model, policy)[0], MOST_CELLS)
     discount = min(model.discount, _SLOWEST_DISCOUNT)
     shares = np.maximum((1 - discount) * chain.equations(discount, MOST_PRODUCTS).visits(start), _TRACE)
-    if model.discount == 1 and (going := leading_to(model, abs(model.finite_gains).max(0) > 0)[chain.states]).any():
+    if model.discount == 1 and (going := leading_to(model, abs(model.finite_rewards).max(0) > 0)[chain.states]).any():
         shares = np.where(going, shares / shares[going].sum(), _TRACE)  # a run that has ended makes no decisions
     visits = SparseMatrix((graph.size, model.num_states), chain.nodes, chain.states, shares)
     links = chain.links

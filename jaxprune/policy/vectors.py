@@ -67,7 +67,7 @@ def _dense_blocks(beliefs: SparseMatrix) -> Iterator[tuple[slice, Ints, Floats]]
 def look_ahead(model: POMDP, following: Floats | Policy, beliefs: Floats) -> Floats:
     """Eq. 2 before its maximum: the value [n, A] in reward sign of each action, when vectors [K, S] follow it."""
     policy = following if isinstance(following, Policy) else Policy(following, np.zeros(len(following), np.int64))
-    values = values_at(beliefs, model.gains)
+    values = values_at(beliefs, model.signed_rewards)
     for action, likelihoods in enumerate(model.likelihoods if model.discount else ()):
         step = max(1, _BLOCK_CELLS // max(1, len(likelihoods.values)))
         for first in range(0, len(beliefs), step):

@@ -17,12 +17,14 @@ class Task:
     first: Held
     second: Held
     hints: tuple[Held, ...] = ()  # beliefs [n, S] that are likely to be witnesses
-    rough: bool = False  # skip the columns whose whole range is within epsilon, and count that range as lost
+    skips_narrow: bool = False  # skip the columns whose whole range is within epsilon, and count that range as lost
     stays: bool = False  # leave the result on the device, in any order
 
     @classmethod
-    def plain(cls, vectors: Held, hints: tuple[Held, ...] = (), rough: bool = False, stays: bool = False) -> "Task":
-        return cls(vectors, np.zeros((1, vectors.shape[1])), hints, rough, stays)
+    def plain(
+        cls, vectors: Held, hints: tuple[Held, ...] = (), skips_narrow: bool = False, stays: bool = False
+    ) -> "Task":
+        return cls(vectors, np.zeros((1, vectors.shape[1])), hints, skips_narrow, stays)
 
     @property
     def size(self) -> int:

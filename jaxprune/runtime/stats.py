@@ -74,7 +74,7 @@ class Tally:
         self._nested_seconds = 0.0
         self._by_all: Counter[str] = Counter()  # `settled_by` at the last exchange between processes
 
-    def settle(self, stage: str, tests: int) -> None:
+    def count_settled(self, stage: str, tests: int) -> None:
         self.settled_by[stage] += tests
 
     def observe(self, samples: ArrayLike, *names: str) -> None:

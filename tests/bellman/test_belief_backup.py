@@ -25,7 +25,7 @@ def assert_best(model, context, seed, count=9):
     futures, successors = backup.look_ahead(vectors, beliefs)
     np.testing.assert_allclose(futures, expected, 1e-9)
     np.testing.assert_allclose(dot(after, vectors[successors]).sum(2), expected, 1e-9)
-    values = expected + dot(beliefs[:, None], model.gains)
+    values = expected + dot(beliefs[:, None], model.signed_rewards)
     np.testing.assert_allclose(values[np.arange(count), backup.best(vectors, beliefs)[0]], values.max(1), 1e-9)
     return backup
 

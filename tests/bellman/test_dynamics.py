@@ -49,7 +49,7 @@ def test_branches_and_plans_match_the_dense_products(monkeypatch, filled, room):
                 branch.project(vectors), projected[action, branch.observation][:, branch.sources]
             )
     actions, successors = np.array([2, 0, 1, 0]), rng.integers(4, size=(4, 12))
-    expected = model.gains[actions] + projected[actions[:, None], np.arange(12), successors].sum(axis=1)
+    expected = model.signed_rewards[actions] + projected[actions[:, None], np.arange(12), successors].sum(axis=1)
     np.testing.assert_allclose(made.follow(actions, successors, vectors), expected)
     assert made.least_contraction == pytest.approx(0.9)
 

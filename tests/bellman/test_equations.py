@@ -22,20 +22,22 @@ FORMS = pytest.mark.parametrize("form", [np.asarray, coo_array], ids=["dense", "
 def test_values_and_visits_of_a_stochastic_controller(model, dense_pairs):
     controller = stochastic_controller(model, 6)
     equations = equations_everywhere(model, controller.graph, dense_pairs=dense_pairs)
-    rewards, expected = controller.graph.rewards(model.gains).ravel(), controller.vectors.ravel()
+    rewards, expected = controller.graph.rewards(model.signed_rewards).ravel(), controller.vectors.ravel()
     values = equations.values(np.array([rewards, np.ones(len(rewards))]))
     np.testing.assert_allclose(values, [expected, np.full(len(rewards), 1 / (1 - model.discount))], rtol=1e-9)
     start = np.kron(np.eye(6)[2], model.start)
     assert equations.visits(start) @ rewards == pytest.approx(start @ expected, rel=1e-9)
     chain = Chain(model, controller.graph, np.flatnonzero(start))
-    np.testing.assert_allclose(chain.equations().bounds(chain.rewards(model.gains)), [expected[chain.pairs]] * 2, 1e-9)
+    np.testing.assert_allclose(
+        chain.equations().bounds(chain.rewards(model.signed_rewards)), [expected[chain.pairs]] * 2, 1e-9
+    )
 
 
 @pytest.mark.parametrize("work", [0, 1e5, 3e5, 1e6])
 def test_bounds_hold_however_little_work_is_done(work):
     model = random_model(4, states=7, observations=3, discount=0.99)
     controller = stochastic_controller(model, 9)
-    rewards, expected = controller.graph.rewards(model.gains).ravel(), controller.vectors.ravel()
+    rewards, expected = controller.graph.rewards(model.signed_rewards).ravel(), controller.vectors.ravel()
     equations = equations_everywhere(model, controller.graph, work=work, dense_pairs=0)
     lower, upper = equations.bounds(rewards)
     assert (lower <= expected + 1e-9).all() and (expected <= upper + 1e-9).all()
@@ -115,6 +117,6 @@ def test_without_a_discount_rows_that_miss_one_are_rescaled():
     transitions = np.array([[[stay, 2e-6], [0, 1 + 1e-7]]])
     model = jaxprune.POMDP(transitions, np.ones((1, 2, 1)), [[-1.0, 0]], 1.0)
     equations = equations_everywhere(model, Graph.of(np.zeros(1, int), np.zeros((1, 1), int)))
-    lower, upper = equations.bounds(model.gains[0])
+    lower, upper = equations.bounds(model.signed_rewards[0])
     exact = -(Fraction(stay) + Fraction(2e-6)) / Fraction(2e-6)
     assert lower[0] <= exact <= upper[0] < lower[0] + 0.01 and lower[1] == upper[1] == 0

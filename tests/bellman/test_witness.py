@@ -90,7 +90,7 @@ def test_each_vector_is_the_value_of_its_links():
     for stage in solve(MODEL, horizon=4, epsilon=0.001).stages:
         for vector, action, links in zip(stage.vectors, stage.actions, stage.successors, strict=True):
             future = MODEL.transitions[action].toarray() @ (below[links].T * MODEL.observations[action]).sum(1)
-            np.testing.assert_allclose(vector, MODEL.gains[action] + MODEL.discount * future, atol=1e-12)
+            np.testing.assert_allclose(vector, MODEL.signed_rewards[action] + MODEL.discount * future, atol=1e-12)
         below = stage.vectors
 
 

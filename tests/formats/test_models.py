@@ -58,7 +58,9 @@ def test_mdp_is_fully_observed(read, tmp_path, rewards):
     assert np.array_equal(model.observations, [np.eye(2)] * 2) and model.visible_names == ("a", "b")
     for name in ("out.MDP", "out.pomdpx"):
         again = written(model, tmp_path / name)
-        assert np.array_equal(again.gains, model.gains) and again.visible_names == again.observation_names == ("a", "b")
+        assert np.array_equal(
+            again.signed_rewards, model.signed_rewards
+        ) and again.visible_names == again.observation_names == ("a", "b")
     with pytest.warns(JaxpruneWarning, match="this is an MDP"):
         read(MDP + rewards, "model.POMDP")
 
@@ -81,7 +83,7 @@ def test_infinite_reward_forbids(read, tmp_path, forbidding, row):
     np.testing.assert_allclose(model.rewards, [[14, 2, -np.inf], [-1.5] * 3])
     costs = read(edited(FERRY, "reward", "cost") + row + forbidding.replace("-", "+"))
     for source, name in [(model, "out.POMDP"), (costs, "out.POMDP"), (costs, "out.pomdpx")]:
-        np.testing.assert_allclose(written(source, tmp_path / name).gains, source.gains)
+        np.testing.assert_allclose(written(source, tmp_path / name).signed_rewards, source.signed_rewards)
         assert "inf" not in (tmp_path / name).read_text().lower()
 
 

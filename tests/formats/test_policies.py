@@ -150,7 +150,7 @@ def test_sarsop_vector_wins_only_for_its_observed_value(tmp_path):
     text = SARSOP.replace('numObsValue="1"', 'numObsValue="2"').replace('"1" obsValue="0"', '"1" obsValue="1"')
     vectors = read_policy(save(tmp_path, "p.policy", text), model=model).vectors
     assert vectors.max(axis=0).tolist() == VECTORS[1] + VECTORS[0]
-    assert vectors.min(axis=0).max() < model.gains.min() / (1 - model.discount)
+    assert vectors.min(axis=0).max() < model.signed_rewards.min() / (1 - model.discount)
 
 
 @pytest.mark.parametrize(

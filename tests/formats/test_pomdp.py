@@ -23,7 +23,7 @@ def test_ferry_by_hand(read):
     assert model.observations.tolist() == [[[0.9, 0.1], [0.5, 0.5], [0, 1]]] * 2
     np.testing.assert_allclose(model.rewards, [[14, 2, -25], [-1.5] * 3])
     assert (model.discount, model.cost, model.state_names) == (0.85, False, ("clear", "misty", "thick"))
-    assert np.array_equal(read(edited(FERRY, "reward", "costs")).gains, -model.rewards)
+    assert np.array_equal(read(edited(FERRY, "reward", "costs")).signed_rewards, -model.rewards)
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -257,7 +257,7 @@ def test_pomdp_solve_accepts_written_models(tmp_path, pomdp_solve, model):
     command = [pomdp_solve, "-pomdp", "m.POMDP", "-horizon", "1", "-o", "out"]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=30)
     table = np.array((tmp_path / "out.alpha").read_text().split(), float).reshape(-1, model.num_states + 1)
-    np.testing.assert_allclose(table[:, 1:], model.gains[table[:, 0].astype(int)], rtol=1e-12)
+    np.testing.assert_allclose(table[:, 1:], model.signed_rewards[table[:, 0].astype(int)], rtol=1e-12)
 
 
 def test_small_files_need_no_slow_import(tmp_path):

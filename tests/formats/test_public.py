@@ -25,7 +25,7 @@ def test_flat_models_match_the_oracle_and_read_back(shared, tmp_path):
         truth = oracle["read_model"](plain)
         assert np.array_equal(dense(model), truth.T) and np.array_equal(model.observations, truth.O), path
         assert np.array_equal(model.start, truth.start) and model.discount == truth.discount, path
-        np.testing.assert_allclose(model.gains, truth.R, rtol=1e-13, atol=1e-13, err_msg=path.name)
+        np.testing.assert_allclose(model.signed_rewards, truth.R, rtol=1e-13, atol=1e-13, err_msg=path.name)
         write_model(model, tmp_path / "out.POMDP")
         assert_same_numbers(read_model(tmp_path / "out.POMDP"), model, reward_error=1e-15)
 

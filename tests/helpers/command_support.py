@@ -87,4 +87,4 @@ def backed_up(model, actions, successors, following):
     """The vectors that these actions and links into the vectors `following` are worth."""
     future = np.einsum("ktz,kzt->kt", model.observations[actions], following[successors])
     moves = np.array([matrix.toarray() for matrix in model.transitions])[actions]
-    return model.gains[actions] + model.discount * np.einsum("kst,kt->ks", moves, future)
+    return model.signed_rewards[actions] + model.discount * np.einsum("kst,kt->ks", moves, future)

@@ -38,7 +38,7 @@ def tree_values(models, beliefs, terminal=None):
     """The optimal value in reward sign of one step under each of `models` in turn."""
     if not models:
         return np.zeros(len(beliefs)) if terminal is None else expected(beliefs, terminal).max(1)
-    model, values = models[0], expected(beliefs, models[0].gains)
+    model, values = models[0], expected(beliefs, models[0].signed_rewards)
     for action, (moves, likelihoods) in enumerate(zip(model.transitions, model.observations, strict=True)):
         after = ((beliefs @ moves.toarray())[:, None, :] * likelihoods.T).reshape(-1, model.num_states)
         possible, future = after.any(1), np.zeros(len(after))

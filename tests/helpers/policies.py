@@ -33,7 +33,7 @@ def enumerate_backup(model, vectors):
     links = np.array(list(product(range(len(vectors)), repeat=model.num_observations)))
     rows = [
         gains + model.discount * np.einsum("st,tz,kzt->ks", moves.toarray(), likelihoods, vectors[links])
-        for gains, moves, likelihoods in zip(model.gains, model.transitions, model.observations, strict=True)
+        for gains, moves, likelihoods in zip(model.signed_rewards, model.transitions, model.observations, strict=True)
     ]
     actions = np.arange(model.num_actions).repeat(len(links))
     return Policy(np.concatenate(rows), actions, np.tile(links, (model.num_actions, 1)))
@@ -56,7 +56,7 @@ def linear_solve(model, actions, successors):
             system[node * states : (node + 1) * states, target * states : (target + 1) * states] -= (
                 model.discount * block
             )
-    return np.linalg.solve(system, model.gains[actions].ravel()).reshape(-1, states)
+    return np.linalg.solve(system, model.signed_rewards[actions].ravel()).reshape(-1, states)
 
 
 def random_controller(model, nodes, seed=0):
@@ -106,7 +106,7 @@ def stochastic_values(model, actions, links):
     step = np.einsum("na,nazm,atz,ast->nsmt", actions, links, model.observations, moves, optimize=True)
     size = len(actions) * model.num_states
     system = np.eye(size) - model.discount * step.reshape(size, size)
-    return np.linalg.solve(system, (actions @ model.gains).ravel()).reshape(len(actions), -1)
+    return np.linalg.solve(system, (actions @ model.signed_rewards).ravel()).reshape(len(actions), -1)
 
 
 def stochastic_controller(model, nodes, seed=0):

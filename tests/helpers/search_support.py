@@ -69,16 +69,16 @@ def branches(model):
 
 def tree_bounds(model, depth):
     """The optimum at the start lies between these, by a belief tree with the worst and the best gain below it."""
-    steps, finite = branches(model), model.gains[model.gains > -1e5]
+    steps, finite = branches(model), model.signed_rewards[model.signed_rewards > -1e5]
     levels = [np.array([start.probability * start.belief(model.num_states) for start in model.starts])]
     for _ in range(depth):
         levels.append(np.einsum("ns,azst->nazt", levels[-1], steps).reshape(-1, model.num_states))
     bounds = []
-    for gain in (model.gains.min(), finite.max()):
+    for gain in (model.signed_rewards.min(), finite.max()):
         values = dot(levels[-1], gain / (1 - model.discount))
         for beliefs in levels[-2::-1]:
             ahead = values.reshape(len(beliefs), model.num_actions, -1).sum(2)
-            values = (dot(beliefs[:, None], model.gains) + ahead).max(1)
+            values = (dot(beliefs[:, None], model.signed_rewards) + ahead).max(1)
         bounds.append(values.sum())
     return bounds
 
@@ -91,7 +91,7 @@ def assert_earned(model, policy, lower):
     """No full vector exceeds the backup of its own links, so the graph and the greedy policy both earn the vectors."""
     vectors, steps = policy.vectors, branches(model)
     for vector, action, successors in zip(vectors, policy.actions, policy.successors, strict=True):
-        backed = model.gains[action] + dot(steps[action], vectors[successors][:, None]).sum(0)
+        backed = model.signed_rewards[action] + dot(steps[action], vectors[successors][:, None]).sum(0)
         finite = np.isfinite(vector)
         assert (vector[finite] <= backed[finite] + 1e-9 * (1 + np.abs(vector[finite]))).all()
     assert start_value(model, vectors) >= lower

@@ -32,7 +32,7 @@ def tree_value(model, beliefs, horizon, terminal=None):
     if horizon == 0:
         return np.zeros(len(beliefs)) if terminal is None else (beliefs @ np.atleast_2d(terminal).T).max(1)
     values = []
-    for moves, likelihoods, gains in zip(model.transitions, model.observations, model.gains, strict=True):
+    for moves, likelihoods, gains in zip(model.transitions, model.observations, model.signed_rewards, strict=True):
         # Unnormalised beliefs carry the probability of their observation.
         after = (beliefs @ moves.toarray())[:, None, :] * likelihoods.T
         future = tree_value(model, after.reshape(-1, model.num_states), horizon - 1, terminal)

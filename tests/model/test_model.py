@@ -144,4 +144,5 @@ def test_with_discount_repr_and_pickle():
     other = pickle.loads(pickle.dumps(model.with_discount(1)))
     assert repr(other) == "POMDP(states=3, actions=2, observations=2, discount=1.0, cost=True)"
     assert model.discount == 0.9 and other.state_index("dead") == 2
-    assert np.array_equal(other.gains, -arrays()["rewards"])
+    assert np.array_equal(other.signed_rewards, -arrays()["rewards"])
+    assert np.array_equal(other.gains, other.signed_rewards)  # its released name

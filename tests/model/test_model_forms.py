@@ -163,7 +163,7 @@ def test_every_way_to_forbid_an_action_gives_one_model(sign):
     ]:
         model = build(cost=sign < 0, **options)
         assert np.array_equal(model.allowed, ALLOWED)
-        np.testing.assert_allclose(model.gains, gains)
+        np.testing.assert_allclose(model.signed_rewards, gains)
     with pytest.raises(InputError, match="'go' is forbidden in state 'dead'"):
         model.update(START, "go", "ok")
 

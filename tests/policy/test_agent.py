@@ -23,7 +23,7 @@ def test_over_all_histories_an_agent_earns_the_optimal_value(cost, graph):
             np.testing.assert_allclose(agent.belief, joint / joint.sum())
             action = agent.act()
             # Each prefix is met once for every way to continue it.
-            total += model.discount**step * (joint @ model.gains[action]) / 2 ** (3 - step)
+            total += model.discount**step * (joint @ model.signed_rewards[action]) / 2 ** (3 - step)
             joint = joint @ model.transitions[action].toarray() * model.observations[action, :, observation]
             agent.observe(observation)
         assert (agent.steps_to_go, agent.node) == (0, None) and "finished" in repr(agent)

@@ -12,7 +12,7 @@ from jaxprune.policy.occupancy import typical_beliefs
 
 
 def controller_values(model, policy):
-    rewards = model.gains[policy.actions]
+    rewards = model.signed_rewards[policy.actions]
     return equations_everywhere(model, policy.graph).values(rewards.ravel()).reshape(rewards.shape)
 
 
@@ -147,7 +147,13 @@ def test_with_too_little_work_the_value_is_enclosed(cells, products, monkeypatch
     model = random_model(3, 9, observations=3)
     policy = random_controller(model, 150)
     low, high = controller.start_value_range(model, policy)
-    assert model.gains.min() / 0.1 < low < (policy.vectors @ model.start).max() < high < model.gains.max() / 0.1
+    assert (
+        model.signed_rewards.min() / 0.1
+        < low
+        < (policy.vectors @ model.start).max()
+        < high
+        < model.signed_rewards.max() / 0.1
+    )
 
 
 def test_a_penalty_that_is_never_met_costs_no_precision():

@@ -30,7 +30,7 @@ def test_every_stage_answers_as_the_belief_tree_does(cost, terminal):
         for action in range(2):
             after = (beliefs @ model.transitions[action].toarray())[:, None] * model.observations[action].T
             future = tree_value(model, after.reshape(-1, 3), steps - 1, terminal).reshape(-1, 2).sum(1)
-            expected.append(beliefs @ model.gains[action] + model.discount * future)
+            expected.append(beliefs @ model.signed_rewards[action] + model.discount * future)
         values = solution.action_values(beliefs, steps_to_go=steps)
         assert list(values) == ["wait", "pump"]
         np.testing.assert_allclose(list(values.values()), model.sign * np.array(expected), atol=1e-12)

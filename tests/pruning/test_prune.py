@@ -89,7 +89,7 @@ def test_a_wide_set_with_few_columns_that_matter():
     rows = np.random.default_rng(0).random((200, 40))
     rows[:, :2] *= 1.5
     with Context() as context:
-        (pruned,) = prune_tasks([Task.plain(rows, rough=True)], 1.0, context)
+        (pruned,) = prune_tasks([Task.plain(rows, skips_narrow=True)], 1.0, context)
     assert max(full_lp_margin(row, rows[pruned.pairs[:, 0]])[0] for row in rows[::5]) <= pruned.loss <= 1 + 1e-10
 
 

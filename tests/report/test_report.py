@@ -233,7 +233,7 @@ jaxprune.report.write_report(solution, "report.html")
 
 def test_a_stopped_run_agrees_with_itself(tmp_path):
     model = renamed(random_model(2), actions=["left", "right", "wait"])
-    worst = int((model.gains @ model.start).argmin())  # which a look ahead would overrule
+    worst = int((model.signed_rewards @ model.start).argmin())  # which a look ahead would overrule
     changes = {"iterations": 0, "history": (), "status": "time_limit", "error_bound": 220.04, "stats": Stats()}
     solution = as_solution(model, [Policy(np.zeros((1, 3)), np.array([worst]), np.zeros((1, 2), int))], **changes)
     page = Page(solution, tmp_path)

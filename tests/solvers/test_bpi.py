@@ -51,7 +51,7 @@ def full_lp_gain(model, vectors, node):
     """The node's LP in one piece, by SciPy."""
     (count, states), actions, observations = vectors.shape, model.num_actions, model.num_observations
     links = model.discount * np.einsum("ast,atz,mt->sazm", np.asarray(model.transitions), model.observations, vectors)
-    worth = np.column_stack([-np.ones(states), model.gains.T, links.reshape(states, -1)])
+    worth = np.column_stack([-np.ones(states), model.signed_rewards.T, links.reshape(states, -1)])
     sums = np.zeros((1 + actions * observations, worth.shape[1]))
     sums[0, 1 : 1 + actions] = 1
     sums[1:, 1 : 1 + actions] = -np.eye(actions).repeat(observations, 0)
@@ -94,7 +94,7 @@ def test_no_node_is_changed_on_the_word_of_the_lp(fault, monkeypatch):
         monkeypatch.setattr(Program, "solve", lambda *_: None)
     else:
         worst = int((start.vectors.sum(1)).argmin())
-        form = Graph.of(model.gains.sum(1).argmin(keepdims=True), np.full((1, 2), worst), 3)
+        form = Graph.of(model.signed_rewards.sum(1).argmin(keepdims=True), np.full((1, 2), worst), 3)
         monkeypatch.setattr(NodeProgram, "as_node", lambda _: form)
     with Context() as context:
         changes = propose(problem_of(model, context), start.graph, start.vectors, start.vectors, np.arange(4), 1e-9)
@@ -131,7 +131,7 @@ def test_the_best_plans_are_those_of_a_plain_look_ahead(model, devices):
         plans = problem_of(model, context).best_plans(vectors, beliefs)
     joint = np.einsum("bs,ast,atz->bazt", beliefs, np.asarray(model.transitions), model.observations, optimize=True)
     scores = model.discount * joint @ vectors.T
-    np.testing.assert_allclose(plans.values, beliefs @ model.gains.T + scores.max(3).sum(2), atol=1e-9)
+    np.testing.assert_allclose(plans.values, beliefs @ model.signed_rewards.T + scores.max(3).sum(2), atol=1e-9)
     np.testing.assert_allclose(
         np.take_along_axis(scores, plans.successors[..., None], 3)[..., 0], scores.max(3), atol=1e-9
     )

@@ -30,7 +30,7 @@ def tree_optimum(models, costs, budgets, objective=None):
     def expand(step, mass, parent):
         model, own = models[step], len(earned) + np.arange(models[0].num_actions)
         rows.append((own, parent))
-        earned.extend((model.gains if objective is None else objective) @ mass)
+        earned.extend((model.signed_rewards if objective is None else objective) @ mass)
         spent.extend(np.array([table @ mass for table in costs]).T)
         for action in range(model.num_actions) if step + 1 < len(models) else ():
             for after in model.discount * (mass @ model.transitions[action].toarray()) * model.observations[action].T:

@@ -19,7 +19,7 @@ def tree_value(models, beliefs, terminal=(0, 0, 0)):
     if not models:
         return beliefs @ terminal
     model, values = models[0], []
-    for moves, likelihoods, gains in zip(model.transitions, model.observations, model.gains, strict=True):
+    for moves, likelihoods, gains in zip(model.transitions, model.observations, model.signed_rewards, strict=True):
         moved = beliefs @ moves.toarray()
         future = sum(tree_value(models[1:], moved * likelihood, terminal) for likelihood in likelihoods.T)
         values.append(beliefs @ gains + model.discount * future)

@@ -19,7 +19,7 @@ def graph_values(model, policy):
                 model.transitions[action].toarray() * model.observations[action, :, observation]
             )
     matrix = np.eye(count * states) - model.discount * chain.reshape(count * states, -1)
-    return np.linalg.solve(matrix, model.gains[policy.actions].ravel()).reshape(count, states)
+    return np.linalg.solve(matrix, model.signed_rewards[policy.actions].ravel()).reshape(count, states)
 
 
 @pytest.mark.parametrize("discount", [0.999, 0.9999])

@@ -16,9 +16,9 @@ def tree_value(steps, terminal):
         levels.append(np.einsum("ns,azst->nazt", levels[-1], branches(model)).reshape(-1, model.num_states))
     values = dot(levels[-1][:, None], terminal).max(1)
     for model, beliefs in zip(steps[::-1], levels[-2::-1], strict=True):
-        values = (dot(beliefs[:, None], model.gains) + values.reshape(len(beliefs), model.num_actions, -1).sum(2)).max(
-            1
-        )
+        values = (
+            dot(beliefs[:, None], model.signed_rewards) + values.reshape(len(beliefs), model.num_actions, -1).sum(2)
+        ).max(1)
     return values.sum()
 
 
@@ -30,7 +30,7 @@ def assert_proven(solution, steps, terminal):
     assert solution.iterations == len(solution.stages) == len(steps)
     values = terminal
     for step, stage in zip(steps[::-1], solution.stages, strict=True):
-        values = step.gains[stage.actions] + dot(
+        values = step.signed_rewards[stage.actions] + dot(
             branches(step)[stage.actions], values[stage.successors][:, :, None]
         ).sum(1)
         assert (stage.vectors <= values + 1e-9 * np.abs(np.nan_to_num(values, neginf=0.0)) + 1e-9).all()

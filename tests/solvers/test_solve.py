@@ -52,7 +52,7 @@ def test_each_vector_is_the_value_of_its_links():
     for stage in solution.stages:
         for vector, action, links in zip(stage.vectors, stage.actions, stage.successors, strict=True):
             future = model.transitions[action].toarray() @ (below[links].T * model.observations[action]).sum(1)
-            np.testing.assert_allclose(vector, model.gains[action] + model.discount * future, atol=1e-12)
+            np.testing.assert_allclose(vector, model.signed_rewards[action] + model.discount * future, atol=1e-12)
         below = stage.vectors
 
 
@@ -80,8 +80,9 @@ def test_twelve_thousand_states_stay_sparse():
     tracemalloc.stop()
     belief = np.random.default_rng(0).dirichlet(np.full(model.num_states, 0.001))
     values = [
-        belief @ gains + model.discount * ((belief @ moves.tocsr() * likelihoods.T) @ model.gains.T).max(1).sum()
-        for moves, likelihoods, gains in zip(model.transitions, model.observations, model.gains, strict=True)
+        belief @ gains
+        + model.discount * ((belief @ moves.tocsr() * likelihoods.T) @ model.signed_rewards.T).max(1).sum()
+        for moves, likelihoods, gains in zip(model.transitions, model.observations, model.signed_rewards, strict=True)
     ]
     assert solution.value(belief) == pytest.approx(max(values), abs=1e-9)
     assert peak < 8 * model.num_states**2 / 2
@@ -135,7 +136,7 @@ def test_the_start_lies_just_below_the_values_of_repeating_an_action():
     model = random_model(3, discount=0.9999)
     exact = [
         np.linalg.solve(np.eye(3) - 0.9999 * t.toarray(), r)
-        for t, r in zip(model.transitions, model.gains, strict=True)
+        for t, r in zip(model.transitions, model.signed_rewards, strict=True)
     ]
     with Context() as context:
         shortfall = exact - pointbased.blind_policy(dynamics.Dynamics(model, context.limits), context).vectors

@@ -87,7 +87,7 @@ def test_each_vector_is_the_value_of_its_links_on_its_face_and_below_it_elsewher
     for stage in solution.stages:
         after = np.einsum("kzs,ksz->ks", worth[stage.successors], model.observations[stage.actions])
         moves = np.array([model.transitions[action].toarray() for action in stage.actions])
-        worth = model.gains[stage.actions] + model.discount * np.einsum("kst,kt->ks", moves, after)
+        worth = model.signed_rewards[stage.actions] + model.discount * np.einsum("kst,kt->ks", moves, after)
         assert (stage.vectors <= worth + 1e-12).all()
         for states, block, first in zip(stage.faces, stage.blocks, stage.offsets, strict=False):
             np.testing.assert_allclose(block, worth[first : first + len(block), states], atol=1e-12)

@@ -125,7 +125,7 @@ class Backup:
         self.context.limits.reserve(8 * len(actions) * dynamics.model.num_observations)
         successors = np.zeros((len(actions), dynamics.model.num_observations), np.int64)
         vectors = dynamics.follow(actions, successors, self.state.source[0])
-        ((_, kept, pruned),) = self._prune({(0,): (vectors, None)}, rough=False)
+        ((_, kept, pruned),) = self._prune({(0,): (vectors, None)}, skips_narrow=False)
         rows, (kept, witnesses) = pruned.pairs[:, 0], fetched([kept, pruned.witnesses])
         self._finish(0, Backed(kept, actions[rows], successors[rows], witnesses, pruned.loss), np.argsort(rows))
 
@@ -234,7 +234,7 @@ class Backup:
                 sums[face].append((own[-1].vectors, shifts))
         candidates, beliefs = self._written_out(sums), self._written_out(hints)
         tasks = {(face,): (candidates[face], None, beliefs.get(face, ())) for face in faces}
-        results = list(self._prune(tasks, rough=False))
+        results = list(self._prune(tasks, skips_narrow=False))
         self.context.limits.reserve(
             sum(4 * kept.nbytes + 24 * len(kept) * model.num_observations for _, kept, _ in results)
         )
@@ -276,14 +276,16 @@ class Backup:
         for action in self.links.actions[face]:
             self.state.parts.pop((face, action), None)
 
-    def _prune(self, sets: dict[Any, Any], rough: bool = True) -> Iterator[tuple[Any, Held, Pruned]]:
+    def _prune(self, sets: dict[Any, Any], skips_narrow: bool = True) -> Iterator[tuple[Any, Held, Pruned]]:
         """Each step has a set, another to add or None, and hints. It comes back with the vectors that it keeps."""
         steps, tasks = list(sets), []
         for step, (first, second, *hints) in sets.items():
             store = self._store(states := first.shape[1])
             if second is None:
                 second = np.zeros((1, states)) if store is None else store.zero(states)
-            tasks.append(Task(first, second, (*self._hints(step), *filter(len, hints)), rough, store is not None))
+            tasks.append(
+                Task(first, second, (*self._hints(step), *filter(len, hints)), skips_narrow, store is not None)
+            )
         self.candidates, self._steps_running, self.settled = sum(task.size for task in tasks), len(tasks), 0
         self._steps_before = self.links.steps[list(self.state.done)].sum() + sum(
             2 * len(part.observations) - 1 for own in self.state.parts.values() for part in own

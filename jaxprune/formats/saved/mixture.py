@@ -13,7 +13,7 @@ from jaxprune.errors import InputError
 from jaxprune.formats.saved.archive import making_sense_of, read_archive, write_archive
 from jaxprune.formats.saved.solution import loaded_models, loaded_solution, stored_models, stored_solution
 from jaxprune.formats.saved.stages import Arrays, prefixed, under
-from jaxprune.model.pomdp import POMDP, with_gains
+from jaxprune.model.pomdp import POMDP, with_signed_rewards
 from jaxprune.policy.mixture import Mixture
 from jaxprune.policy.solution import Solution
 
@@ -70,7 +70,7 @@ def _policy(kind: type[Solution], models: tuple[POMDP, ...], header: dict[str, A
     rewards = _numbers(arrays, "priced_rewards", len(set(steps)), *models[0].rewards.shape)
     if any((np.isfinite(rewards[place]) != model.allowed).any() for model, place in set(steps)):
         raise InputError("the priced rewards must forbid just what the model forbids")
-    priced = {step: with_gains(step[0], rewards[step[1]]) for step in set(steps)}
+    priced = {step: with_signed_rewards(step[0], rewards[step[1]]) for step in set(steps)}
     by_stage = tuple(priced[step] for step in reversed(steps))
     return loaded_solution(kind, header, arrays, by_stage[-1], by_stage if len(steps) > 1 else ())
 

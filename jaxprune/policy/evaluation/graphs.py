@@ -56,7 +56,7 @@ def for_ever(plan: Plan, tables: Tables, limits: RememberedLimits) -> Floats:
     """Ever more of the chain is explored, so that a limit finds bounds from the last part that was solved."""
     model, graph, stage = plan.models[0], plan.drawn or plan.at(0).graph, plan.at(0)
     nodes, rewards = best_at_start(model, stage)[0], tables.at(0)
-    rewards[0], start = model.gains, start_pairs(model, nodes, graph.size)
+    rewards[0], start = model.signed_rewards, start_pairs(model, nodes, graph.size)
     per_choice = [
         len(o.values) * graph.targets.shape[2] + len(t.values) / 10
         for o, t in zip(model.likelihoods, model.transitions, strict=True)

@@ -71,7 +71,7 @@ def _expected(model: POMDP, table: Any, name: str) -> Floats:
     if (other.allowed != model.allowed).any():
         action, state = np.argwhere(other.allowed != model.allowed)[0]
         raise InputError(f"{name} must be finite, but is not at action {action}, state {state}")
-    return other.finite_gains
+    return other.finite_rewards
 
 
 class Tables:
@@ -84,7 +84,7 @@ class Tables:
 
     def at(self, step: int) -> Floats:
         """[R, A, S]"""
-        own = self._plan.model_at(step).finite_gains
+        own = self._plan.model_at(step).finite_rewards
         return np.concatenate([own[None], self._outcomes[min(step, len(self._outcomes) - 1)]])
 
     def remaining(self, step: int) -> Floats:

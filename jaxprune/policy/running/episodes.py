@@ -115,7 +115,7 @@ class Episodes:
                 actions = self._ask(beliefs, live, step, limits if step else None)
                 if len(actions) < len(live):
                     return Batch(returns, lengths, len(live), True)
-            rewards = model.gains[actions, states]
+            rewards = model.signed_rewards[actions, states]
             if weight or model.discount:  # a forbidden action counts however far off it is, unless nothing does
                 returns[live] += weight * rewards if weight else np.where(np.isneginf(rewards), rewards, 0.0)
             before, (states, observations) = states, sampler.step(model, states, actions)

@@ -228,7 +228,7 @@ def as_jax(solution: Solution) -> JaxPolicy:
         baselines=baselines,
         floors=floors - baselines,
         terminal=np.zeros((1, states)) if solution.terminal_values is None else solution.terminal_values,
-        rewards=np.concatenate([model.gains for model in models]),
+        rewards=np.concatenate([model.signed_rewards for model in models]),
         discounts=np.array([model.discount for model in by_stage]),
         start_node=np.array(nodes[0]),
         start_nodes=start_nodes,

@@ -147,7 +147,7 @@ def _check_sizes(model: POMDP, other: POMDP, name: str) -> None:
 def warn_unless_closed(model: POMDP, policy: Policy) -> None:
     """A .pg file does not say which vectors it numbers, but the wrong ones make a graph that misses its value."""
     claimed, (low, high) = best_at_start(model, policy)[1], start_value_range(model, policy)
-    slack = _DOUBTFUL * np.ptp(model.gains[~penalised(model)]) + 1e-6 * abs(claimed)
+    slack = _DOUBTFUL * np.ptp(model.signed_rewards[~penalised(model)]) + 1e-6 * abs(claimed)
     if claimed == high or (low - slack <= claimed <= high + slack and (model.discount < 1 or high - low < np.inf)):
         return
     worth = high if claimed > high else low

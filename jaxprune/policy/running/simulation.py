@@ -73,7 +73,7 @@ def simulate(
     first, episodes = plans[0].models[0], as_count(episodes, "episodes")
     ended = None
     if plans[0].horizon is None and first.discount == 1 and not (trajectories and steps is not None):
-        ended = ~leading_to(first, (first.finite_gains != 0).any(0))  # nothing more can be earned there
+        ended = ~leading_to(first, (first.finite_rewards != 0).any(0))  # nothing more can be earned there
         ended = (
             ended if ended.any() or (isinstance(policy, Solution | Mixture) and policy.model.discount == 1) else None
         )

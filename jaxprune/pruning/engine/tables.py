@@ -41,7 +41,7 @@ class Tables:
 
         self._held, extents = self._hold(shape.sets, shape.hints - shape.width if form == FLAT else None)
         # The published methods keep every column, so that their statistics compare with the paper's.
-        narrow = np.array([task.rough * epsilon if is_auto else -1.0 for task in tasks])
+        narrow = np.array([task.skips_narrow * epsilon if is_auto else -1.0 for task in tasks])
         arrays = (
             extents[:, :2],
             _padded([task.first.shape[1] for task in tasks], shape.sets),

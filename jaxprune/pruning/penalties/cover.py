@@ -37,13 +37,13 @@ class Coverer:
         worst = gaps.max(1, initial=-np.inf)
         near = np.argsort(worst, kind="stable")[: np.count_nonzero(worst <= _DEEP * (1 + allowed))]
         if len(near) and worst[near[0]] <= allowed:
-            self._context.tally.settle("filter", 1)
+            self._context.tally.count_settled("filter", 1)
             return Cover(near[:1], np.ones(1), float(worst[near[0]]))
         found: Cover | Floats = np.ones(len(face))
         if len(near):
             with self._context.tally.timing("HiGHS"):
                 (found,) = self._context.on_threads(lambda matrix: self._solve(matrix, allowed), [gaps[near]])
-        self._context.tally.settle("HiGHS", 1)
+        self._context.tally.count_settled("HiGHS", 1)
         if isinstance(found, Cover):
             return found._replace(rows=near[found.rows])
         belief[face] = found * (units[face].min() / units[face])

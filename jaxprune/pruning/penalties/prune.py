@@ -74,7 +74,7 @@ class _PenalisedSet:
         hints = [beliefs[:, face] * (weights == 1) for beliefs in self._task.hints]
         hints = [beliefs[beliefs.any(1)] for beliefs in hints]
         hints = [beliefs / beliefs.sum(1, keepdims=True) for beliefs in hints if len(beliefs)]
-        return Task(first * weights, second * weights, tuple(hints), self._task.rough)
+        return Task(first * weights, second * weights, tuple(hints), self._task.skips_narrow)
 
     def select(self, results: list[Pruned], certificates: bool) -> Pruned:
         task, gauge, states = self._task, self._gauge, self._task.first.shape[1]

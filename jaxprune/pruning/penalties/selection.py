@@ -53,7 +53,7 @@ class Selection:
             self._drop(np.array([row]), found, np.array([found.gap]))
             self._drop_under(found)
         elif not self._admit_best(found[None], share=0.25):
-            self._context.tally.settle("undecided", 1)
+            self._context.tally.count_settled("undecided", 1)
             self._keep(row, found)
 
     def _test(self, row: int, rivals: Ints) -> Cover | Floats:
@@ -88,7 +88,7 @@ class Selection:
                 gaps += weight * ((self._rows[rows] - rival) / self._units[rows])
         worst = np.where(finite, gaps, -np.inf).max(1)
         covered = worst <= self._allowed[rows]
-        self._context.tally.settle("filter", int(covered.sum()))
+        self._context.tally.count_settled("filter", int(covered.sum()))
         self._drop(rows[covered], cover, worst[covered])
 
     def _drop(self, rows: Ints, cover: Cover, gaps: Floats) -> None:

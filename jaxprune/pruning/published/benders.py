@@ -163,8 +163,8 @@ class Benders:
         settled, tally, solved = covered | kept, self.batch.context.tally, [test for test in ended if test.lps]
         decided = [test for test in ended if settled[test.place] or again[test.place]]
         tally.settled_on[self.batch.context.device] += len(decided)
-        tally.settle("careful HiGHS" if self.careful else "HiGHS", sum(test.lps > 0 for test in decided))
-        tally.settle("filter", sum(test.lps == 0 for test in decided))
+        tally.count_settled("careful HiGHS" if self.careful else "HiGHS", sum(test.lps > 0 for test in decided))
+        tally.count_settled("filter", sum(test.lps == 0 for test in decided))
         tally.observe([test.lps for test in solved], "lps")
         tally.observe([len(test.states) for test in solved], "variables")
         tally.observe([len(test.rows) for test in solved], "constraints")

@@ -45,7 +45,7 @@ def reduced(task: Task, context: Context) -> Reduced:
         return Reduced(task, scale)
     with context.tally.timing("preparation"):
         rows, above = _sifted(task.first, context)
-    context.tally.settle("filter", len(above) - len(rows))
+    context.tally.count_settled("filter", len(above) - len(rows))
     return Reduced(replace(task, first=task.first[rows]), scale, rows, above)
 
 

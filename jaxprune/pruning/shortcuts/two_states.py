@@ -45,7 +45,7 @@ def prune_by_sorting(task: Task, epsilon: float, context: Context, certificates:
     floor = max(FLOOR * span, OFFSET_FLOOR * largest)
     kept = _covering(envelope, epsilon + WINS_ABOVE * floor, WINS_ABOVE * NEEDLESS * floor * (epsilon == 0))
     excesses, left, shares = _excesses(lowered, kept)
-    context.tally.settle("sorting", len(lowered))
+    context.tally.count_settled("sorting", len(lowered))
     context.advance(task.size)
 
     pairs = np.array(kept.rows if len(second) > 1 else [(row, 0) for row in kept.rows])
@@ -69,7 +69,7 @@ def witnesses_by_sorting(
     excesses, beliefs, rounding = _margins(vectors, rivals)
     both = np.concatenate([vectors, rivals])
     wins = excesses > epsilon + WINS_ABOVE * max(FLOOR * np.ptp(both, axis=0).max(), OFFSET_FLOOR * np.abs(both).max())
-    context.tally.settle("sorting", len(vectors))
+    context.tally.count_settled("sorting", len(vectors))
     context.advance()
     return np.flatnonzero(wins), beliefs[wins], float(excesses[~wins].max(initial=0.0)) + rounding
 

@@ -129,8 +129,8 @@ def _links(problem: Problem, actions: Ints) -> tuple[Ints, Ints]:
 
 def _count(problem: Problem, solved: list[NodeProgram], started: int) -> None:
     tally = problem.context.tally
-    tally.settle("HiGHS", len(solved))
-    tally.settle("undecided", started - len(solved))
+    tally.count_settled("HiGHS", len(solved))
+    tally.count_settled("undecided", started - len(solved))
     tally.observe([program.lps for program in solved], "lps")
     tally.observe([len(program.variables) for program in solved], "variables")
     tally.observe([len(program.states) for program in solved], "constraints")

@@ -14,7 +14,7 @@ from jaxprune.bellman.chain import equations_everywhere
 from jaxprune.bellman.dynamics import Dynamics
 from jaxprune.bellman.equations import Equations
 from jaxprune.bellman.graph import Graph
-from jaxprune.model.pomdp import with_gains
+from jaxprune.model.pomdp import with_signed_rewards
 from jaxprune.model.scale import RELATIVE_TOLERANCE, SUM_ROUNDING, penalised, reward_scale
 from jaxprune.policy.vectors import start_beliefs
 from jaxprune.pruning.penalties.values import values_at
@@ -54,7 +54,7 @@ class Problem:
         self.starts = start_beliefs(model).toarray()  # [X, S]
         self.start_chances = np.array([start.probability for start in model.starts])
         self._clipped = (
-            Dynamics(with_gains(model, self.clipped_rewards), context.limits) if self.is_clipped else dynamics
+            Dynamics(with_signed_rewards(model, self.clipped_rewards), context.limits) if self.is_clipped else dynamics
         )
 
     def at_start(self, vectors: Floats) -> tuple[Ints, float]:

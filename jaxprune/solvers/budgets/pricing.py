@@ -13,7 +13,7 @@ import numpy as np
 from jaxprune.arrays import Floats
 from jaxprune.errors import InputError
 from jaxprune.model.names import quote
-from jaxprune.model.pomdp import POMDP, with_gains
+from jaxprune.model.pomdp import POMDP, with_signed_rewards
 from jaxprune.model.scale import reward_scale
 from jaxprune.policy.evaluation.evaluate import totals
 from jaxprune.policy.evaluation.tables import checked_outcomes
@@ -114,8 +114,10 @@ class PricedSolves:
         priced: dict[tuple[POMDP, int], POMDP] = {}
         for model, tables in zip(self.models, self._tables, strict=True):
             if (model, id(tables)) not in priced:
-                rewards = weight * model.finite_gains - np.tensordot(prices, tables, 1)
-                other = priced[model, id(tables)] = with_gains(model, np.where(model.allowed, rewards, -np.inf))
+                rewards = weight * model.finite_rewards - np.tensordot(prices, tables, 1)
+                other = priced[model, id(tables)] = with_signed_rewards(
+                    model, np.where(model.allowed, rewards, -np.inf)
+                )
                 other.terminal_rewards = model.terminal_rewards if weight else None
         steps = [priced[model, id(tables)] for model, tables in zip(self.models, self._tables, strict=True)]
         # No one solve may take all the time, or a stop would find the budgets not yet kept.
