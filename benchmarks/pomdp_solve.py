@@ -26,6 +26,7 @@ from benchmarks.harness import (
 
 # Each case is a horizon.
 _EXACT = {"shuttle.95": 9, "network": 20, "query.s2": 5, "4x5x2.95": 10, "hallway": 3, "RockSample_4_4": 4}
+_MINUTES = {"shuttle.95": 11, "query.s2": 6, "4x5x2.95": 12}
 _WITNESS = {"shuttle.95": 8, "network": 15, "query.s2": 5, "4x5x2.95": 9}
 _GENERATED = {"rock_sample 3 3": 4, "maze 2 3": 4}
 # States, observations, epsilon and horizon.
@@ -39,9 +40,18 @@ _ITS_FASTEST = "-dom_check", "true", "-inc_prune", "generalized"
 
 def exact(options: Namespace) -> None:
     """exact solves against pomdp-solve -dom_check true -inc_prune generalized; whole processes"""
+    _race(options, _EXACT, _GENERATED)
+
+
+def minutes(options: Namespace) -> None:
+    """the same on solves that take pomdp-solve minutes; raise --patience"""
+    _race(options, _MINUTES, {"rock_sample 3 3": 6})
+
+
+def _race(options: Namespace, public: dict[str, int], generated: dict[str, int]) -> None:
     header("Model", "pomdp-solve s", "First run s", "Second run s", "Speed-up", "Vectors", "Settled by")
     peer = _Peer(options)
-    with model_files(options, _EXACT, _GENERATED) as cases:
+    with model_files(options, public, generated) as cases:
         for name, file, horizon in cases:
             command = [*JAXPRUNE, "solve", file, "--horizon", horizon, "--json", "-o", "out"]
             first, ours = second_run(options, command)

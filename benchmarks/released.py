@@ -25,31 +25,45 @@ from benchmarks.harness import (
     side,
     verdict,
 )
-from benchmarks.vector_sets import named_sets
+from benchmarks.vector_sets import named_sets, small_sets, sphere
 
 # Each case is an epsilon and a horizon.
 _LARGE = {"hallway2": (0.012, 7), "RockSample_4_4": (1.5, 7), "cit": (0.05, 6), "hallway": (0, 3)}
 _GENERATED_LARGE = {"maze 10 10": (0.005, 11), "rock_sample 4 4": (3.0, 5)}
-_SMALL = {"tiger.95": 10, "network": 20, "shuttle.95": 9}
-_GENERATED_SMALL = {"tiger": 10, "rock_sample 2 2": 5, "maze 2 3": 3}
-_SETS = named_sets([(10_000, 1000)])
+# Each case is a horizon for each algorithm.
+_SMALL = {
+    "tiger.95": {"incremental": 10},
+    "network": {"incremental": 20, "witness": 15},
+    "shuttle.95": {"incremental": 9, "witness": 8},
+    "4x5x2.95": {"incremental": 10, "witness": 9},
+}
+_GENERATED_SMALL = {"tiger": {"incremental": 10}, "rock_sample 2 2": {"incremental": 5}, "maze 2 3": {"witness": 3}}
+_SETS = named_sets([(10_000, 1000)]) | {
+    "2,000 small sets": lambda seed: small_sets(seed, 2000),
+    "uniform 1,000,000 x 5": lambda seed: np.random.default_rng(seed).random((1_000_000, 5)),
+    "sphere 20,000 x 3": partial(sphere, 20_000, 3),
+}
 _REPEATS = 5
 _STAND_IN = "import sys; from jaxprune.cli.pomdp_solve import main; sys.exit(main())"
-_WARM_PRUNE = """
+_PRUNE = """
 import json, sys, time, numpy, jaxprune
-seconds = []
+seconds, compilations = [], []
 for file in sys.argv[1:]:
-    rows, began = numpy.load(file), time.perf_counter()
-    result = jaxprune.prune(rows)
+    if seconds and (jax := sys.modules.get("jax")):
+        jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compilations.append(event))
+    sets, began = list(numpy.load(file).values()), time.perf_counter()
+    results = jaxprune.prune_many(sets) if len(sets) > 1 else [jaxprune.prune(sets[0])]
     seconds.append(time.perf_counter() - began)
-print(json.dumps({"seconds": seconds, "rows": result.indices.tolist(), "stats": result.stats.as_dict()}))
+found = {"rows": [own.indices.tolist() for own in results], "stats": results[0].stats.as_dict()}
+print(json.dumps(found | {"seconds": seconds, "compiled": sum("backend_compile" in event for event in compilations)}))
 """
 
 
 def side_by_side(options: Namespace) -> None:
     """against the checkout of --released; --only also takes large, sets, small and command"""
     print('\nIn "a against b", b is the released version\'s.')
-    print_mean([*_large_models(_within(options, "large")), *_large_sets(_within(options, "sets"))])
+    print_mean(list(_large_models(_within(options, "large"))))
+    _sets(_within(options, "sets"))
     _small_models(_within(options, "small"))
     _command(_within(options, "command"))
 
@@ -85,20 +99,24 @@ def _large_models(options: Namespace) -> Iterator[float]:
             yield speedup
 
 
-def _large_sets(options: Namespace) -> Iterator[float]:
-    """The second call of a process, on a fresh seed. Yields the speed-ups."""
+def _sets(options: Namespace) -> None:
+    """Two processes each prune two sets. The first begins with an empty cache."""
     if names := chosen(options, _SETS):
-        header("Set", "Released s", "First call s", "Second call s", "Speed-up", "Backend", "Kept", "Same rows")
+        calls = "Empty cache s", "Cached s", "Another set s", "Speed-up", "It compiles"
+        header("Set", *calls, "Backend", "Kept", "Same rows")
     for name in names:
         with tempfile.TemporaryDirectory() as folder, side(options) as new, side(options, released=True) as old:
-            files = {seed: Path(folder, f"{seed}.npy") for seed in (options.seed + 1000, options.seed)}
+            files = {seed: Path(folder, f"{seed}.npz") for seed in (options.seed + 1000, options.seed)}
             for seed, file in files.items():
-                np.save(file, _SETS[name](seed))
-            ours, theirs = (run([sys.executable, "-c", _WARM_PRUNE, *files.values()], **each) for each in (new, old))
-        (first, second), slow, kept = ours.json["seconds"], theirs.json["seconds"][1], ours.json["rows"]
-        same = verdict(kept == theirs.json["rows"])
-        row(name, slow, first, second, f"{slow / second:.2f}x", _backends(ours, theirs), len(kept), same)
-        yield slow / second
+                made = _SETS[name](seed)
+                np.savez(file, *(made if isinstance(made, list) else [made]))
+            command = [sys.executable, "-c", _PRUNE, *files.values()]
+            cold, their_cold, ours, theirs = (run(command, **each) for each in (new, old, new, old))
+        pairs = [(cold, their_cold, 0), (ours, theirs, 0), (ours, theirs, 1)]
+        times = [" against ".join(f"{done.json['seconds'][call]:.3g}" for done in runs) for *runs, call in pairs]
+        speedup, kept = f"{theirs.json['seconds'][1] / ours.json['seconds'][1]:.2f}x", ours.json["rows"]
+        compiled, same = f"{cold.json['compiled']} against {their_cold.json['compiled']}", kept == theirs.json["rows"]
+        row(name, *times, speedup, compiled, _backends(ours, theirs), sum(map(len, kept)), verdict(same))
 
 
 def _small_models(options: Namespace) -> None:
@@ -109,12 +127,13 @@ def _small_models(options: Namespace) -> None:
     ):
         if cases:
             header("Model", "Released, median s", "Median s", "Speed-up", "Backend", "Vectors", "Within the bounds")
-        for name, file, horizon in cases:
-            command = [*JAXPRUNE, "solve", file, "--horizon", horizon, "--json"]
+        for name, file, algorithm, horizon in ((*case, *one) for *case, ways in cases for one in ways.items()):
+            command = [*JAXPRUNE, "solve", file, "--horizon", horizon, "--algorithm", algorithm, "--json"]
             ours, theirs = _medians(options, partial(run, command, **new), partial(run, command, **old))
             vectors = f"{ours.json['vectors']:,} against {theirs.json['vectors']:,}"
             times = theirs.seconds, ours.seconds, f"{theirs.seconds / ours.seconds:.2f}x"
-            row(f"{name}, horizon {horizon}", *times, _backends(ours, theirs), vectors, verdict(agree(ours, theirs)))
+            cells = _backends(ours, theirs), vectors, verdict(agree(ours, theirs))
+            row(f"{name}, {algorithm}, horizon {horizon}", *times, *cells)
 
 
 def _command(options: Namespace) -> None:

@@ -9,7 +9,7 @@ from scipy.spatial import ConvexHull
 
 import jaxprune
 from benchmarks.harness import chosen, geometric_mean, header, row, timed, verdict
-from benchmarks.vector_sets import lifted, planted
+from benchmarks.vector_sets import lifted, planted, sphere
 
 _AXES = {
     "states (600 vectors)": [(600, states) for states in (100, 200, 500, 1000)],
@@ -21,12 +21,6 @@ _COLOURS, _STYLES = {"new": "C1", "auto": "C0"}, {planted: "-", lifted: "--"}
 def uniform(count: int, states: int, seed: int) -> np.ndarray:
     """[count, states]: few rows are needed."""
     return np.random.default_rng(seed).random((count, states))
-
-
-def sphere(count: int, states: int, seed: int) -> np.ndarray:
-    """[count, states] in the positive orthant: every row is needed, unless rounding hides its lead."""
-    rows = np.abs(np.random.default_rng(seed).normal(size=(count, states)))
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
 _HULLS = [(uniform, 10**6, states) for states in (2, 3, 5)] + [(sphere, 20_000, states) for states in (2, 3)]

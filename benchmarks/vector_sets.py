@@ -40,6 +40,12 @@ def lifted(count: int, states: int, seed: int) -> np.ndarray:
     return rng.uniform(0, 1.4, (count, 1)) + rng.random((count, states))
 
 
+def sphere(count: int, states: int, seed: int) -> np.ndarray:
+    """[count, states] in the positive orthant: every row is needed, unless rounding hides its lead."""
+    rows = abs(np.random.default_rng(seed).normal(size=(count, states)))
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
 def named_sets(sizes: list[tuple[int, int]]) -> dict[str, Callable[[int], np.ndarray]]:
     """Both kinds of set at those sizes, each as a function of the seed."""
     return {
@@ -90,6 +96,24 @@ def batch(options: Namespace) -> None:
     same = all(np.array_equal(rows, result.indices) for rows, result in zip(kept, results, strict=True))
     header("Same rows", "Baseline s", "jaxprune s", "Speed-up", "Settled by")
     row(verdict(same), slow, seconds, f"{slow / seconds:.1f}x", shares(results[0].stats.settled_by))
+
+
+def inside_jax(options: Namespace) -> None:
+    """`undominated` under jit and vmap on 2,000 padded sets of up to 300 x 6, beside a warm `prune_many`"""
+    import jax
+
+    sets = small_sets(options.seed, 2000)
+    padded = np.stack([np.pad(rows, [(0, 300 - len(rows)), (0, 0)], constant_values=np.nan) for rows in sets])
+    jaxprune.prune_many(small_sets(options.seed + 1000, 2000))
+    slow, results = timed(jaxprune.prune_many, sets)
+    with jax.enable_x64(True):
+        function = jax.jit(jax.vmap(jaxprune.undominated))
+        calls = [timed(lambda: np.asarray(function(padded, np.isfinite(padded[..., 0])))) for _ in range(2)]
+    (first, _), (seconds, keep) = calls
+    complete = all(own[result.indices].all() for own, result in zip(keep, results, strict=True))
+    kept = f"{keep.sum():,} against {sum(len(result.indices) for result in results):,}"
+    header("First call s", "Second call s", "prune_many s", "Kept", "Every row of prune_many")
+    row(first, seconds, slow, kept, verdict(complete))
 
 
 def _reference(options: Namespace) -> Callable[[np.ndarray], np.ndarray]:
