@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 import jaxprune
-from benchmarks.harness import JAXPRUNE, chosen, header, print_mean, row, run, second_run, timed, verdict
+from benchmarks.harness import JAXPRUNE, PROJECT, chosen, header, print_mean, row, run, second_run, timed, verdict
 from benchmarks.search import sarsop, span
 from benchmarks.study_models import bandit, maintenance, periods
 
@@ -32,6 +32,8 @@ _GOALS = {
     "drone-4-2": (_SAFELY, 120),
     "refuel-20": (_SAFELY, 120),
 }
+# Files of tests/data/cases, each with its optimum and a tolerance.
+_CASES = {"drawers.POMDP": (1.5, 1e-3), "islets.pomdpx": (203.302235, 0.01)}
 _STORM_SECONDS = 25
 _STORM = """
 import sys, stormpy, stormpy.pomdp as pomdp
@@ -82,9 +84,17 @@ def horizons(options: Namespace) -> None:
 
 
 def goals(options: Namespace) -> None:
-    """bounds without a discount on the DRN files of --goals, to a gap of 0.001, beside Storm's within 25 s each"""
+    """bounds at a discount of 1 or near it: two small cases, and the files of --goals beside Storm's in 25 s each"""
+    header("Model", "Known optimum", "Our bounds", "Encloses it", "Status", "jaxprune s")
+    for name in chosen(options, _CASES):
+        optimum, tolerance = _CASES[name]
+        flags = "--scope", "start", "--tolerance", tolerance, "--time-limit", 60, "--json"
+        ours = run([*JAXPRUNE, "solve", PROJECT / "tests" / "data" / "cases" / name, *flags])
+        low, high = ours.json["lower_bound"], ours.json["upper_bound"]
+        encloses = verdict(low - 1e-6 <= optimum <= high + 1e-6)  # it is known to six decimals
+        row(name, str(optimum), span(low, high, 9), encloses, ours.json["status"], ours.seconds)
     if not options.goals:
-        print("This needs --goals.")
+        print("\nThe public models need --goals.")
         return
     header("Model", "Storm", "Our bounds", "Overlap", "Status", "jaxprune s", "MB", "Confirmed")
     with tempfile.TemporaryDirectory() as folder:
@@ -93,8 +103,8 @@ def goals(options: Namespace) -> None:
             if not file.exists():
                 packed, file = gzip.decompress(Path(f"{file}.gz").read_bytes()), Path(folder, file.name)
                 file.write_bytes(packed)
-            flags = "--prop", prop, "--tolerance", 1e-3, "--time-limit", limit, "--save", saved, "--json"
-            ours = run([*JAXPRUNE, "solve", file, *flags])
+            asked = "--prop", prop, "--tolerance", 1e-3, "--time-limit", limit, "--save", saved, "--json"
+            ours = run([*JAXPRUNE, "solve", file, *asked])
             low, high = ours.json["lower_bound"], ours.json["upper_bound"]
             audit = run([*JAXPRUNE, "verify", file, saved, "--prop", prop, "--json"]).json["confirmed"]
             renamed = Path(folder, "renamed.drn")  # Storm cannot parse the label of crypt-4 in a property
