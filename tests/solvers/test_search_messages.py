@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from command_support import ROOT, run
 
 import jaxprune
 from jaxprune import InputError
@@ -38,3 +39,9 @@ def test_verify_names_the_difference_that_voids_a_proof(changes, words):
     solution = jaxprune.solve(tiger_with(), scope="start", tolerance=0.1)
     with pytest.raises(InputError, match=f"found for {words}"):
         jaxprune.verify(tiger_with(**changes), solution)
+
+
+def test_a_search_without_a_discount_does_not_speak_of_exact_backups(monkeypatch):
+    monkeypatch.setattr("jaxprune.cli.progress._ANNOUNCE_SEARCH_SECONDS", 0.0)
+    outcome = run("solve", ROOT / "tests" / "data" / "cases" / "drawers.POMDP")
+    assert outcome.status == 0 and "exact backups" not in outcome.err

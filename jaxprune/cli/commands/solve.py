@@ -37,7 +37,8 @@ def run(options: Namespace) -> int:
     with joined(options) as reports:
         if reports:
             _check_outputs(options, horizon)
-        line = ProgressLine(horizon, options.epsilon, "start" if options.algorithm == "search" else options.scope)
+        only_searches = options.algorithm == "search" or (horizon is None and models[0].discount >= 1)
+        line = ProgressLine(horizon, options.epsilon, "start" if only_searches else options.scope)
         try:
             solution = solve(
                 models[0] if len(models) == 1 else StepModels(steps),
