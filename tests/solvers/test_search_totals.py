@@ -209,3 +209,17 @@ def test_it_resumes_saves_and_resists_forgery(tmp_path):
         block += 0.1
     audit = jaxprune.verify(model, solution)
     assert not audit.confirmed and audit.lower_bound <= 0.8 <= audit.upper_bound
+
+
+def test_a_penalty_that_must_be_paid_is_bounded_on_both_sides():
+    """Half of the runs meet it, whichever door is chosen."""
+    moves, rewards = [np.eye(3)[[2, 2, 2]]] * 2, [[-1e9, -1, 0], [-2, -1e9, 0]]
+    solution = jaxprune.solve(jaxprune.POMDP(moves, np.ones((3, 1)), rewards, 1.0, [0.5, 0.5, 0]), tolerance=0.1)
+    assert solution.status == "converged" and solution.lower_bound <= -5e8 - 0.5 <= solution.upper_bound
+
+
+def test_a_cost_too_great_for_the_upper_bound_is_named(monkeypatch):
+    monkeypatch.setattr("jaxprune.solvers.search.schedule._LEAST_PATIENCE", 0.05)
+    moves = [[[1 - 2.0**-30, 2.0**-30], [0, 1]]]
+    solution = jaxprune.solve(jaxprune.POMDP(moves, None, [[1, 0]], 1.0, "0", cost=True))
+    assert solution.lower_bound <= 2.0**30 <= solution.upper_bound and "millions of steps" in solution.advice

@@ -49,6 +49,7 @@ class Total(Objective):
         self.model, rewards = self._episodes.cut, model.finite_rewards
         self.worst = 0.0 if rewards.min() >= 0 else -math.inf
         self.best = 0.0 if rewards.max() <= 0 else math.inf
+        self._dearest = max(self.scale, -float(rewards.min()))  # a penalty may have to be paid
         self.steps = max(50.0, 2 * math.sqrt(model.num_states))
         self._informed = Informed(self.model, self.least)
         self._policy = self.crude_stages()[0]
@@ -62,7 +63,7 @@ class Total(Objective):
 
     @property
     def least(self) -> float:
-        return -1e6 * self.scale * self.steps
+        return -1e6 * self._dearest * self.steps
 
     @property
     def needs_corners(self) -> bool:
@@ -191,6 +192,8 @@ class Total(Objective):
     def why_stalled(self, upper: Upper) -> str:
         if self._low == -math.inf:
             return "no policy was found that is sure to end its costs and to avoid every forbidden action"
+        if self._low < self.least:
+            return "the runs last so many millions of steps that the search cannot bound their cost on both sides"
         nodes, model = upper.nodes, self.model
         states = upper.layout.states[nodes.faces, nodes.beliefs.argmax(1)]
         looping = self._episodes.free[:, states].any(0) & (states >= 0) & (nodes.corners < 0)
@@ -239,4 +242,5 @@ class Total(Objective):
     def _start_value(self, policy: FacePolicy) -> float:
         value = best_at_start(self.model, policy)[1]
         largest = max(float(block.max(initial=0.0)) for block in policy.blocks)
-        return value - (self.model.num_states + 8) * EPSILON * (abs(value) + 2 * largest)
+        value -= (self.model.num_states + 8) * EPSILON * (abs(value) + 2 * largest)
+        return max(value, self.worst) if value > -math.inf else value
