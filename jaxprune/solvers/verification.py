@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -25,6 +26,7 @@ from jaxprune.runtime.stats import Stats
 from jaxprune.solvers.exact.audit import UNCHECKED, Findings, audit_stages, lead_at
 from jaxprune.solvers.exact.run import range_at_start
 from jaxprune.solvers.exact.start import covers_what_is_feasible
+from jaxprune.solvers.request import check_steps
 from jaxprune.wording import count
 
 _AGREEMENT = 1e-9  # of the largest value: what rounding may put between a claimed bound and its recheck
@@ -53,7 +55,7 @@ class Verification:
 
 
 def verify(
-    model: POMDP,
+    model: POMDP | Sequence[POMDP],
     policy: Any,
     *,
     previous: Any = None,
@@ -65,9 +67,14 @@ def verify(
 
     `previous` is the iteration before it. An `epsilon` makes the backup cheaper and the bounds looser, never wrong.
     A solution found by the search needs no backup: its two bounds are proven again from its certificate.
-    An exact solution with a horizon is also audited from its own stages.
+    An exact solution with a horizon is also audited from its own stages. For such a solution, `model` may be a list
+    with one model for each step.
     """
+    given: list[POMDP] = []
+    if isinstance(model, list | tuple):
+        given, model = _models_by_stage(model, policy), model[0]
     check_model(model)
+    assert isinstance(model, POMDP)
     epsilon = as_nonnegative(epsilon, "epsilon")
     limits, solution = Limits(time_limit), policy if _has_claims_about(model, policy, previous) else None
     if solution:
@@ -75,15 +82,18 @@ def verify(
     earlier = None if previous is None else checked_vectors(model, previous, "the previous iteration")
     needs_backup = solution is None or solution.certificate is None or earlier is not None
     vectors = checked_vectors(model, policy, "the policy") if needs_backup else None
-    models = [model, *dict.fromkeys(solution.stage_models if solution else ())]
+    # A single model stands for the first step's, and the others are the solution's.
+    own = [model if each is solution.model else each for each in solution.stage_models] if solution else []
+    models = list(dict.fromkeys([model, *(given or own)]))
     sources = [vectors, earlier, solution and solution.terminal_values]
     with backup_context(models, sources, devices=devices, limits=limits) as context:
-        dynamics, findings = Dynamics(model, limits), None
+        by_model, findings = {each: Dynamics(each, limits) for each in models}, None
+        dynamics, steps = by_model[model], [by_model[each] for each in given or own]
         result = Verification(math.inf, math.inf, math.inf, math.inf, model.start)
         if solution and solution.certificate is not None:
-            result, findings = _by_certificate(dynamics, solution, context)
+            result, findings = _by_certificate(dynamics, steps, solution, context)
         elif solution and solution.horizon and solution.solved_by == "faces":  # far cheaper than the backup
-            findings = _by_stages(dynamics, solution, epsilon, context)
+            findings = _by_stages(dynamics, steps, solution, epsilon, context)
         try:
             if vectors is not None:
                 result, endless = _by_backup(dynamics, vectors, earlier, epsilon, context)
@@ -91,7 +101,7 @@ def verify(
                 findings = _with_its_controller(endless, model, solution)
             elif solution and findings is None:
                 findings = UNCHECKED
-                findings = _by_stages(dynamics, solution, epsilon, context)
+                findings = _by_stages(dynamics, steps, solution, epsilon, context)
         except Stopped as stop:  # a horizon gets two audits, and a limit must not take back the first
             if findings is None or (earlier is not None and result.lost is None):
                 raise
@@ -100,6 +110,27 @@ def verify(
     if solution and findings:
         result = _judged(result, findings, solution, dynamics)
     return replace(result, stats=context.tally.stats())
+
+
+def _models_by_stage(models: Sequence[POMDP], policy: Any) -> list[POMDP]:
+    """The model that each stage acts in, from one for each step. Empty for a search, whose proof needs its own."""
+    check_steps(models, [f"the model of step {step + 1}" for step in range(len(models))])
+    if not isinstance(policy, Solution) or policy.horizon is None:
+        raise InputError("a list of models can audit only a solution with a horizon: give one model")
+    if policy.horizon != len(models):
+        raise InputError(
+            f"the solution has {count(policy.horizon, 'step')}, but the list {count(len(models), 'model')}"
+        )
+    if policy.certificate is None:
+        return list(models)[::-1][: len(policy.stages)]
+    solved = policy.stage_models[::-1] or [policy.model] * len(models)
+    steps = {pair: step for step, pair in enumerate(zip(solved, models, strict=False), 1)}
+    for (own, given), step in steps.items():
+        if own.discount != given.discount or digest(own) != digest(given):
+            raise InputError(
+                f"the solution was found for another model in step {step}, so its proof does not apply here"
+            )
+    return []
 
 
 def _has_claims_about(model: POMDP, policy: Any, previous: Any) -> bool:
@@ -197,18 +228,16 @@ def _by_backup(
     return result, Findings(low, high, result.error_bound, least)
 
 
-def _by_stages(dynamics: Dynamics, solution: Solution, epsilon: float, context: Context) -> Findings:
-    steps = _dynamics_of_stages(dynamics, solution, context) or [dynamics] * solution.iterations
-    return audit_stages(solution, steps, dynamics, epsilon, context)
+def _by_stages(
+    dynamics: Dynamics, steps: list[Dynamics], solution: Solution, epsilon: float, context: Context
+) -> Findings:
+    """`steps` are by stage, or empty if the model does not change with time."""
+    return audit_stages(solution, steps or [dynamics] * solution.iterations, dynamics, epsilon, context)
 
 
-def _dynamics_of_stages(dynamics: Dynamics, solution: Solution, context: Context) -> list[Dynamics]:
-    """For a model that changes with time. The given one stands for the first step's; the others are the solution's."""
-    others = {each: Dynamics(each, context.limits) for each in set(solution.stage_models) - {solution.model}}
-    return [others.get(each, dynamics) for each in solution.stage_models]
-
-
-def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) -> tuple[Verification, Findings]:
+def _by_certificate(
+    dynamics: Dynamics, steps: list[Dynamics], solution: Solution, context: Context
+) -> tuple[Verification, Findings]:
     from jaxprune.solvers.search.anytime import objective_of
     from jaxprune.solvers.search.certificate import bound_everywhere, recheck_all
 
@@ -219,8 +248,7 @@ def _by_certificate(dynamics: Dynamics, solution: Solution, context: Context) ->
     stages: Any = tuple(checked_policy(model, stage, "the solution") for stage in solution.stages)
     if not all(isinstance(stage, FacePolicy) for stage in stages):
         raise InputError("the solution has a search's certificate, but not its vectors")
-    steps = _dynamics_of_stages(dynamics, solution, context)[::-1]
-    objective, policy = objective_of(steps or dynamics, context, horizon, solution.terminal_values), stages[-1]
+    objective, policy = objective_of(steps[::-1] or dynamics, context, horizon, solution.terminal_values), stages[-1]
     try:
         low, high, ceiling = recheck_all(objective, solution.certificate, stages)
     except InputError:

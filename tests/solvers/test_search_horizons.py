@@ -108,3 +108,38 @@ def test_forged_stages_and_values_prove_nothing():
 def test_a_horizon_whose_stages_cannot_be_held_is_refused():
     with pytest.raises(InputError, match="30,000,000 stages"):
         jaxprune.solve(random_model(0), horizon=30_000_000, algorithm="search", memory_limit="1G")
+
+
+@pytest.mark.parametrize("algorithm", ["search", "incremental"])
+def test_verify_holds_a_solution_to_the_list_that_it_is_given(algorithm):
+    early, late = (
+        jaxprune.POMDP([np.eye(2)] * 2, [[0.8, 0.2], [0.3, 0.7]], pay * np.array([[1, 0], [0, 2]]), 1.0)
+        for pay in (3, 1)
+    )
+    solution = jaxprune.solve(steps := [early, early, late], algorithm=algorithm)
+    audit = jaxprune.verify(steps, solution)
+    assert audit.confirmed and audit.horizon_lower_bound == pytest.approx(tree_value(steps, np.zeros((1, 2))))
+    assert jaxprune.verify([early, early.with_discount(1), late], solution).confirmed
+    if algorithm == "search":
+        with pytest.raises(InputError, match="another model in step 2"):
+            jaxprune.verify([early, late, late], solution)
+    else:
+        assert not jaxprune.verify([early, late, late], solution).confirmed
+    with pytest.raises(InputError, match="3 steps, but the list 2 models"):
+        jaxprune.verify([early, late], solution)
+
+
+def test_no_bound_on_a_cost_is_negative_unless_a_terminal_value_is():
+    model = jaxprune.POMDP([np.eye(2)], np.ones((2, 1)), [[0, 7]], 1.0, "0", cost=True)
+    assert jaxprune.solve(model, horizon=3, algorithm="search").lower_bound == 0
+    assert jaxprune.solve(model, horizon=3, algorithm="search", terminal_values=[2, 0]).lower_bound <= -2
+
+
+def test_a_checkpoint_serves_copies_of_its_steps_and_no_other_steps(tmp_path):
+    early, late = random_model(4, 1.0), random_model(5, 1.0)
+    steps, options = [early, early, late, early], {"algorithm": "search", "checkpoint": tmp_path / "c"}
+    assert len(jaxprune.solve(steps, tolerance=0.01, **options).certificate["edge_owners"])
+    copies = [model.with_discount(1) for model in steps]
+    assert_proven(jaxprune.solve(copies, **options), copies, np.zeros((1, 5)))
+    with pytest.raises(InputError, match="another model"):
+        jaxprune.solve([early, late, late, early], **options)

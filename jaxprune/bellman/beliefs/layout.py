@@ -17,6 +17,7 @@ from jaxprune.kernels.operators import GATHER_COST, Operators
 from jaxprune.kernels.search.moves import FORBIDDEN, Moves, Spans
 from jaxprune.model.faces import distinct, merged_faces
 from jaxprune.model.pomdp import POMDP
+from jaxprune.model.stored import digest
 from jaxprune.runtime.limits import Limits
 
 _PADDING = 8  # the most padded states for each real one, in a large model
@@ -33,11 +34,21 @@ def search_faces(model: POMDP, limits: Limits, hold_start: bool = False) -> list
         most = len(faces) // 4
 
 
+def _equal_ones_shared(steps: Sequence[POMDP]) -> Sequence[POMDP]:
+    """A stored search names tables by number, which must not depend on whether equal steps are one object."""
+    if len(models := dict.fromkeys(steps)) < 2:
+        return steps
+    by_digest: dict[str, POMDP] = {}
+    firsts = {model: by_digest.setdefault(digest(model), model) for model in models}
+    return [firsts[model] for model in steps]
+
+
 class Layout:
     """A start belief that lies on none of the `faces` becomes a state of its own, on a last face of one state."""
 
     def __init__(self, model: POMDP, faces: Sequence[Ints], limits: Limits, steps: Sequence[POMDP] = ()) -> None:
         """`steps` are the models of a horizon, first to last."""
+        steps = _equal_ones_shared(steps)
         models = {each: number for number, each in enumerate(dict.fromkeys(steps or [model]))}
         self._actions = [(each, action) for each in models for action in range(model.num_actions)]
         self.horizon, self._models = len(steps), np.array([*(models[each] for each in steps), 0])

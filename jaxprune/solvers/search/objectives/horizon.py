@@ -172,6 +172,10 @@ class Horizon(Objective):
         low -= min(drop, 1e300) * layout.root_weights.sum()
         return *self.widened(upper, low, upper.at_start()), upper.ceiling
 
+    def _extremes(self) -> tuple[float, float]:
+        (least, most), finite = super()._extremes(), self._terminal[self._terminal > -np.inf]
+        return float(finite.min(initial=least)), float(finite.max(initial=most))
+
     def _add_stages(self, lower: Lower, stages: Stages, size: float = 0.0) -> float:
         """Add the terminal vectors, and the true ones of `stages`. Returns their `shortfall` at that `size`, in all."""
         layout, first, drop = lower.layout, 0, 0.0

@@ -128,7 +128,15 @@ class Objective(ABC):
         """At the start, if every state is `sure` of that value."""
         mass = float(self.model.start.sum())
         slack = 8 * EPSILON * self.steps * (abs(self.best) + (abs(sure) if sure > -math.inf else 0.0))
-        return mass * float(sure) - slack, mass * float(self.best) + slack
+        low, high = mass * float(sure) - slack, mass * float(self.best) + slack
+        # A sum of rewards of one sign has that sign, whatever its rounding.
+        least, most = self._extremes()
+        return max(low, 0.0) if least >= 0 and low > -math.inf else low, min(high, 0.0) if most <= 0 else high
+
+    def _extremes(self) -> tuple[float, float]:
+        """The least and the greatest of all that can be paid."""
+        tables = [model.finite_rewards for model in set(self.models or [self.model])]
+        return min(float(table.min()) for table in tables), max(float(table.max()) for table in tables)
 
 
 def start_value(layout: Layout, faces: Ints, vectors: Floats) -> float:
