@@ -7,12 +7,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from jaxprune.errors import InputError
+
+
+def check_progress(progress: Any) -> None:
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise InputError(f"progress must be True or a function of one argument, but is {progress!r}")
+
 
 @contextmanager
-def progress_line(describe: Callable[[Any], str], is_shown: bool) -> Iterator[Callable[[Any], object] | None]:
-    """A `progress` callback that shows what `describe` makes of its argument, or None if nothing is to be shown."""
-    if not is_shown:
-        yield None
+def progress_line(describe: Callable[[Any], str], progress: Any) -> Iterator[Callable[[Any], object] | None]:
+    """The callback for a `progress` option, if any. True gets one that shows what `describe` makes of its argument."""
+    check_progress(progress)
+    if progress is not True:
+        yield progress or None
         return
     with new_bar(leave=False) as line:
         yield lambda progress: line.set_description_str(describe(progress))

@@ -11,8 +11,6 @@ from jaxprune.cli.summary import HEADLINES
 from jaxprune.errors import InputError
 from jaxprune.model.names import first_repeat
 from jaxprune.model.pomdp import POMDP
-from jaxprune.policy.records import Bounds
-from jaxprune.progress import progress_line
 from jaxprune.report import write_report
 from jaxprune.signals import uninterrupted
 from jaxprune.solvers.budgets.constrained import Mixture, solve_constrained
@@ -29,13 +27,11 @@ def run(options: Namespace, model: POMDP | list[POMDP], horizon: int | None) -> 
     if (repeat := first_repeat(names)) is not None:
         raise InputError(f"--budget names {paths[repeat]} twice")
     steps = model if isinstance(model, list) else [model]
-    costs = {name: read_table(path, steps, "cost") for name, path in zip(names, paths, strict=True)}
+    costs = {name: read_table(path, steps, "cost", name) for name, path in zip(names, paths, strict=True)}
     amounts = {name: amount for name, (_, amount) in zip(names, options.budget, strict=True)}
     settings = {name: getattr(options, name) for name in ("tolerance", "time_limit", "memory_limit")}
-    with progress_line(_describe, console.on_terminal() and not options.quiet) as line:
-        mixture = solve_constrained(
-            model, costs=costs, budgets=amounts, horizon=horizon, progress=line, devices=options.device, **settings
-        )
+    settings |= {"progress": console.on_terminal() and not options.quiet, "devices": options.device}
+    mixture = solve_constrained(model, costs=costs, budgets=amounts, horizon=horizon, **settings)
     written = ""
     try:
         with uninterrupted(), all_or_nothing():
@@ -52,10 +48,6 @@ def run(options: Namespace, model: POMDP | list[POMDP], horizon: int | None) -> 
     if mixture.advice:
         console.note(mixture.advice)
     return process.exit_status(mixture.status)
-
-
-def _describe(bounds: Bounds) -> str:
-    return f"pricing the budgets  {interval(bounds.lower, bounds.upper)}  {duration(bounds.seconds)}"
 
 
 def _check_options(options: Namespace) -> None:

@@ -21,12 +21,8 @@ from jaxprune.policy.vectors import Policy
 
 
 def read_runnable(path: str, model: POMDP) -> Runnable:
-    if saved_kind(path) == "mixture":
-        from jaxprune.solvers.budgets.constrained import load_mixture
-
-        return load_mixture(path)
-    if saved_kind(path) == "controller":
-        return read_saved(path)  # type: ignore[no-any-return]
+    if saved_kind(path) in ("mixture", "controller"):
+        return read_saved(path, mixture=True)  # type: ignore[no-any-return]
     if suffix(path) == ".json":
         written = read_json(path)
         with reading(path):
@@ -43,12 +39,12 @@ def read_runnable(path: str, model: POMDP) -> Runnable:
     return stages
 
 
-def read_table(path: str, models: Sequence[POMDP], kind: str) -> Any:
+def read_table(path: str, models: Sequence[POMDP], kind: str, name: str) -> Any:
     """A row for each action and a column for each state, or the other way round if both are named. Or JSON."""
     model = models[0]
     table = read_json(path) if suffix(path) == ".json" else _by_labels(path, model)
     with reading(path):
-        checked_outcomes(models, {"table": table}, kind)
+        checked_outcomes(models, {name: table}, kind)
     return table
 
 

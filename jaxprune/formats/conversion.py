@@ -47,8 +47,8 @@ def convert(
 
 
 def _saved_model(source: FilePath, discount: float | None) -> POMDP:
-    saved = read_saved(source)
-    if getattr(saved, "stage_models", ()):
+    saved = read_saved(source, mixture=True)
+    if getattr(saved, "stage_models", ()) or len(getattr(saved, "models", ())) > 1:
         warn(source, "the model changes with time, and only that of the first step was written")
     return saved.model if discount is None else saved.model.with_discount(discount)
 

@@ -7,10 +7,11 @@ from typing import Any
 
 from jaxprune.atomic import FilePath
 from jaxprune.bellman.dynamics import Dynamics
-from jaxprune.errors import InputError, JaxpruneWarning
+from jaxprune.errors import JaxpruneWarning
 from jaxprune.model.pomdp import POMDP
 from jaxprune.model.scale import backup_context
 from jaxprune.policy.records import Progress
+from jaxprune.progress import check_progress
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.limits import Limits
 from jaxprune.solvers.monitor import Monitor
@@ -53,8 +54,7 @@ def solve(
     """
     limits = Limits(time_limit, memory_limit)
     request = checked_request(model, horizon, epsilon, tolerance, terminal_values, accelerate, scope, algorithm)
-    if not (progress is None or isinstance(progress, bool) or callable(progress)):
-        raise InputError(f"progress must be True or a function of one argument, but is {progress!r}")
+    check_progress(progress)
     if warm_start is not None:
         request = warm_started(request, warm_start)
     by_model = {each: Dynamics(each, limits) for each in request.distinct_models}

@@ -17,6 +17,7 @@ from jaxprune.model.scale import backup_context, reward_scale
 from jaxprune.model.stored import digest
 from jaxprune.policy.controller import start_value_range
 from jaxprune.policy.faces import FacePolicy
+from jaxprune.policy.mixture import Mixture, TradeOff
 from jaxprune.policy.solution import Solution, as_reported
 from jaxprune.policy.vectors import Policy, best_at_start, checked_policy, checked_vectors
 from jaxprune.pruning.comparison import excess_over
@@ -70,6 +71,8 @@ def verify(
     An exact solution with a horizon is also audited from its own stages. For such a solution, `model` may be a list
     with one model for each step.
     """
+    if isinstance(policy, Mixture | TradeOff):
+        raise InputError(f"a {type(policy).__name__} has no value function to audit: `evaluate` checks its policies")
     given: list[POMDP] = []
     if isinstance(model, list | tuple):
         given, model = _models_by_stage(model, policy), model[0]

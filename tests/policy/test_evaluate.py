@@ -203,6 +203,15 @@ def test_outcomes_take_every_form_of_rewards_and_may_change_by_step():
     assert found["full"] == pytest.approx(found["mean"]) and found["dict"] == found["rows"] > 0
     by_step = evaluate([model] * 2, [0, 1], outcomes={"t": [0 * TABLE, TABLE]}).outcomes["t"]
     assert by_step == pytest.approx(0.9 * model.start @ model.transitions[0].toarray() @ TABLE[1])
+    assert evaluate([model] * 2, [0, 1], outcomes={"t": np.array([0 * TABLE, TABLE])}).outcomes["t"] == by_step
+    with pytest.raises(InputError, match="'t' has tables for 4 steps, but there are 2"):
+        evaluate([model] * 2, [0, 1], outcomes={"t": [outcomes["dict"]] * 4})
+
+
+def test_the_same_names_in_another_order_draw_a_warning():
+    solution = jaxprune.solve(renamed(random_model(0), actions=["a", "b", "c"]), horizon=2)
+    with pytest.warns(JaxpruneWarning, match="action 1 is 'b' in the policy's model and 'c' in this one"):
+        evaluate(renamed(random_model(0), actions=["a", "c", "b"]), solution)
 
 
 def test_terminal_values_count_at_the_horizon():
@@ -252,6 +261,7 @@ def test_a_forbidden_action_is_named_unless_it_comes_after_all_that_counts(horiz
         ({"n": "a"}, {}, "node 'n' of the guideline must be a pair"),
         ({}, {}, "no nodes"),
         (lambda *_: None, {}, "answer at step 0: the action must be a name or an index"),
+        (lambda belief: 0, {}, r"called as rule\(belief, step\), but this one takes \(belief\)"),
         (3, {}, "but is a int"),
         (["a"], {"outcomes": {"t": np.ones((2, 3))}}, r"outcome 't' must have the axes \[action, state\].*\(2, 3\)"),
         (["a"], {"outcomes": {"t": np.full((3, 3), np.nan)}}, "outcome 't' must be finite, but holds nan at action 0"),

@@ -1,5 +1,6 @@
 """Budgets and trade-offs, against the LP over the whole tree of histories."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from support import random_model
 
 import jaxprune
 from jaxprune import InputError, JaxpruneWarning, evaluate, solve_constrained, trade_off
+from jaxprune.formats import convert
 from jaxprune.formats.saved.archive import read_archive, write_archive
 from jaxprune.pruning.master import Program
 from jaxprune.solvers.budgets import pricing
@@ -166,6 +168,40 @@ def test_a_budget_that_only_a_policy_that_never_ends_can_keep_is_refused():
         solve_constrained(model, costs={"toll": [[0, 0], [2, 0]]}, budgets={"toll": 1})
 
 
+def test_a_cost_that_goes_on_after_the_end_is_named():
+    model = jaxprune.POMDP([[[0, 1], [0, 1]]], None, [[1, 0]], 1.0, [1, 0])
+    with pytest.raises(InputError, match="runs up 'steps' for ever"):
+        solve_constrained(model, costs={"steps": [[1, 1]]}, budgets={"steps": 3})
+    with pytest.raises(InputError, match="runs up 'table' for ever"):
+        trade_off(model, [[1, 1]])
+
+
+def test_a_curve_ends_though_its_best_value_needs_an_endless_cost():
+    model = jaxprune.POMDP([np.eye(3)[[1, 1, 2]], np.eye(3)[[2, 1, 2]]], None, [[2, 0, 0], [1, 0, 0]], 1.0, [1, 0, 0])
+    curve = trade_off(model, [[0, 1, 0], [0, 1, 0]])
+    assert curve.status == "epsilon_limit"
+    assert [*curve.costs, *curve.values, curve.error_bound] == pytest.approx([0, 1, 1])
+
+
+@pytest.mark.parametrize("is_curve", [False, True])
+def test_progress_is_shown_and_ctrl_c_can_end_a_loop(is_curve, capsys):
+    model, seen = random_model(3), []
+    costs = tables(3, 1, model)
+    call = partial(solve_constrained, costs=costs, budgets=binding([model] * 2, costs, 0.5))
+    call = partial(partial(trade_off, table=costs["c0"]) if is_curve else call, model, horizon=2)
+    whole = call(progress=seen.append)
+    assert seen[-1].error_bound == whole.error_bound if is_curve else seen[-1].upper == whole.upper_bound
+    call(progress=True)
+    assert ("tracing the curve" if is_curve else "pricing the budgets") in capsys.readouterr().err
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    assert call(progress=interrupt).status == "interrupted"
+    with pytest.raises(KeyboardInterrupt):
+        call(progress=interrupt, reraise=True)
+
+
 @pytest.mark.parametrize("polls", [1, 2, 3, 4])
 def test_the_bounds_hold_wherever_the_run_is_interrupted(polls, monkeypatch):
     models = [random_model(0)] * 4
@@ -259,6 +295,13 @@ def test_a_stored_version_1_mixture_opens_and_a_bad_one_is_refused(tmp_path):
             jaxprune.load_mixture(tmp_path / "bad")
     with pytest.raises(InputError, match="holds a mixture"):
         jaxprune.load_solution(DATA / "mixture-v1.npz")
+    with pytest.warns(JaxpruneWarning, match="only that of the first step"):
+        convert(DATA / "mixture-v1.npz", tmp_path / "first.POMDP")
+    assert jaxprune.read_model(tmp_path / "first.POMDP").rewards == pytest.approx(mixture.model.rewards)
+    with pytest.raises(InputError, match="several policies"):
+        jaxprune.write_policy(mixture, tmp_path / "one.alpha")
+    with pytest.raises(InputError, match="`evaluate` checks its policies"):
+        jaxprune.verify(mixture.model, mixture)
 
 
 @pytest.mark.parametrize("horizon", [None, 4])

@@ -22,7 +22,7 @@ def run(options: Namespace) -> int:
     if isinstance(policy, Policy) and policy.successors is not None:
         check_links(policy, len(policy.actions), options.policy)
         warn_unless_closed(model, policy)
-    outcomes = {name: read_table(path, [model], "outcome") for name, path in options.outcome}
+    outcomes = {name: read_table(path, [model], "outcome", name) for name, path in options.outcome}
     settings = {name: getattr(options, name) for name in ("horizon", "tolerance", "time_limit")}
     result = evaluate(model, policy, outcomes=outcomes, **settings)
     if options.json:

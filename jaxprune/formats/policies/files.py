@@ -124,6 +124,8 @@ def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> 
 def _checked(policy: Any, model: POMDP | None) -> Policy:
     if hasattr(policy, "action_probabilities"):
         raise InputError("a controller draws its actions at random, so it is no policy of vectors: write it as .dot")
+    if hasattr(policy, "policies"):
+        raise InputError(f"a {type(policy).__name__} has several policies, and this file holds one: write one of them")
     if not isinstance(policy, Policy):
         raise InputError(f"write_policy takes a policy and then a path, but was given a {type(policy).__name__} first")
     if not isinstance(policy, FacePolicy):

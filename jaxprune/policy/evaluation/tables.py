@@ -19,6 +19,7 @@ from jaxprune.model.pomdp import POMDP
 from jaxprune.model.sparse import SparseMatrix
 from jaxprune.policy.running.limits import RememberedLimits
 from jaxprune.policy.running.plan import Plan
+from jaxprune.wording import count
 
 _SWEPT_CELLS = 1e8  # of all the sweeps that bound what is left
 _CALL_CELLS = 1500
@@ -42,18 +43,29 @@ def _by_step(models: Sequence[POMDP], table: Any, name: str) -> list[Floats]:
     try:
         checked = {model: _expected(model, table, name) for model in dict.fromkeys(models)}
     except InputError:
-        if (
-            len(models) == 1
-            or not isinstance(table, list | tuple)
-            or len(table) != len(models)
-            or np.ndim(table[0]) == 1
-        ):
+        if len(models) == 1 or not _holds_tables(table):
             raise
+        if len(table) != len(models):
+            if len(table) == models[0].num_actions:  # more likely a faulty table by action
+                raise
+            raise InputError(
+                f"{name} has tables for {count(len(table), 'step')}, but there are {len(models)}"
+            ) from None
         return [
             _expected(model, own, f"{name} of step {step + 1}")
             for step, (model, own) in enumerate(zip(models, table, strict=True))
         ]
     return [checked[model] for model in models]
+
+
+def _holds_tables(table: Any) -> bool:
+    """Whether its items are more than rows of numbers."""
+    if not (isinstance(table, list | tuple) or getattr(table, "ndim", 0) > 2) or not len(table):
+        return False
+    first = table[0]
+    if isinstance(first, list | tuple):
+        return not all(map(np.isscalar, first))
+    return isinstance(first, Mapping) or np.ndim(first) > 1
 
 
 def _expected(model: POMDP, table: Any, name: str) -> Floats:

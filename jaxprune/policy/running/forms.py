@@ -1,5 +1,6 @@
 """Policies that people write by hand: schedules, guidelines and functions of the belief."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -50,6 +51,22 @@ def guideline_policy(model: POMDP, guideline: Mapping[Any, Any]) -> Policy:
             given.add(observation)
             successors[number, observation] = _index(lambda name: _node(name, numbers), target, place)
     return unvalued(model, actions, successors)
+
+
+def checked_rule(rule: Rule) -> Rule:
+    try:
+        signature = inspect.signature(rule, follow_wrapped=False)
+    except (TypeError, ValueError):  # compiled functions may not tell
+        return rule
+    try:
+        signature.bind(None, 0)
+    except TypeError:
+        plain = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+        raise InputError(
+            "a policy that is a function is called as rule(belief, step), but this one takes "
+            f"{signature.replace(parameters=plain, return_annotation=signature.empty)}"
+        ) from None
+    return rule
 
 
 def ask(rule: Rule, model: POMDP, beliefs: Floats, step: int) -> Ints:

@@ -10,12 +10,13 @@ import numpy as np
 from jaxprune.arrays import Floats
 from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError, JaxpruneWarning
+from jaxprune.model.names import quote
 from jaxprune.model.pomdp import POMDP, check_model
 from jaxprune.model.scale import penalised
 from jaxprune.model.stored import digest
 from jaxprune.policy.controller import start_value_range
 from jaxprune.policy.mixture import Mixture
-from jaxprune.policy.running.forms import Rule, guideline_policy, is_schedule, schedule_stages, unvalued
+from jaxprune.policy.running.forms import Rule, checked_rule, guideline_policy, is_schedule, schedule_stages, unvalued
 from jaxprune.policy.solution import Solution
 from jaxprune.policy.stochastic import Controller
 from jaxprune.policy.vectors import Policy, best_at_start, check_links, checked_policy
@@ -53,9 +54,11 @@ def make_plans(model: Models, policy: Runnable, graph: bool | None) -> tuple[lis
 
     `graph` says whether to follow the links of vectors, and None does so if there are any.
     """
-    if not isinstance(policy, Mixture):
-        return [_plan(_checked_models(model, policy), policy, graph)], np.ones(1)
     models = _checked_models(model, policy)
+    if isinstance(policy, Solution | Controller | Mixture):
+        _warn_if_reordered(policy.model, models[0])
+    if not isinstance(policy, Mixture):
+        return [_plan(models, policy, graph)], np.ones(1)
     return [_plan(models, each, True) for each in policy.policies], policy.weights
 
 
@@ -85,7 +88,7 @@ def _plan(models: tuple[POMDP, ...], policy: Any, graph: bool | None) -> Plan:
     elif isinstance(policy, Mapping):
         plan = Plan(models, (guideline_policy(first, policy),), None, True, has_values=False)
     elif callable(policy):
-        plan = Plan(models, (unvalued(first, [0], None),), None, False, has_values=False, rule=policy)
+        plan = Plan(models, (unvalued(first, [0], None),), None, False, has_values=False, rule=checked_rule(policy))
     elif is_schedule(policy):
         plan = Plan(models, schedule_stages(first, policy), len(policy), True, ending, has_values=False)
     elif isinstance(policy, Sequence) and all(isinstance(stage, Policy) for stage in policy) and policy:
@@ -142,6 +145,20 @@ def _check_sizes(model: POMDP, other: POMDP, name: str) -> None:
         found, expected = getattr(model, f"num_{kind}"), getattr(other, f"num_{kind}")
         if found != expected:
             raise InputError(f"{name} has {found} {kind}, but the model to run in has {expected}")
+
+
+def _warn_if_reordered(solved: POMDP, given: POMDP) -> None:
+    """A policy goes by numbers, so the same names in another order would change its meaning unseen."""
+    for kind in ("state", "action", "observation"):
+        own, other = getattr(solved, f"{kind}_names"), getattr(given, f"{kind}_names")
+        if own is not other and own != other and set(own) == set(other):
+            at = next(at for at, name in enumerate(own) if name != other[at])
+            warnings.warn(
+                f"{kind} {at} is {quote(own[at])} in the policy's model and {quote(other[at])} in this one, and a "
+                f"policy goes by the numbers: give the {kind}s in the same order",
+                JaxpruneWarning,
+                stacklevel=4,
+            )
 
 
 def warn_unless_closed(model: POMDP, policy: Policy) -> None:

@@ -68,8 +68,6 @@ def simulate(
     must. `progress` is a function, or True for a line that shows it.
     """
     limits, (plans, weights) = RememberedLimits(time_limit), make_plans(model, policy, bool(graph))
-    if not (progress is None or isinstance(progress, bool) or callable(progress)):
-        raise InputError(f"progress must be True or a function of one argument, but is {progress!r}")
     first, episodes = plans[0].models[0], as_count(episodes, "episodes")
     ended = None
     if plans[0].horizon is None and first.discount == 1 and not (trajectories and steps is not None):
@@ -82,10 +80,8 @@ def simulate(
     _check_size(episodes, steps, trajectories)
     runs = Episodes(plans, weights, steps, ended, Sampler(as_count(seed, "seed", least=0)))
     record = _blank(episodes, steps) if trajectories else None
-    with progress_line(
-        lambda now: f"simulating  {now.fraction:.0%}  {duration(now.seconds)}", progress is True
-    ) as line:
-        report = line or (progress if callable(progress) else lambda _: None)
+    with progress_line(lambda now: f"simulating  {now.fraction:.0%}  {duration(now.seconds)}", progress) as line:
+        report = line or (lambda _: None)
         batches = runs.run(episodes, record, limits, math.inf if time_limit is None else time_limit, report)
     returns = first.sign * np.concatenate([batch.returns for batch in batches]) + 0.0
     unfinished, is_cut_short = sum(batch.unfinished for batch in batches), batches[0].is_cut_short

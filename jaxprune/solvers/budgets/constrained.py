@@ -21,10 +21,11 @@ from jaxprune.policy import mixture
 from jaxprune.policy.records import Bounds
 from jaxprune.policy.running.agent import Agent
 from jaxprune.policy.solution import as_reported
+from jaxprune.progress import progress_line
 from jaxprune.solvers.budgets.mixing import ROUNDING, Mix, best_mix
 from jaxprune.solvers.budgets.pricing import Column, PricedSolves
 from jaxprune.solvers.solution import Solution
-from jaxprune.wording import interval
+from jaxprune.wording import duration, interval
 
 _REFUSAL_SECONDS = 5.0  # for finding the least that can be spent, once a budget is proven impossible
 _PATIENCE = 4  # solves in a row that move neither bound, each more precise than the last
@@ -65,29 +66,28 @@ def solve_constrained(
     tolerance: float | None = None,
     time_limit: float | None = None,
     memory_limit: int | str | None = None,
-    progress: Callable[[Bounds], object] | None = None,
+    progress: Callable[[Bounds], object] | bool | None = None,
     devices: Any = None,
+    reraise: bool = False,
 ) -> Mixture:
     """The best mixture of policies whose expected `costs` keep within their `budgets`, from the start belief.
 
     Each cost is a table like the rewards, and is discounted like them. Budgets that are proven impossible raise
     `InputError`. A limit or Ctrl-C raises nothing: the best mixture so far comes back, with its bounds.
-    `progress` is called with those after each search.
+    `progress` is a function that gets those after each search, or True for a line that shows them. With `reraise`,
+    Ctrl-C raises `KeyboardInterrupt`, so that it ends a loop of solves.
     """
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of one argument, but is {progress!r}")
     amounts = _checked_budgets(costs, budgets)
     solves = PricedSolves(
         model, costs, horizon, tolerance, time_limit, {"memory_limit": memory_limit, "devices": devices}
     )
     run = _Generation(solves, list(costs), amounts)
-    try:
-        status = run.finish(progress or (lambda _: None))
-    except KeyboardInterrupt:
-        if not solves.columns:
-            raise
-        status = "interrupted"
-    return run.mixture(status)
+    with progress_line(_describe, progress) as report:
+        return run.mixture(solves.run(lambda: run.finish(report or (lambda _: None)), reraise))
+
+
+def _describe(bounds: Bounds) -> str:
+    return f"pricing the budgets  {interval(bounds.lower, bounds.upper)}  {duration(bounds.seconds)}"
 
 
 def _checked_budgets(costs: Any, budgets: Any) -> Floats:
@@ -118,7 +118,8 @@ class _Generation:
             columns, mix = self._mix()
             lower, (upper, _) = self._lower(columns, mix), self._upper()
             if upper == -math.inf:
-                raise InputError("no policy has a finite value: each may take a forbidden action, or lose for ever")
+                cause = solves.why_endless() or "each may take a forbidden action, or lose for ever"
+                raise InputError(f"no policy has a finite value within the budgets: {cause}")
             report(Bounds(solves.limits.seconds, *as_reported(solves.models[0], lower, max(lower, upper))))
             if upper - lower <= solves.tolerance:
                 return "converged"

@@ -4,7 +4,7 @@ Axis letters: J costs, A actions, S states.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -61,12 +61,12 @@ class PricedSolves:
         assert request.tolerance is not None
         self.models = tuple(request.stage_models)[::-1] or (request.model,)
         self.horizon, self.tolerance = request.horizon, request.tolerance
-        self._tables = checked_outcomes(self.models, costs, "cost")
+        self._tables, self._names = checked_outcomes(self.models, costs, "cost"), list(costs)
         self.scale = max(map(reward_scale, request.distinct_models))
         sizes = np.max([np.abs(table).max((1, 2)) for table in {id(own): own for own in self._tables}.values()], 0)
         self.cost_scales = np.where(sizes > 0, sizes, 1.0)  # [J]
         if self.horizon is None and request.model.discount == 1:
-            _refuse_negative(request.model, self._tables[0], list(costs))
+            _refuse_negative(request.model, self._tables[0], self._names)
         self.columns: list[Column] = []
         self.bounds: list[tuple[Floats, float]] = []
         self.last: Solution | None = None
@@ -87,6 +87,29 @@ class PricedSolves:
         limit = math.inf if self._time_limit is None else self._time_limit
         return max(0.0, limit - self.limits.seconds - self._evaluating)
 
+    def run(self, work: Callable[[], str], reraise: bool) -> str:
+        """The status that `work` ends with. Ctrl-C is one too, if there is a policy to return and no `reraise`."""
+        try:
+            status = work()
+        except KeyboardInterrupt:
+            if not self.columns:
+                raise
+            status = "interrupted"
+        if reraise and status == "interrupted":
+            raise KeyboardInterrupt
+        return status
+
+    def why_endless(self) -> str:
+        """Which costs made every policy so far infinite, in words, if any did."""
+        is_endless = np.isinf([column.costs for column in self.columns]).all(0)
+        if not is_endless.any():
+            return ""
+        names = " and ".join(quote(str(self._names[at])) for at in np.flatnonzero(is_endless))
+        return (
+            f"every policy that was found runs up {names} for ever. Without a discount or a horizon, a cost must be 0 "
+            "in the states where a run has ended, such as a goal"
+        )
+
     def precision(self, gap: float) -> float:
         """The tolerance for the next solve, while the bounds that matter are `gap` apart."""
         return max(self.tolerance / 2, min(gap / 4, _FIRST_TOLERANCE * self.scale))
@@ -101,9 +124,8 @@ class PricedSolves:
     def least(self, weights: Floats, tolerance: float, seconds: float | None = None) -> float:
         """Solve for the least weighted cost alone, and return a lower bound on it."""
         least = -self._solve(0.0, weights, tolerance, seconds)
-        if not self.columns[-1].is_finite and not (
-            self.stop or seconds
-        ):  # it saves by never ending, which may lose for ever
+        if not (self.columns[-1].is_finite or self.stop or seconds):
+            # It saves by never ending, which may lose for ever.
             self.endless += 1
             price = _DEARER**self.endless * self.scale / float(weights @ self.cost_scales)
             self.at(price * weights, max(price * tolerance, self.tolerance / 2))

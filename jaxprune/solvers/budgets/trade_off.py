@@ -5,7 +5,7 @@ price is the curve's slope where the two are furthest apart.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,14 @@ from jaxprune.arrays import Floats, Ints
 from jaxprune.errors import InputError
 from jaxprune.model.pomdp import POMDP
 from jaxprune.policy.mixture import TradeOff
+from jaxprune.progress import progress_line
 from jaxprune.solvers.budgets.mixing import ROUNDING
 from jaxprune.solvers.budgets.pricing import Column, PricedSolves
+from jaxprune.wording import bound, count, duration
 
 # By default a curve with few corners is found as precisely as any solve, and one with many as a figure can show.
 _FEW_SOLVES, _VISIBLE = 50, 5e-3
-_PATIENCE = 4  # solves in a row at one price, each more precise than the last
+_PATIENCE = 4  # solves in a row at one price that could be no more precise
 
 
 def trade_off(
@@ -30,26 +32,33 @@ def trade_off(
     tolerance: float | None = None,
     time_limit: float | None = None,
     memory_limit: int | str | None = None,
+    progress: Callable[[TradeOff], object] | bool | None = None,
     devices: Any = None,
+    reraise: bool = False,
 ) -> TradeOff:
     """The best value at every expected total of `table`, a cost in any form that rewards take, from the start belief.
 
     `tolerance` is how far below the best the curve may lie: by default as in `solve`, or after 50 solves a
     two-hundredth of the range of its values.
-    A limit or Ctrl-C raises nothing: the curve so far comes back, with its `error_bound`.
+    A limit or Ctrl-C raises nothing: the curve so far comes back, with its `error_bound`. `progress` is a function
+    that gets that curve after each search, or True for a line that shows it. `reraise` is as in `solve`.
     """
     options = {"memory_limit": memory_limit, "devices": devices}
     solves = PricedSolves(model, {"table": table}, horizon, tolerance, time_limit, options)
-    try:
-        status = _refine(solves, tolerance is None)
-    except KeyboardInterrupt:
-        if not solves.columns:
-            raise
-        status = "interrupted"
+    with progress_line(_describe, progress) as report:
+        status = solves.run(lambda: _refine(solves, tolerance is None, report), reraise)
     if not (curve := _efficient(solves.columns)):
-        raise InputError(
-            "no policy with a finite value and a finite cost was found" + " before the run stopped" * bool(solves.stop)
-        )
+        cause = "the run stopped first" if solves.stop else solves.why_endless()
+        raise InputError("no policy with a finite value and a finite cost was found" + f": {cause}" * bool(cause))
+    return _result(solves, curve, status)
+
+
+def _describe(curve: TradeOff) -> str:
+    found = f"{count(len(curve.policies), 'corner')}, within {bound(curve.error_bound)} of the best"
+    return f"tracing the curve  {found}  {duration(curve.seconds)}"
+
+
+def _result(solves: PricedSolves, curve: list[Column], status: str) -> TradeOff:
     return TradeOff(
         model=solves.models[0],
         costs=np.array([column.costs[0] for column in curve]) + 0.0,
@@ -62,21 +71,25 @@ def trade_off(
     )
 
 
-def _refine(solves: PricedSolves, is_default: bool) -> str:
+def _refine(solves: PricedSolves, is_default: bool, report: Callable[[TradeOff], object] | None) -> str:
     solves.at(np.zeros(1), solves.precision(math.inf))
     if not solves.stop:
         solves.least(np.ones(1), solves.tolerance * solves.cost_scales[0] / solves.scale)
-    finest, stalls, before = solves.tolerance, 0, math.nan
+    finest, stalls, before, gap_before = solves.tolerance, 0, math.nan, math.inf
     while True:
         curve = _efficient(solves.columns)
         gap, price = _widest_gap(curve, solves.bounds) if curve else (math.inf, 0.0)
+        if report and curve:
+            report(_result(solves, curve, "searching"))
         if is_default and curve and solves.count >= _FEW_SOLVES:
             solves.tolerance = max(finest, _VISIBLE * (curve[-1].value - curve[0].value))
         if gap <= solves.tolerance:
             return "converged"
-        is_unhurried = solves.last is not None and solves.last.status == "epsilon_limit"
-        is_stuck = price == before and (is_unhurried or solves.precision(gap) <= solves.tolerance / 2)
-        stalls, before = stalls + is_stuck if price == before else 0, price
+        ending = solves.last.status if solves.last is not None else ""
+        # A solve that converges closes nothing if its policy spends for ever, and would be repeated for ever.
+        is_futile = ending == "epsilon_limit" or (ending == "converged" and gap >= gap_before)
+        is_stuck = is_futile or solves.precision(gap) <= solves.tolerance / 2
+        stalls, before, gap_before = stalls + is_stuck if price == before else 0, price, gap
         if solves.stop or stalls >= _PATIENCE:
             return solves.stop or "epsilon_limit"
         solves.at(np.array([price]), solves.precision(gap))
@@ -97,7 +110,7 @@ def _efficient(columns: list[Column]) -> list[Column]:
 def _widest_gap(curve: list[Column], bounds: list[tuple[Floats, float]]) -> tuple[float, float]:
     """The most by which any policy that spends as much as the first may beat the curve, and the slope there."""
     costs, values = np.array([each.costs[0] for each in curve]), np.array([each.value for each in curve])
-    lines = dict(sorted(((float(price[0]), bound) for price, bound in bounds if bound < math.inf), reverse=True))
+    lines = dict(sorted(((float(price[0]), most) for price, most in bounds if most < math.inf), reverse=True))
     if 0.0 not in lines:
         return math.inf, 0.0
     prices, heights = np.array(sorted(lines.items())).T
