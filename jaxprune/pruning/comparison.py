@@ -118,11 +118,20 @@ def _against(
     context.limits.reserve(2 * sum(rows.nbytes for pair in tests for rows in pair))
     tasks = [Task.plain(np.concatenate([rivals, vectors])) for vectors, rivals in tests]
     context.announce(0.0 if backend else _seconds(*tests[0], context))
-    batch = Batch(tasks, epsilon, context, backend or context.backend)
+    batch = _loaded(tasks, epsilon, context, backend or context.backend)
     batch.prepare(stages.of(batch))
     batch.open([np.full(task.size, OPEN) for task in tasks])
     batch.keep([np.arange(len(rivals)) for _, rivals in tests])
     return batch
+
+
+def _loaded(tasks: list[Task], epsilon: float, context: Context, backend: Backend) -> Batch:
+    while True:
+        try:
+            return Batch(tasks, epsilon, context, backend)
+        except MemoryError:
+            if not context.shrink(backend):
+                raise
 
 
 def _decide(batch: Batch, pointwise_first: bool = True) -> list[Verdicts]:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor
 
 METHODS = ("auto", "lark", "ws", "iws", "new")
+_MOST_HALVINGS = 3
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -79,6 +80,17 @@ class Context:
     def device(self) -> int:
         """The number of the device in use, among those of all processes."""
         return self.runtime.number_of(self.worker)
+
+    def shrink(self, backend: Backend) -> bool:
+        """After a `MemoryError`, make later batches smaller, and say whether to try again.
+
+        Several processes could not agree on that.
+        """
+        if not backend.compiled or self.runtime.team or self.runtime.halvings == _MOST_HALVINGS:
+            return False
+        self.runtime.halvings += 1
+        self.reusable.clear()
+        return True
 
     def for_worker(self, worker: int, on_advance: Callable[[int], None]) -> "Context":
         """What another thread of this call works with. It has a tally of its own."""

@@ -18,7 +18,7 @@ from jaxprune.runtime.limits import Limits
 from jaxprune.signals import uninterrupted
 
 # A compiled table starts large, since each size costs compilations. On a CPU it takes memory only where it is written.
-_CPU_CELLS, _GPU_CELLS = 1 << 27, 1 << 24
+_CPU_CELLS, _GPU_CELLS, _LEAST_CELLS = 1 << 27, 1 << 24, 1 << 20
 _TRANSFER_CELLS = 1 << 17
 _BLOCK_CELLS = 1 << 16
 
@@ -133,10 +133,16 @@ class Store:
             if backend.compiled:
                 rows = capacity(needed, capacity((_CPU_CELLS if is_lazy else _GPU_CELLS) // 2 // self.width + 1, 1), 4)
             backend.reserve(8 * (len(self._table) if is_lazy else rows) * self.width, self._limits)
-            larger = backend.blank(lambda make: make((rows, self.width), np.float64))
+            try:
+                larger = self._blank(rows)
+            except MemoryError:  # under a limit on address space, room that is never written counts too
+                larger = self._blank(min(rows, capacity(needed, 1 + _LEAST_CELLS // self.width, 4)))
             with uninterrupted() if backend.compiled else nullcontext():
                 self._table = backend.run(kernels.copied, larger, self._table, 0, donate=True)
         self._used = needed
+
+    def _blank(self, rows: int) -> Any:
+        return self.backend.blank(lambda make: make((rows, self.width), np.float64))
 
 
 def fetched(sets: Sequence[Any]) -> list[Floats]:

@@ -1,5 +1,6 @@
 """Whatever the simplex, regret matching and HiGHS answer, no needed vector is lost."""
 
+import itertools
 import math
 
 import highspy
@@ -125,3 +126,16 @@ def test_the_careful_retry_settles_what_the_first_lp_could_not(monkeypatch):
     result = jaxprune.prune(rows, method="new")
     assert result.indices.tolist() == needed.tolist()
     assert result.stats.settled_by["careful HiGHS"] > 0
+
+
+def test_a_witness_that_admits_nothing_ends_its_test(monkeypatch):
+    """Rounding can do that, and nothing interrupts a native loop."""
+    calls = itertools.count()
+
+    def always_the_first(ops, prune, beliefs):
+        assert next(calls) < 1000
+        return np.zeros(beliefs.dense.shape[:2], np.int64)
+
+    monkeypatch.setattr("jaxprune.kernels.prune.admission.best_candidates", always_the_first)
+    rows, needed = planted_set(20, 4)
+    assert jaxprune.prune(rows).indices.tolist() == needed.tolist()

@@ -20,6 +20,7 @@ from jaxprune.bellman.exact.backup import backup
 from jaxprune.kernels.ops import FLAT, NATIVE
 from jaxprune.kernels.prune import rounds
 from jaxprune.pruning.engine import costs, shapes
+from jaxprune.pruning.engine.batch import Batch
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime import compiled, placement
 from jaxprune.runtime.context import Context
@@ -156,6 +157,38 @@ def test_lanes_are_halved_when_memory_runs_out(monkeypatch, error):
     rows, needed = planted_set(90, 4)
     assert jaxprune.prune(rows, devices=CPU).indices.tolist() == needed.tolist()
     assert sorted(set(halvings)) == [0, 1, 2]
+
+
+def test_a_small_address_space_shrinks_the_store_and_a_comparison(monkeypatch):
+    refused = []
+
+    def blank(self, build, honest=compiled.CompiledBackend.blank):
+        arrays = jax.tree.leaves(build(jax.ShapeDtypeStruct))
+        if sum(array.size * array.dtype.itemsize for array in arrays) > 1 << 26:
+            refused.append(len(arrays))
+            raise MemoryError
+        return honest(self, build)
+
+    monkeypatch.setattr(compiled.CompiledBackend, "blank", blank)
+    assert jaxprune.dominance([0.3, 0.3, 0.3], np.eye(3), devices=CPU).dominated
+    assert refused[0] == 1 and refused[-1] > 1
+
+
+def test_a_launch_ends_after_a_few_passes_over_a_long_set(monkeypatch):
+    """Each vector that is kept costs such a pass, and the limits wait for the launch."""
+    rows = abs(np.random.default_rng(0).normal(size=(1 << 17, 4)))
+    kept = []
+
+    def note(self, stage, counters):
+        if stage == "screen":
+            kept.append(int(self.kept[0]))
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Batch, "_note", note)
+    monkeypatch.setattr("jaxprune.runtime.placement._MOST_THREADS", 1)
+    with pytest.raises(KeyboardInterrupt):
+        jaxprune.prune(rows / np.linalg.norm(rows, axis=1, keepdims=True), devices=CPU)
+    assert 4 < kept[0] < 1000
 
 
 def test_a_device_that_stays_full_ends_the_work_cleanly(monkeypatch):

@@ -9,7 +9,7 @@ from jaxprune.kernels.ops import Array, Ops
 from jaxprune.kernels.prune import oracles, proofs
 from jaxprune.kernels.prune.marks import WON, marked, marks_of
 from jaxprune.kernels.prune.oracles import Beliefs
-from jaxprune.kernels.prune.state import BOUND, COVER, FREE, PADDING, Kept, Prune, Vectors, sums_of, threshold
+from jaxprune.kernels.prune.state import BOUND, COVER, FREE, PADDING, Kept, Prune, Vectors, scanning, sums_of, threshold
 from jaxprune.kernels.prune.tolerances import AIMS_ABOVE, WINS_ABOVE
 
 NUDGE = 1e-6  # the most weight that goes to the tie-breaking column
@@ -20,7 +20,7 @@ _CONFLICT_TURNS = 4  # what still waits after these comes back in the next round
 class Claims(NamedTuple):
     """What became of the beliefs that tests proposed."""
 
-    wins: Array  # [G, Q] it is a true witness
+    wins: Array  # [G, Q] it is a true witness, and in mode COVER the kept set has grown
     decided: Array  # [G, Q] and that ends the test
     rivals: Array  # [G, Q, n] strong rivals there afterwards
     leads: Array  # [G, Q, n] positive for those that keep it from being a witness
@@ -45,7 +45,7 @@ def use_beliefs(
         nudges = xp.where(wins, xp.minimum(NUDGE, (margins - threshold(prune, WINS_ABOVE)) / 3), NUDGE / 10)
         moved, own = nudged(ops, beliefs, nudges), xp.maximum(labels, 0) + offset
         numbers = ops.when(True if search is None else search, lambda _: best_candidates(ops, state[0], moved), own)
-        grown, chosen, places, values = admit(ops, state[0], numbers, moved, (1 - nudges) * best, tried)
+        grown, chosen, places, values = admit(ops, _searched(ops, state[0]), numbers, moved, (1 - nudges) * best, tried)
         is_kept = (chosen[:, None] & (numbers[:, None] == own[..., None])).any(-1) & (labels != FREE)
         values = xp.where(chosen[:, None], values, PADDING)
         newcomers = ops.pick(places, ops.peak(values.reshape(-1, values.shape[2])).reshape(labels.shape))
@@ -63,7 +63,9 @@ def use_beliefs(
     grown, ended, newcomers = ops.if_needed(tried.any(), admit_best, (prune, decided, xp.full_like(labels, FREE)))
     weakest = ops.peak(-leads.reshape(-1, offers)).reshape(*labels.shape, 1)
     enters = (newcomers != FREE)[..., None] & (xp.arange(offers) == weakest)
-    claims = Claims(wins, ended, xp.where(enters, newcomers[..., None], rivals), xp.where(enters, 8.0, leads))
+    # A win within rounding may admit nothing. Its test would then come back to the same belief for ever.
+    helps = ((mode != COVER) | (grown.sets.kept.count > prune.sets.kept.count))[:, None]
+    claims = Claims(wins & helps, ended, xp.where(enters, newcomers[..., None], rivals), xp.where(enters, 8.0, leads))
     return ops.if_needed(wins.any() & (mode != COVER), store, grown), claims
 
 
@@ -85,7 +87,7 @@ def try_beliefs(ops: Ops, prune: Prune, beliefs: Beliefs, live: Array) -> Prune:
         _, best = oracles.best_rows(ops, prune.kept.vectors, prune.sets.kept, beliefs, ops.xp.full(live.shape, FREE))
         return admit(ops, prune, numbers, beliefs, best[..., 0], live)[0]
 
-    return ops.if_needed(live.any(), compete, prune)
+    return ops.if_needed(live.any(), compete, _searched(ops, prune))
 
 
 def nudged(ops: Ops, beliefs: Beliefs, nudges: Array) -> Beliefs:
@@ -109,6 +111,11 @@ def best_candidates(ops: Ops, prune: Prune, beliefs: Beliefs) -> Array:
     if prune.is_plain:
         return first
     return first * sets.second.count[:, None] + ops.if_needed(sets.second.count.max() > 1, best_second, 0 * anywhere)
+
+
+def _searched(ops: Ops, prune: Prune) -> Prune:
+    """After `best_candidates`."""
+    return scanning(ops, prune, prune.sets.first.count + prune.sets.second.count)
 
 
 def admit(

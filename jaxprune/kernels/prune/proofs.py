@@ -10,7 +10,7 @@ from jaxprune.kernels.ops import Array, Ops
 from jaxprune.kernels.prune import oracles
 from jaxprune.kernels.prune.marks import DONE, LEFT, SPARED, marked, marks_of
 from jaxprune.kernels.prune.oracles import Beliefs
-from jaxprune.kernels.prune.state import Log, Prune, candidates_of, excluded, rows_of, threshold
+from jaxprune.kernels.prune.state import Log, Prune, candidates_of, excluded, rows_of, scanning, threshold
 from jaxprune.kernels.prune.tolerances import COVERS_UP_TO, WINS_ABOVE
 
 
@@ -106,7 +106,7 @@ def reuse_mixtures(ops: Ops, prune: Prune, labels: Array, excess: Array, states:
 
         return ops.while_loop(lambda state: state[0][0, 0] < tile, check, (after(-1), prune))[1]
 
-    turns = ops.divmod(second.count.max() + tile - 1, tile)[0]
+    turns, prune = ops.divmod(second.count.max() + tile - 1, tile)[0], scanning(ops, prune, second.count)
     return ops.fori_loop(0, turns * prune.sweep.reusing, one_by_one if ops.native else all_at_once, prune)
 
 

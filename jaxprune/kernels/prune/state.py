@@ -14,6 +14,7 @@ from jaxprune.kernels.ops import NATIVE, Array, Ops
 FREE = -1  # the label of a lane without a test, and a row that excludes nothing
 NARROW = 32  # up to this width a master holds every state, and a dense product is the quickest pricing
 PADDING = -4.0  # covers no candidate: a frame's entries lie in [-1, 0], and epsilon with the floor is at most 2.5
+_ROWS_OF_A_STEP = 1024  # one lane scans about so many rows in the time of its quickest round
 
 # What a checked witness leads to.
 COVER = 0  # the best candidate there is kept
@@ -137,7 +138,7 @@ class Counters(NamedTuple):
     """Of one launch."""
 
     rounds: Array
-    work: Array  # tests begun, and lanes that took a round
+    work: Array  # tests begun, lanes that took a round, and `scanning`
     filtered: Array
     spared: Array
     decided: Array
@@ -180,6 +181,14 @@ class Prune(NamedTuple):
 def threshold(prune: Prune, floors: float) -> Array:
     """Epsilon and that many floors [G, 1]."""
     return (prune.sets.epsilon + floors * prune.sets.floor)[:, None]
+
+
+def scanning(ops: Ops, prune: Prune, rows: Array) -> Prune:
+    """Count a pass over `rows` [G] of the factors as work, or a long factor would keep the host from its limits.
+
+    Many lanes share one pass in a round, so only a single lane needs this.
+    """
+    return prune.counting(work=ops.divmod(rows, _ROWS_OF_A_STEP)[0]) if ops.native else prune
 
 
 def rows_of(ops: Ops, table: Array, extent: Extent, places: Array) -> Array:

@@ -9,14 +9,12 @@ from jaxprune.pruning.tasks import Pruned, Task
 from jaxprune.runtime.context import Context
 from jaxprune.runtime.store import padded_width
 
-_MOST_HALVINGS = 3
-
 
 def on_engine(
     tasks: Sequence[Task], epsilon: float, context: Context, certificates: bool
 ) -> Iterator[tuple[int, Pruned]]:
     """Work begins on NumPy if it looks small, and what is left moves to compiled kernels once it proves large."""
-    left, runtime, width = dict(enumerate(tasks)), context.runtime, padded_width(tasks[0].first.shape[1])
+    left, width = dict(enumerate(tasks)), padded_width(tasks[0].first.shape[1])
     while left:
         numbers, members = list(left), list(left.values())
         context.announce(sum(map(costs.least_host_seconds, members)) if context.method == "auto" else 0.0)
@@ -31,11 +29,9 @@ def on_engine(
                 for at, pruned in zip(groups[group], results, strict=True):
                     del left[numbers[at]]
                     yield numbers[at], pruned
-        except MemoryError:  # fewer lanes may fit. Processes could not agree on that
-            if not backend.compiled or runtime.team or runtime.halvings == _MOST_HALVINGS:
+        except MemoryError:
+            if not context.shrink(backend):
                 raise
-            runtime.halvings += 1
-            context.reusable.clear()
 
 
 def _cover_on_host(groups: list[list[Task]], epsilon: float, context: Context, certificates: bool) -> Finished:
