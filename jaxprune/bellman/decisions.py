@@ -94,7 +94,7 @@ class Process:
                 free = (
                     (shares > 0) & (self.exits * shares < rare) & (np.abs(self.rewards) * shares <= rare * self.scale)
                 )
-                merged = end_components(labels[self.owners], _at_least(moves, rare), free)[0]
+                merged = end_components(labels[self.owners], without_rare(moves, rare), free)[0]
             else:
                 merged = _loops(labels[self.owners], moves)
             if merged.max() == labels.max():
@@ -232,7 +232,8 @@ def _between(matrix: Any, labels: Ints, owners: Ints) -> Any:
     return merged
 
 
-def _at_least(matrix: Any, least: float) -> Any:
+def without_rare(matrix: Any, least: float) -> Any:
+    """Without its cells below `least`."""
     matrix = matrix.copy()
     matrix.data[matrix.data < least] = 0.0
     matrix.eliminate_zeros()

@@ -185,7 +185,7 @@ def test_a_run_too_long_for_float64_is_still_bounded():
     model = jaxprune.POMDP([moves], np.ones((41, 1)), np.zeros((1, 41)), 0.9, np.eye(41)[0]).reaching(40)
     search = begin(model)
     search.step(1e-3)
-    assert -1e-9 <= search.lower <= 1 <= search.upper < 1.001
+    assert -1e-9 <= search.lower <= 1 <= search.upper < 1.001 and "billions of steps" in search.why_stalled
 
 
 def test_only_a_loop_that_the_start_can_reach_is_refused():
@@ -223,3 +223,25 @@ def test_a_cost_too_great_for_the_upper_bound_is_named(monkeypatch):
     moves = [[[1 - 2.0**-30, 2.0**-30], [0, 1]]]
     solution = jaxprune.solve(jaxprune.POMDP(moves, None, [[1, 0]], 1.0, "0", cost=True))
     assert solution.lower_bound <= 2.0**30 <= solution.upper_bound and "millions of steps" in solution.advice
+
+
+@pytest.mark.parametrize("chance", [1e-100, 1e-305])
+def test_a_chance_too_faint_to_compute_with_is_refused_only_where_a_run_can_wait_for_it(chance):
+    def walk(leaving):
+        moves = [[[1 - 4 * leaving, chance, leaving, 3 * leaving], *np.eye(4)[1:]]]
+        return jaxprune.POMDP(moves, np.ones((4, 1)), np.zeros((1, 4)), 1.0, "0").reaching([1, 2])
+
+    with pytest.raises(InputError, match="action '0' in state '0' is on a loop where a run can wait"):
+        jaxprune.solve(walk(0.0))  # whose value is 1
+    solution = jaxprune.solve(walk(0.1))
+    assert solution.status == "converged" and solution.lower_bound <= 0.25 <= solution.upper_bound
+
+
+def test_a_free_loop_with_a_faint_observation_tells_all_in_the_end():
+    plain = guessing(0.0)
+    signals = np.array(plain.observations)
+    signals[0, :4, 2] = [1e-100, 1e-200] * 2
+    with stopping_at(1500):
+        assert (
+            jaxprune.solve(jaxprune.POMDP(plain.transitions, signals, plain.rewards, 1.0, plain.start)).upper_bound >= 1
+        )

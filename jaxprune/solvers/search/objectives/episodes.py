@@ -13,7 +13,7 @@ import numpy as np
 from jaxprune.arrays import Floats, Ints, Mask
 from jaxprune.bellman.beliefs.layout import FAINTEST
 from jaxprune.bellman.chain import exact_model, leading_to
-from jaxprune.bellman.decisions import Process, end_components
+from jaxprune.bellman.decisions import Process, end_components, without_rare
 from jaxprune.bellman.graph import Graph
 from jaxprune.errors import InputError
 from jaxprune.formats.models.storm.loops import Choices
@@ -25,6 +25,8 @@ from jaxprune.policy.faces import FacePolicy
 from jaxprune.runtime.context import Context
 from jaxprune.solvers.search.lower.equations import at_least
 
+_RARE = 1e-30  # a loop that is left with such a chance lasts long enough for the faintest ones to count
+
 
 class Episodes:
     """`cut` is the rescaled model without the ended states, whose rows lack the chance `exits` [A, S] of ending.
@@ -33,7 +35,8 @@ class Episodes:
     """
 
     def __init__(self, model: POMDP) -> None:
-        """Raises `InputError` if the fully observed problem can earn for ever."""
+        """Raises `InputError` if the fully observed problem can earn for ever, or hinges on the faintest chances."""
+        self.given = model
         self.model, rewards, choices = _not_too_faint(model), model.finite_rewards, Choices(model.transitions)
         self.reached = choices.reached(model.start > 0, model.allowed)  # [S]
         self.ended = ~leading_to(model, ((rewards != 0) | ~model.allowed).any(0))  # [S] where nothing matters any more
@@ -42,6 +45,7 @@ class Episodes:
         looping = end_components(process.owners, process.moves, process.exits == 0)[1]
         if (earning := looping & (process.rewards > 0)).any():
             raise InputError(_endless_reward(model, *np.argwhere(model.allowed)[earning.argmax()]))
+        self._check_faint_loops()
         self.free = np.zeros(model.allowed.shape, bool)  # [A, S] on a loop that costs nothing
         self.free[model.allowed] = end_components(process.owners, process.moves, looping & (process.rewards == 0))[1]
         safe = self.ended | self.free.any(0)
@@ -73,6 +77,21 @@ class Episodes:
             earned = at_least(self.model, graph, keys[live], guess[live], discount, enough, context, work)
             values[live] = np.maximum(earned, values[live])
         return values
+
+    def _check_faint_loops(self) -> None:
+        """The search raises the faintest chances, which changes where a run ends if it can wait for them."""
+        model, process = self.given, self.revealed
+        faint = np.array([each.row_sums(1.0 * (each.values < FAINTEST)) for each in model.transitions])[model.allowed] > 0
+        if not faint.any():
+            return
+        waiting = (process.exits < _RARE) & (process.rewards >= 0)
+        if (faint := faint & end_components(process.owners, without_rare(process.moves, _RARE), waiting)[1]).any():
+            action, state = np.argwhere(model.allowed)[faint.argmax()]
+            raise InputError(
+                f"with discount 1, action {quote(model.action_names[action])} in state "
+                f"{quote(model.state_names[state])} is on a loop where a run can wait for a chance below {FAINTEST:g}, "
+                "which is too small to compute with: set such chances to 0, or give a horizon or a lower discount"
+            )
 
 
 def _endless_reward(model: POMDP, action: int, state: int) -> str:

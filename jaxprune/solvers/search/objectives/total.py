@@ -36,6 +36,7 @@ from jaxprune.solvers.search.upper.informed import Informed
 from jaxprune.solvers.search.upper.process import MARGIN, Explicit, Solved
 
 _FIRST_LEAK, _LEAST_LEAK = 1e-3, 1e-9  # 1 - the discount that steers the lower bound, and breaks ties on free loops
+_FINE = 1e-3  # of the value: a gap that is left for want of precision
 _EVALUATION_CELLS = 2e9
 _INFORMED_CELLS, _INFORMED_SWEEPS = 2e7, 400
 
@@ -109,7 +110,7 @@ class Total(Objective):
             if np.array_equal(values, before):
                 break
         upper = Upper(space, values, informed.look_ahead, self.least)
-        self._explicit = Explicit(upper, self._episodes.exits, self.scale, self._episodes.model)
+        self._explicit = Explicit(upper, self._episodes.exits, self.scale, self._episodes.given)
         return upper
 
     def begin(self, lower: Lower, earlier: Stages = ()) -> None:
@@ -198,7 +199,12 @@ class Total(Objective):
         states = upper.layout.states[nodes.faces, nodes.beliefs.argmax(1)]
         looping = self._episodes.free[:, states].any(0) & (states >= 0) & (nodes.corners < 0)
         if not (gaps := looping * (nodes.values - nodes.lows)).max(initial=0.0) > (self._high - self._low) / 2:
-            return "what is left of the gap is too fine for the search"
+            if self._high - self._low < _FINE * (abs(self._low) + self.scale):
+                return "what is left of the gap is too fine for the search"
+            return (
+                "the search finds neither a better policy nor a closer proof, as when the optimum needs runs of "
+                "billions of steps. With a discount or a horizon the bounds can always meet"
+            )
         state = states[gaps.argmax()]
         return (
             f"action {quote(model.action_names[self._episodes.free[:, state].argmax()])} in state "
