@@ -81,7 +81,8 @@ class Episodes:
     def _check_faint_loops(self) -> None:
         """The search raises the faintest chances, which changes where a run ends if it can wait for them."""
         model, process = self.given, self.revealed
-        faint = np.array([each.row_sums(1.0 * (each.values < FAINTEST)) for each in model.transitions])[model.allowed] > 0
+        counts = [np.bincount(each.rows[each.values < FAINTEST], minlength=len(each)) for each in model.transitions]
+        faint = np.array(counts)[model.allowed] > 0
         if not faint.any():
             return
         waiting = (process.exits < _RARE) & (process.rewards >= 0)
