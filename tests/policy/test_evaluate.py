@@ -305,6 +305,7 @@ def test_the_command_reads_guidelines_schedules_and_tables(tmp_path, monkeypatch
     found = run("evaluate", "m.POMDP", "rule.json", *flags, "--json").json()
     assert found["value"] == pytest.approx(expected.value)
     assert list(found["outcomes"].values()) == pytest.approx([expected.outcomes["t"]] * 3)
+    assert f"beginning in node {next(iter(GUIDELINE))!r}" in run("evaluate", "m.POMDP", "rule.json").out
     assert f"{evaluate(model, [1, 0]).value:.8g}" in run("evaluate", "m.POMDP", "plan.json").out
     assert run("simulate", "m.POMDP", "plan.json", "--json").json()["steps"] == 2
     solved = run("solve", "m.POMDP", "--horizon", 3, "-o", "p", "--json").json()

@@ -30,7 +30,9 @@ def run(options: Namespace) -> int:
     else:
         span = "with no horizon" if result.horizon is None else f"over {count(result.horizon, 'step')}"
         stop = ", until the time limit" * (result.status == "time_limit")
-        console.say(f"Evaluated the policy from the start belief, {span}{stop} ({duration(result.seconds)}).")
+        # A tool that sorts the keys of JSON changes where a guideline begins, so say where it did.
+        what = f"guideline, beginning in node {quote(next(iter(policy)))}," if isinstance(policy, dict) else "policy"
+        console.say(f"Evaluated the {what} from the start belief, {span}{stop} ({duration(result.seconds)}).")
         rows = [("cost" if model.cost else "value", _total(result.value, result.lower_bound, result.upper_bound))]
         console.say_table(
             rows + [(name, _total(result.outcomes[name], *result.outcome_bounds[name])) for name in names]
