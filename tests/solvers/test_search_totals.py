@@ -245,3 +245,21 @@ def test_a_free_loop_with_a_faint_observation_tells_all_in_the_end():
         assert (
             jaxprune.solve(jaxprune.POMDP(plain.transitions, signals, plain.rewards, 1.0, plain.start)).upper_bound >= 1
         )
+
+
+def test_no_bound_on_a_probability_is_outside_0_and_1():
+    model = jaxprune.read_model(CASES / "drawers.POMDP").reaching("found")
+    for limit in (0, None):
+        solution = jaxprune.solve(model, time_limit=limit)
+        assert 0 <= solution.lower_bound <= solution.upper_bound == 1 and jaxprune.verify(model, solution).confirmed
+
+
+def test_a_format_that_loses_the_graph_earns_a_warning(tmp_path):
+    with pytest.warns(jaxprune.JaxpruneWarning, match="circle for ever"):
+        jaxprune.write_policy(jaxprune.solve(guessing(0.0)), tmp_path / "guess.policy")
+
+
+def test_a_prize_that_the_start_cannot_reach_still_counts_in_the_error_bound():
+    model = jaxprune.POMDP([np.eye(3)[[2, 2, 2]]], None, [[0.5, 40, 0]], 1.0, "0")
+    solution = jaxprune.solve(model, time_limit=0)
+    assert solution.value("1") + solution.error_bound >= 40

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxprune.arrays import Floats, Ints, as_reals, refuse_entries
 from jaxprune.atomic import FilePath, as_path
-from jaxprune.errors import InputError
+from jaxprune.errors import InputError, JaxpruneWarning
 from jaxprune.formats import sizes
 from jaxprune.formats.files import read_bytes, reading, suffix, warn_if_unreadable, write_blocks
 from jaxprune.formats.numbers import check_number_count
@@ -104,6 +105,9 @@ def write_policy(policy: Any, path: FilePath, *, model: POMDP | None = None) -> 
         return write_dot(policy, path, model)
     if suffix(path) not in POLICY_SUFFIXES:
         raise InputError(f"cannot write {path}: the name of a policy file must end in .alpha, .pg, .policy or .dot")
+    if suffix(path) == ".policy" and model and model.discount == 1 and getattr(policy, "horizon", 0) is None:
+        message = f"{path} cannot hold the policy's graph, and without a discount its vectors alone may circle for ever"
+        warnings.warn(f"{message}: save the solution too", JaxpruneWarning, stacklevel=2)
     policy = _checked(getattr(policy, "policy", policy), model)
     if suffix(path) == ".alpha":
         warn_if_unreadable(path, len(policy.actions) * _width(policy), ALPHA_BYTES)

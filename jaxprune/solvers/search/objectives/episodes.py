@@ -52,6 +52,16 @@ class Episodes:
         self.is_doomed = not (safe | choices.sure_of(safe, model.allowed).any(0))[model.start > 0].all()
         self.floor = np.where(self.ended | (model.signed_rewards.min() >= 0), 0.0, -np.inf)  # [S] of any policy
 
+    @property
+    def is_chance(self) -> bool:
+        """Whether no step pays or costs more than its chance of ending the run, so that no total is beyond 1.
+
+        That is how a goal is paid, and what is left between the two is only the rounding of that reward.
+        """
+        model, one = exact_model(self.given), 1 + self.revealed.rounding
+        exits = np.array([moves.dot(self.ended.astype(float)) for moves in model.transitions])  # from every state
+        return bool((np.abs(model.finite_rewards) <= one * exits).all() and model.start.sum() <= one)
+
     def evaluated(self, policy: FacePolicy, enough: float, context: Context, work: float = math.inf) -> FacePolicy:
         """The same graph, with what each node is proven to earn. Raises ValueError unless it is a controller."""
         size, count, successors = self.model.num_states, len(policy.actions), policy.successors

@@ -49,7 +49,8 @@ class Total(Objective):
         self.context, self.scale, self._episodes = context, reward_scale(model), Episodes(model)
         self.model, rewards = self._episodes.cut, model.finite_rewards
         self.worst = 0.0 if rewards.min() >= 0 else -math.inf
-        self.best = 0.0 if rewards.max() <= 0 else math.inf
+        self._size = 1.0 if self._episodes.is_chance else math.inf  # of the total of any policy that is allowed
+        self.best = 0.0 if rewards.max() <= 0 else self._size
         self._dearest = max(self.scale, -float(rewards.min()))  # a penalty may have to be paid
         self.steps = max(50.0, 2 * math.sqrt(model.num_states))
         self._informed = Informed(self.model, self.least)
@@ -76,9 +77,8 @@ class Total(Objective):
         return (on_all_states(values[None], action, model.num_observations, self._episodes.floor),)
 
     def crude_bounds(self) -> tuple[float, float]:
-        return best_at_start(self.model, self.crude_stages()[0])[
-            1
-        ], -math.inf if self._episodes.is_doomed else self.best
+        low = best_at_start(self.model, self.crude_stages()[0])[1]
+        return low, -math.inf if self._episodes.is_doomed else self.best
 
     def space(self, faces: Sequence[Ints] | None = None) -> BeliefSpace:
         space = super().space(faces or search_faces(self.model, self.context.limits, hold_start=True))
@@ -249,4 +249,4 @@ class Total(Objective):
         value = best_at_start(self.model, policy)[1]
         largest = max(float(block.max(initial=0.0)) for block in policy.blocks)
         value -= (self.model.num_states + 8) * EPSILON * (abs(value) + 2 * largest)
-        return max(value, self.worst) if value > -math.inf else value
+        return max(value, self.worst, -self._size) if value > -math.inf else value
