@@ -40,7 +40,8 @@ def undominated(vectors: Any, mask: Any = None, epsilon: Any = 0.0) -> Any:
         inside = jnp.ones(len(rows), bool) if mask is None else _as_array(mask, "mask")
         if inside.shape != rows.shape[:1] or inside.dtype != bool:
             raise InputError(f"mask must be {len(rows)} booleans, but is {inside.dtype} with shape {inside.shape}")
-        if not is_traced and (faults := np.argwhere(~np.isfinite(rows) & np.asarray(inside)[:, None])).size:
+        is_faulty = ~jnp.isfinite(rows) & inside[:, None]
+        if not isinstance(is_faulty, jax.core.Tracer) and (faults := np.argwhere(is_faulty)).size:
             raise InputError(f"vectors is not finite at row {faults[0, 0]}, column {faults[0, 1]}")
         if not isinstance(epsilon, jax.core.Tracer):
             wanted = as_nonnegative(float(epsilon) if isinstance(epsilon, jax.Array) else epsilon, "epsilon")
@@ -153,4 +154,4 @@ def _floor(rows: Array, counts: Array, fitted: frame.Frame) -> Array:
     competes = (np.arange(rows.shape[1]) < counts[:, None])[..., None] & (shortfalls > noise)
     leads = jnp.sort(jnp.where(competes, shortfalls, jnp.inf).min(1), axis=1)
     usual = FLAT_OPS.pick(leads, jnp.maximum(jnp.isfinite(leads).sum(1, keepdims=True) - 1, 0) // 4)[:, 0]
-    return jnp.minimum(jnp.maximum(FLOOR * jnp.minimum(spans, _PENALTY * usual), noise.max((1, 2))) / spans, 1.0)
+    return jnp.minimum(jnp.maximum(FLOOR * jnp.minimum(spans, _PENALTY * usual), noise.min((1, 2))) / spans, 1.0)

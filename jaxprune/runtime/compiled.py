@@ -24,16 +24,17 @@ from jaxprune.runtime.machine import cards
 
 _FORMS = {LOOPED: JAX, NATIVE: NATIVE_OPS, FLAT: FLAT_OPS}
 # A kernel is many short loops. Handing those between XLA's threads costs more than they take, so on a CPU each launch
-# keeps to one thread, and `pruning.engine.workers` runs several. Turning `xla_cpu_use_fusion_emitters` off would
-# compile sooner, but leaves the scan of `top_rows` five to ten times slower.
+# keeps to one thread, and `pruning.engine.workers` runs several.
 _ONE_THREAD: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 2,  # at 3, LLVM unrolls short loops whole, and then leaves them scalar
+    "xla_llvm_disable_expensive_passes": True,  # they take a fifth of the compilation, and gain nothing
+    "xla_cpu_parallel_codegen_split_count": 2,  # several kernels compile at once already
 }
 _ONE_FUNCTION: dict[str, Any] = _ONE_THREAD | {
-    "xla_backend_optimization_level": 2,  # at 3, LLVM unrolls short loops whole, and then leaves them scalar
-    "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,"
     "dot-library-rewriter,library-rewriter",
 }

@@ -14,6 +14,7 @@ from jaxprune.kernels.prune.tolerances import AIMS_ABOVE, AIMS_UP_TO
 
 _STEPS = 8
 _MOST_STEPS = 800
+_STEPS_OF_AN_LP = 256  # the last few tests get no more than HiGHS would take over them
 _SWAPS = 8  # rows of the pool that one round may replace
 
 
@@ -80,8 +81,9 @@ def one_round(ops: Ops, prune: Prune, lanes: Lanes, shape: Shape) -> tuple[Prune
     prune, (kept, best) = ops.for_chosen(claims, shape.chunk // 4, check_beliefs, prune, (labels, beliefs), nothing)
 
     decided = covered | kept
-    stuck = running & ~decided & (played[0] >= _MOST_STEPS)
-    prune = marks.left_open(ops, prune, labels, stuck).counting(decided=decided, work=running)
+    stuck = running & ~decided & (played[0] >= xp.minimum(_MOST_STEPS, _STEPS_OF_AN_LP * running.sum()))
+    work = xp.maximum(running.sum(), shape.chunk // 2)  # a part of a chunk costs as much as all of it
+    prune = marks.left_open(ops, prune, labels, stuck).counting(decided=decided, work=work)
     uses = 0.9 * uses + xp.where(running[..., None], played[4], 0).sum(1)
     lanes = Lanes._make((xp.where(decided | stuck, FREE, labels), *played, pool, uses))
     return prune, _with_rivals(ops, lanes, xp.where(decided, FREE, best))

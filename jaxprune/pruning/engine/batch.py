@@ -54,9 +54,12 @@ class Batch(Tables):
         self.is_outgrown = False  # it began on NumPy, and has turned out large enough for compiled kernels
 
     def prepare(self, stages: Sequence[str]) -> None:
-        """Have these stages compiled while earlier ones run."""
+        """Have these stages, or the "checks" of HiGHS's answers, compiled while earlier ones run."""
         for stage in stages if self.backend.compiled else ():
             form, shape, lanes = self._form_of(stage)
+            if stage == "checks":
+                self._prepare_checks(form, shape)
+                continue
             arrays = (self.prune, lanes), self._orders(), np.zeros((3, shape.sets), np.int64)
             self.backend.prepare(rounds.run_stage, *arrays, donate=True, form=form, stage=stage, shape=shape)
 
@@ -71,10 +74,11 @@ class Batch(Tables):
         # Neighbouring pairs are alike, and would find the same witnesses, so the labels are walked in long strides.
         walks = np.array([0 * ends, ends, list(map(_coprime_stride, ends.tolist()))])
         lanes, running, left, decided = self._form_of(stage)[2], 0, 0, 0
+        probation = trial * self.shape.lanes
         while (running or (walks[0] < ends).any()) and not self.is_outgrown:
             self.make_room(self.shape.lanes)
             form, shape, _ = self._form_of(stage, False)
-            work = trial * shape.lanes or min(self.most_work, self._work_per_launch(stage, shape, form))
+            work = min(self.most_work, self._work_per_launch(stage, shape, form))
             with tally.timing("bootstrapping" if stage == "hints" else stage):
                 arrays = (self.prune, lanes), self._orders(stage, work, most_left), walks
                 (self.prune, lanes), report = self.run(rounds.run_stage, *arrays, form=form, stage=stage, shape=shape)
@@ -92,9 +96,9 @@ class Batch(Tables):
                 on_left()
             if not self.backend.compiled:
                 self._consider_compiling(stage, counters, int((ends - cursors).sum()) / max(1, passed))
-            if trial and 4 * decided < decided + left + running:
+            was_on_trial, probation = probation > 0, probation - counters.work
+            if was_on_trial and probation <= 0 and 4 * decided < decided + left + running:
                 return True
-            trial = 0
         return left > 0 and not self.is_outgrown
 
     def check(self, labels: Ints, rows: Ints, weights: Floats, beliefs: Floats) -> tuple[Mask, Mask, Mask]:
@@ -112,6 +116,12 @@ class Batch(Tables):
 
     def still_open(self, least: int = marks.OPEN) -> Labels:
         return [np.flatnonzero((own >= least) & (own <= marks.LEFT)) for own in self.marks()]
+
+    def _prepare_checks(self, form: str, shape: Shape) -> None:
+        if form == NATIVE:  # elsewhere their sizes follow the mixtures
+            labels, weights = np.zeros((shape.sets, 1), np.int64), np.zeros((shape.sets, 1, shape.width))
+            arrays = self._orders(), labels, proofs.Mixtures(weights.astype(np.int64), weights), weights
+            self.backend.prepare(rounds.check_answers, self.prune, *arrays, donate=True, form=form, shape=shape)
 
     def _form_of(self, stage: str, with_lanes: bool = True) -> tuple[str, Shape, Any]:
         """How the stage is compiled, and its idle lanes. Stages that are mostly products of matrices want many."""

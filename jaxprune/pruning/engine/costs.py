@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxprune.arrays import Floats
 from jaxprune.kernels.ops import FLAT, LOOPED, NATIVE
 from jaxprune.pruning.tasks import Task
 from jaxprune.runtime.costs import CALL, CELL, PRODUCT
@@ -25,14 +26,26 @@ def is_high_dimensional(task: Task) -> bool:
     """
     if task.first.shape[1] <= 2 * _LEAST_DIMENSION or task.size < 2 * _SAMPLE or not isinstance(task.first, np.ndarray):
         return False
-    shares = np.arange(_SAMPLE) * 0.6180339887 % 1
-    first, second = (np.asarray(rows)[(shares * len(rows)).astype(np.int64)] for rows in (task.first, task.second))
-    sample = first + second
+    sample = _sample(task, _SAMPLE)
     sample -= sample.mean(0)
     sample -= sample.mean(1, keepdims=True)
     sample /= np.abs(sample).max() or 1.0
     gram = sample @ sample.T
     return bool(np.trace(gram) ** 2 > _LEAST_DIMENSION * (gram * gram).sum())
+
+
+def has_long_proofs(task: Task) -> bool:
+    """Whether the plain mean of many high candidates covers a good share of a sample."""
+    sample = _sample(task, 10 * _SAMPLE)
+    highest = sample[np.argsort(sample.sum(1))[-_SAMPLE // 2 :]]
+    return bool((sample <= highest.mean(0)).all(1).mean() > 0.1)
+
+
+def _sample(task: Task, count: int) -> Floats:
+    """Candidates [count, S], evenly spread."""
+    shares = np.arange(count) * 0.6180339887 % 1
+    first, second = (np.asarray(rows)[(shares * len(rows)).astype(np.int64)] for rows in (task.first, task.second))
+    return first + second
 
 
 def least_host_seconds(task: Task) -> float:

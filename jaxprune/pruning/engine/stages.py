@@ -1,7 +1,7 @@
 """The stages that a test passes until one's answer holds up in the check.
 
 auto        screen -> HiGHS -> careful HiGHS
-            and before them, for a high-dimensional set: peaks -> regret matching, pursuit
+            and before them, for a high-dimensional set: peaks -> regret matching and pursuit, the likelier first
 published   pointwise filter -> the method on HiGHS -> careful HiGHS
 
 What is left after that is undecided.
@@ -10,20 +10,22 @@ What is left after that is undecided.
 import numpy as np
 
 from jaxprune.kernels.prune.marks import LEFT
+from jaxprune.pruning.engine import costs
 from jaxprune.pruning.engine.batch import Batch
 from jaxprune.pruning.engine.tables import Labels
 
 _WHOLE_LP_CELLS = 30_000
 _HIGHS_BATCH = 64
-# With the rounds after which each gives up if it decides few. The first two find out cheaply which suits the set.
-_DENSE = (("peaks", 0), ("regret matching", 4), ("pursuit", 10), ("regret matching", 30))
+_TRIALS = {"peaks": 0, "pursuit": 10, "regret matching": 30}  # rounds after which each gives up if it decides few
+_FEW_CLOSE_CALLS = 32
 
 
 def of(batch: Batch) -> list[str]:
-    """The stages that run as kernels."""
+    """The stages that are likely to run as kernels. Each takes seconds to compile, so the others wait."""
     if batch.context.method != "auto":
         return ["pointwise"]
-    return [*dict(_DENSE if batch.shape.pool else ()), "screen"]
+    likely = _dense(batch)[:2]
+    return [*likely, "checks" if "regret matching" in likely else "screen"]
 
 
 def decide(batch: Batch) -> Labels:
@@ -37,14 +39,24 @@ def decide(batch: Batch) -> Labels:
     if batch.context.method != "auto":
         batch.sweep("pointwise", most_left=_HIGHS_BATCH, on_left=hand_over)
         return undecided
-    for turn, (stage, trial) in enumerate(_DENSE if batch.shape.pool else ()):
-        if turn > 2 and len(batch.still_open()[0]) < batch.shape.lanes:  # what pursuit leaves has short proofs too
+    for turn, stage in enumerate(_dense(batch)):
+        if turn == 2 and len(batch.still_open()[0]) < batch.shape.lanes:
             break
-        if not batch.sweep(stage, trial):
+        if not batch.sweep(stage, _TRIALS[stage]):
             return undecided
+        # What regret matching leaves has proofs too long for the screen's masters.
+        if stage == "regret matching" and len(labels := batch.still_open()[0]) <= _FEW_CLOSE_CALLS:
+            return on_highs(batch, [labels])
     if batch.sweep("screen"):
         hand_over()
     return undecided
+
+
+def _dense(batch: Batch) -> list[str]:
+    if not batch.shape.pool:
+        return []
+    guesses = ["regret matching", "pursuit"]
+    return ["peaks", *(guesses if costs.has_long_proofs(batch.tasks[0]) else guesses[::-1])]
 
 
 def on_highs(batch: Batch, labels: Labels) -> Labels:

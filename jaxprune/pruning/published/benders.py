@@ -147,7 +147,9 @@ class Benders:
     def _checked(self, ended: list[Subproblem], labels: Ints) -> tuple[Ints, Ints]:
         """The labels [G, Q] to run again, since another vector was kept at their witness, and those that failed."""
         width, terms = self.batch.shape.width, max(int(np.count_nonzero(test.mixture)) for test in ended)
-        terms = capacity(terms, 64, 4) if self.batch.backend.compiled else max(1, terms)
+        terms = max(1, terms)
+        if self.batch.backend.compiled:  # one size spares a compilation, and a single lane pays nothing for zeros
+            terms = capacity(terms, width if self.batch.shape.form == NATIVE else 64, 4)
         rows, weights = np.zeros((*labels.shape, terms), np.int64), np.zeros((*labels.shape, terms))
         beliefs = np.zeros((*labels.shape, width))
         for test in ended:
