@@ -3,14 +3,15 @@
 Axis letters: G sets, N rows, S states, W columns.
 """
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from jaxprune.arrays import as_nonnegative
 from jaxprune.errors import InputError
@@ -20,6 +21,7 @@ from jaxprune.kernels.ops import FLAT, NATIVE, Array
 from jaxprune.kernels.prune import frame, loading, marks, rounds
 from jaxprune.kernels.prune.state import COVER, NARROW, Shape, Sweep
 from jaxprune.kernels.prune.tolerances import FLOOR, OFFSET_FLOOR
+from jaxprune.runtime.backend import capacity
 from jaxprune.runtime.compiled import own_settings
 
 _PENALTY = 1e6  # times the usual lead of a column's best entry, beyond which a range does not set the floor
@@ -67,8 +69,7 @@ def _as_array(value: Any, name: str) -> Array:
 @jax.custom_batching.custom_vmap
 def _of_sets(rows: Array, inside: Array, epsilons: Array) -> Array:
     """[G, N] for `rows` [G, N, S]."""
-    types = tuple((array.shape, array.dtype) for array in (rows, inside, epsilons))
-    return _program(types, jax.default_backend() == "cpu")(rows, inside, epsilons) if len(rows) else inside
+    return _bound(rows, inside, epsilons) if len(rows) else inside
 
 
 @_of_sets.def_vmap
@@ -81,14 +82,18 @@ def _of_more_sets(size: int, batched: list[bool], *arrays: Array) -> tuple[Array
     return _of_sets(*(array.reshape(sets, *array.shape[2:]) for array in whole)).reshape(whole[1].shape), True
 
 
-@lru_cache(maxsize=32)
-def _program(types: tuple[tuple[tuple[int, ...], Any], ...], is_native: bool) -> Callable[..., Array]:
-    """Lowered apart from the caller's program, in which float64 may be turned off."""
+def _lowered(is_cpu: bool, context: Any, *arrays: Any) -> Any:
     with own_settings():
-        exported = jax.export.export(
-            jax.jit(partial(_pruned, NATIVE if is_native else FLAT)), platforms=["cpu", "cuda", "rocm"]
-        )
-        return jax.jit(exported(*(jax.ShapeDtypeStruct(*own) for own in types)).call)
+        return mlir.lower_fun(partial(_pruned, NATIVE if is_cpu else FLAT), multiple_results=False)(context, *arrays)
+
+
+# A primitive is traced only as it is lowered: for the platform in use, and with float64 whatever the caller has set.
+_primitive = Primitive("undominated")
+_bound = jax.jit(_primitive.bind)
+_primitive.def_abstract_eval(lambda rows, inside, epsilons: inside)
+_primitive.def_impl(jax.disable_jit(False)(lambda *arrays: _bound(*arrays)))
+mlir.register_lowering(_primitive, partial(_lowered, False))
+mlir.register_lowering(_primitive, partial(_lowered, True), "cpu")
 
 
 def _pruned(form: str, rows: Array, inside: Array, epsilons: Array) -> Array:
@@ -110,7 +115,7 @@ def _pruned(form: str, rows: Array, inside: Array, epsilons: Array) -> Array:
         ops, loading.blank(shape, jnp.zeros), store, fitted, extents, sizes, epsilons, shape=shape
     )
 
-    def sweeps(prune: Any, hints: Array, counts: Array) -> Array:
+    def sweeps(prune: Any, hints: Array, counts: Array) -> tuple[Array, Array]:
         orders = np.array(Sweep(COVER, 0, 0, 0, 0, 1, sets, 1 << 62, 1 << 62))
         for stage, ends in (("hints", hints), ("screen", counts)):
             lanes = rounds.IDLE_LANES[stage](ops, shape) if form == FLAT and stage == "screen" else None
@@ -118,10 +123,12 @@ def _pruned(form: str, rows: Array, inside: Array, epsilons: Array) -> Array:
                 rounds.run_stage, NATIVE_OPS if form == NATIVE else ops, stage=stage, shape=shape._replace(form=form)
             )
             (prune, _), _ = run((prune, lanes), orders, jnp.stack([none, ends, none + 1]))
-        return prune.marks[:-1].reshape(sets, -1)[:, :count]
+        # XLA would share a single large result between threads, which a native function cannot do.
+        return prune.marks, prune.sets.kept.count
 
-    stands = (as_one_function(sweeps) if form == NATIVE else sweeps)(prune, hints, counts)
-    stays = (stands != marks.DONE) & (np.arange(count) < usable.sum(1, keepdims=True))
+    stands, sizes = (as_one_function(sweeps) if form == NATIVE else sweeps)(prune, hints, counts)
+    is_covered = (stands[:-1].reshape(sets, -1) == marks.DONE) & (sizes > 0)[:, None]
+    stays = ~is_covered & (np.arange(count) < usable.sum(1, keepdims=True))
     kept = jnp.zeros((sets, count), bool).at[np.arange(sets)[:, None], ops.pick(order, firsts)].max(stays)
     return kept | (inside & ~usable)
 
@@ -129,11 +136,11 @@ def _pruned(form: str, rows: Array, inside: Array, epsilons: Array) -> Array:
 def _shape(form: str, sets: int, count: int, states: int) -> Shape:
     """Every set has equal room, so all are loaded at once, even if a CPU then takes them one by one."""
     width = -(-(states + 1) // 8) * 8 if states < NARROW else -(-(states + 1) // NARROW) * NARROW
-    tile, lanes = (
-        (64 if count <= 512 else 128, 1) if form == NATIVE else (256, min(2048, max(16, 16384 // sets), count + 1))
-    )
+    rivals, tile, lanes = 16 if width <= 16 else 32, 256, min(2048, max(16, 16384 // sets), count + 1)
+    if form == NATIVE:
+        tile, lanes = min(capacity(count + 2, rivals), 64 if count <= 512 else 128), 1
     first, kept = (-(-rows // tile) * tile for rows in (count, count + lanes + 1))
-    sizes = first, 1, kept, width + 1, count, width, tile, lanes, lanes, 16 if width <= 16 else 32, min(width, NARROW)
+    sizes = first, 1, kept, width + 1, count, width, tile, lanes, lanes, rivals, min(width, NARROW)
     return Shape(FLAT, sets, *sizes, added=8, hint_terms=3, sketch=min(width, 24), pool=0)
 
 

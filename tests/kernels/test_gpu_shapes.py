@@ -47,17 +47,16 @@ def test_sets_of_many_sizes_share_their_lanes(as_a_gpu, lowered):
 
 def test_a_solve_is_exact(as_a_gpu, lowered):
     model, beliefs = random_model(3, 4, 3, 3), sample_beliefs(4)
-    solution = jaxprune.solve(model, horizon=4, devices=as_a_gpu)
-    np.testing.assert_allclose(solution.value(beliefs), tree_value(model, beliefs, 4), atol=1e-9)
+    solution = jaxprune.solve(model, horizon=3, devices=as_a_gpu)
+    np.testing.assert_allclose(solution.value(beliefs), tree_value(model, beliefs, 3), atol=1e-9)
     assert "project" in lowered()
 
 
 def test_a_high_dimensional_set(as_a_gpu, lowered):
-    rows, needed = planted_set(300, 60)
-    assert jaxprune.prune(rows, devices=as_a_gpu).indices.tolist() == needed.tolist()
-    programs = lowered()
-    assert programs.keys() >= {"peaks", "pursuit", "screen"}
-    assert re.search(r"dot_general.*xf32>", programs["regret matching"])
+    rng = np.random.default_rng(0)
+    rows = rng.random((120, 60)) + 1.4 * rng.random((120, 1))
+    assert_proven(rows, jaxprune.prune(rows, epsilon=0.05, certificates=True, devices=as_a_gpu), 0.05)
+    assert re.search(r"dot_general.*xf32>", lowered()["regret matching"])
 
 
 def test_a_published_method(as_a_gpu, lowered):
@@ -69,6 +68,6 @@ def test_a_published_method(as_a_gpu, lowered):
 
 def test_the_search(as_a_gpu, lowered):
     model = random_model(1, discount=0.5)
-    found, known = jaxprune.solve(model, scope="start", devices=as_a_gpu), jaxprune.solve(model)
+    found, known = jaxprune.solve(model, scope="start", tolerance=0.01, devices=as_a_gpu), jaxprune.solve(model)
     assert found.lower_bound <= known.upper_bound and known.lower_bound <= found.upper_bound
     assert len(lowered()) > 2

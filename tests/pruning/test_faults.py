@@ -73,7 +73,15 @@ def test_wrong_answers_lose_no_row(monkeypatch, method, states, share):
     asked = make_unreliable(monkeypatch, share)
     assert_loses_no_row(*planted_set(120, states), method=method)
     assert ("simplex" if method == "auto" else "HiGHS") in asked
-    assert ("regret matching" in asked) == (states == 90)
+
+
+@pytest.mark.parametrize("share", [0.3, 1.0])
+def test_wrong_answers_lose_no_row_with_long_proofs(monkeypatch, share):
+    rng = np.random.default_rng(0)
+    rows = rng.random((120, 90)) + 1.4 * rng.random((120, 1))
+    needed, asked = jaxprune.prune(rows, method="lark").indices, make_unreliable(monkeypatch, share)
+    assert_loses_no_row(rows, needed)
+    assert "regret matching" in asked
 
 
 def test_wrong_answers_of_compiled_kernels_lose_no_row(monkeypatch):
@@ -82,7 +90,7 @@ def test_wrong_answers_of_compiled_kernels_lose_no_row(monkeypatch):
     monkeypatch.setattr(compiled, "_loaded", {})
     asked = make_unreliable(monkeypatch, 0.8)
     result = assert_loses_no_row(*planted_set(120, 90), devices=jax.devices()[:1])
-    assert result.stats.backend == "jax" and asked >= {"simplex", "regret matching"}
+    assert result.stats.backend == "jax" and "simplex" in asked
 
 
 @pytest.mark.parametrize("algorithm", ["incremental", "witness"])

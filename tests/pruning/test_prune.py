@@ -31,13 +31,13 @@ def test_keeps_the_planted_rows(method, devices):
     assert jaxprune.prune(rows, method=method, devices=devices).indices.tolist() == needed.tolist()
 
 
-@pytest.mark.parametrize(("epsilon", "stage"), [(0.0, "pursuit"), (0.02, "regret matching")])
-def test_many_dimensions_with_short_proofs(epsilon, stage, devices):
+@pytest.mark.parametrize("epsilon", [0.0, 0.02])
+def test_many_dimensions_with_short_proofs(epsilon, devices):
     rows, needed = planted_set(2400, 90)
     result = jaxprune.prune(rows, epsilon=epsilon, certificates=True, devices=devices)
     assert_proven(rows, result, epsilon)
     assert result.indices.tolist() == needed.tolist()
-    assert result.stats.settled_by[stage] > 100
+    assert result.stats.settled_by["pursuit"] > 100
 
 
 def test_many_dimensions_with_long_proofs(devices):

@@ -1,5 +1,8 @@
 """`undominated`, inside and outside the caller's JAX program."""
 
+import re
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +11,9 @@ from support import planted_set, sample_beliefs
 
 import jaxprune
 from jaxprune import InputError
+from jaxprune.kernels.ops import FLAT
 from jaxprune.pruning import traced
+from jaxprune.runtime.compiled import own_settings
 
 ROWS, STATES = 60, 4
 
@@ -35,14 +40,30 @@ def test_under_jit_vmap_and_scan(x64):
         program = jax.jit(jax.vmap(halves))
         arguments = rows.reshape(1, 2, 3, ROWS, STATES), masks.reshape(1, 2, 3, ROWS)
         assert np.array_equal(np.asarray(program(*arguments)).reshape(needed.shape), needed)
-        assert "callback" not in program.lower(*arguments).as_text()
+        lowered = program.lower(*arguments).as_text()
+        assert "callback" not in lowered and re.search(r"call @inside.*xla_cpu_small_call", lowered)
         assert jax.config.jax_enable_x64 == x64
 
 
-def test_the_form_for_a_gpu(monkeypatch):
-    monkeypatch.setattr(traced.jax, "default_backend", lambda: "gpu")
+def test_the_form_for_a_gpu():
     rows, masks, needed = padded_sets(5)
-    assert np.array_equal(jax.jit(jax.vmap(jaxprune.undominated))(rows, masks), needed)
+    text = jax.export.export(jax.jit(jax.vmap(jaxprune.undominated)), platforms=["cuda"])(rows, masks).mlir_module()
+    assert not re.search("callback|xla_cpu_small_call", re.sub(r"(?m)^#loc.*", "", text))
+    with own_settings():
+        assert np.array_equal(jax.jit(partial(traced._pruned, FLAT))(rows, masks, np.zeros(5)), needed)
+
+
+def test_many_sets_of_a_few_rows_that_are_constants_of_a_program():
+    rows = np.random.default_rng(0).random((20_000, 5, 2))
+    keep = np.asarray(jax.jit(lambda flag: jax.vmap(jaxprune.undominated)(rows) & flag)(True))
+    single = rows[:200].astype(np.float32)
+    assert [np.flatnonzero(own).tolist() for own in keep[:200]] == [
+        jaxprune.prune(own).indices.tolist() for own in single
+    ]
+
+
+def test_a_constant_inside_a_program():
+    assert jax.eval_shape(lambda flag: jaxprune.undominated(np.eye(3)) & flag, True).shape == (3,)
 
 
 def test_of_equal_rows_the_first_stays():
@@ -64,6 +85,11 @@ def test_a_penalty_hides_no_row(offset):
     assert np.asarray(jaxprune.undominated(rows + offset))[needed].all()
 
 
+def test_a_penalty_in_every_row_hides_none():
+    rows, needed = planted_set(ROWS, STATES - 1)
+    assert np.asarray(jaxprune.undominated(np.column_stack([np.full(ROWS, -1e13), rows])))[needed].all()
+
+
 def test_a_traced_row_that_is_not_finite_stays_and_covers_none():
     rows, needed = planted_set(ROWS, STATES)
     spare = np.setdiff1d(np.arange(ROWS), needed)[0]
@@ -76,7 +102,7 @@ def test_a_traced_row_that_is_not_finite_stays_and_covers_none():
     ("arguments", "message"),
     [
         ({"vectors": np.ones(3)}, r"shape \(3,\)"),
-        ({"vectors": [["a"]]}, "real numbers"),
+        ({"vectors": [["word"]]}, "real numbers"),
         ({"vectors": [[0.0, 1.0], [np.nan, 0.0]]}, "row 1, column 0"),
         ({"vectors": np.eye(3), "mask": [True, False]}, "mask must be 3 booleans"),
         ({"vectors": np.eye(3), "epsilon": -1}, "epsilon"),

@@ -54,7 +54,7 @@ def test_exact_backups_agree_with_the_oracle(path, oracle, tmp_path, ticking):
     plain = tmp_path / "model.POMDP"
     plain.write_bytes(gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes())
     model, truth = read(path), oracle.read_model(str(plain))
-    solution = jaxprune.solve(model, horizon=30, time_limit=10)
+    solution = jaxprune.solve(model, horizon=30, time_limit=3)
     stages = [np.zeros((1, model.num_states)), *(stage.vectors for stage in solution.stages)]
     beliefs = oracle.beliefs(model.num_states, 60, 0)[-80:]
     assert solution.iterations >= 1
