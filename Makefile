@@ -12,7 +12,7 @@ demo: $(READY)
 	$(BIN)/jaxprune solve examples/vineyard.POMDP -o out/vineyard --report out/vineyard.html
 	$(BIN)/jaxprune simulate examples/vineyard.POMDP out/vineyard.alpha
 
-test: $(READY)
+test: $(READY) .venv/.storm
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(PYTEST_ARGS)
 
 lint: $(READY)
@@ -32,4 +32,9 @@ $(BIN)/pip:
 $(READY): pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	$(BIN)/python -m compileall -q jaxprune
+	@touch $@
+
+# Not every platform has a build of Storm. The tests that need it are skipped without one.
+.venv/.storm: $(READY)
+	-$(BIN)/python -m pip install --quiet --only-binary stormpy "stormpy>=2"
 	@touch $@
