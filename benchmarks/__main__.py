@@ -45,6 +45,7 @@ BENCHMARKS = {
     "plain": search.plain_solves,
     "largest": search.largest_model,
     "horizons": objectives.horizons,
+    "horizon-memory": objectives.horizon_memory,
     "goals": objectives.goals,
     "node-lp": controllers.node_lp,
     "controllers": controllers.against_sarsop,

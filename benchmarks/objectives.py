@@ -6,6 +6,7 @@ import sys
 import tempfile
 from argparse import Namespace
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -74,13 +75,26 @@ def horizons(options: Namespace) -> None:
             speedups.append(theirs["seconds"] / ours["seconds"])
             bounds, sooner = span(ours["lower_bound"], ours["upper_bound"]), f"{speedups[-1]:.1f}x"
             row(name, peer, high - low, theirs["seconds"], bounds, verdict(overlap), ours["seconds"], sooner)
-        print_mean(speedups)
-        header("Steps of maintenance(2, 1)", "Gap", "Seconds", "Peak MB")
-        jaxprune.write_model(maintenance(2).with_discount(1), plain)
-        for steps in (50, 500):
-            flags = "--algorithm", "search", "--horizon", steps, "--tolerance", steps / 4, "--time-limit", 3 * _SECONDS
-            ours = run([*JAXPRUNE, "solve", plain, *flags, "--json"])
-            row(steps, ours.json["upper_bound"] - ours.json["lower_bound"], ours.seconds, ours.megabytes)
+    print_mean(speedups)
+
+
+def horizon_memory(options: Namespace) -> None:
+    """memory against the horizon on undiscounted maintenance: in equal time, and to an equal gap for each step"""
+    header("Steps", "Until", "Gap", "Seconds", "Peak MB")
+    with tempfile.TemporaryDirectory() as folder:
+        jaxprune.write_model(maintenance(2).with_discount(1), file := Path(folder, "model.POMDP"))
+        for steps, share in product((50, 500), (1e-9, 0.25)):
+            flags = (
+                "--horizon",
+                steps,
+                "--tolerance",
+                share * steps,
+                "--time-limit",
+                _SECONDS * (3 if share > 0.1 else 1),
+            )
+            ours = run([*JAXPRUNE, "solve", file, "--algorithm", "search", *flags, "--json"])
+            gap = ours.json["upper_bound"] - ours.json["lower_bound"]
+            row(steps, ours.json["status"], gap, ours.seconds, ours.megabytes)
 
 
 def goals(options: Namespace) -> None:
