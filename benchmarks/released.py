@@ -21,7 +21,6 @@ from benchmarks.harness import (
     print_mean,
     row,
     run,
-    second_run,
     side,
     verdict,
 )
@@ -74,17 +73,27 @@ def _within(options: Namespace, table: str) -> Namespace:
 
 
 def _large_models(options: Namespace) -> Iterator[float]:
-    """Whole processes on their second run, which save their solutions. Yields the speed-ups."""
+    """Whole processes, which save their solutions. Yields the speed-ups of the later runs' medians."""
     with model_files(options, _LARGE, _GENERATED_LARGE) as cases, tempfile.TemporaryDirectory() as folder:
         if cases:
-            times = "Released, first s", "Released s", "First run s", "Second run s", "Speed-up", "Peak MB", "Backend"
+            times = (
+                "Released, first s",
+                "Released, median s",
+                "First run s",
+                "Median s",
+                "Speed-up",
+                "Peak MB",
+                "Backend",
+            )
             header("Model", *times, "Vectors", "Mean value gained", "Value at the start", "Within the bounds")
-        saved = Path(folder, "solution.npz")
+        saved = Path(folder, "ours.npz"), Path(folder, "theirs.npz")
         for name, file, (epsilon, horizon) in cases:
-            command = [*JAXPRUNE, "solve", file, "--epsilon", epsilon, "--horizon", horizon, "--json", "--save", saved]
-            (first, ours), vectors = second_run(options, command), jaxprune.load_solution(saved).vectors
-            their_first, theirs = second_run(options, command, released=True)
-            gain = mean_gain(vectors, jaxprune.load_solution(saved).vectors, options.seed)
+            command = [*JAXPRUNE, "solve", file, "--epsilon", epsilon, "--horizon", horizon, "--json", "--save"]
+            with side(options) as current, side(options, released=True) as earlier:
+                jobs = partial(run, [*command, saved[0]], **current), partial(run, [*command, saved[1]], **earlier)
+                first, their_first = ("-" if options.warm else job().seconds for job in jobs)
+                ours, theirs = _medians(3, *jobs)
+            gain = mean_gain(*(jaxprune.load_solution(path).vectors for path in saved), options.seed)
             new, old, speedup = ours.json, theirs.json, theirs.seconds / ours.seconds
             row(
                 f"{name}, epsilon {epsilon}, horizon {horizon}",
@@ -129,7 +138,7 @@ def _small_models(options: Namespace) -> None:
             header("Model", "Released, median s", "Median s", "Speed-up", "Backend", "Vectors", "Within the bounds")
         for name, file, algorithm, horizon in ((*case, *one) for *case, ways in cases for one in ways.items()):
             command = [*JAXPRUNE, "solve", file, "--horizon", horizon, "--algorithm", algorithm, "--json"]
-            ours, theirs = _medians(options, partial(run, command, **new), partial(run, command, **old))
+            ours, theirs = _medians(_REPEATS, partial(run, command, **new), partial(run, command, **old))
             vectors = f"{ours.json['vectors']:,} against {theirs.json['vectors']:,}"
             times = theirs.seconds, ours.seconds, f"{theirs.seconds / ours.seconds:.2f}x"
             cells = _backends(ours, theirs), vectors, verdict(agree(ours, theirs))
@@ -145,16 +154,16 @@ def _command(options: Namespace) -> None:
             header("Model", "pomdp-solve, median s", "jaxprune-pomdp-solve, median s", "Speed-up", "Epochs")
             programs = [sys.executable, "-c", _STAND_IN], [options.pomdp_solve]
             jobs = (partial(run, [*program, "-pomdp", file, "-o", "out"], **variables) for program in programs)
-            ours, theirs = _medians(options, *jobs)
+            ours, theirs = _medians(_REPEATS, *jobs)
             epochs = f"{ours.output.count('Epoch:')} against {theirs.output.count('Epoch:')}"
             row(name, theirs.seconds, ours.seconds, f"{theirs.seconds / ours.seconds:.2f}x", epochs)
 
 
-def _medians(options: Namespace, *jobs: Callable[[], Finished]) -> list[Finished]:
+def _medians(repeats: int, *jobs: Callable[[], Finished]) -> list[Finished]:
     """The median run of each job. They take turns, so that a slow spell of the machine falls on all."""
-    turns = [[job() for job in jobs] for _ in range(_REPEATS + (not options.warm))][-_REPEATS:]
+    turns = [[job() for job in jobs] for _ in range(repeats)]
     assert not any(done.status for turn in turns for done in turn), "a command failed"
-    return [sorted(runs, key=lambda done: done.seconds)[_REPEATS // 2] for runs in zip(*turns, strict=True)]
+    return [sorted(runs, key=lambda done: done.seconds)[repeats // 2] for runs in zip(*turns, strict=True)]
 
 
 def _backends(*runs: Finished) -> str:
