@@ -45,16 +45,16 @@ _SETS = named_sets([(10_000, 1000)]) | {
 _REPEATS = 5
 _STAND_IN = "import sys; from jaxprune.cli.pomdp_solve import main; sys.exit(main())"
 _PRUNE = """
-import json, sys, time, numpy, jaxprune
-seconds, compilations = [], []
+import json, os, pathlib, sys, time, numpy, jaxprune
+seconds, cached = [], []
 for file in sys.argv[1:]:
-    if seconds and (jax := sys.modules.get("jax")):
-        jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compilations.append(event))
+    cached.append(len(list(pathlib.Path(os.environ["JAXPRUNE_CACHE_DIR"]).glob("*.kernel"))))
     sets, began = list(numpy.load(file).values()), time.perf_counter()
     results = jaxprune.prune_many(sets) if len(sets) > 1 else [jaxprune.prune(sets[0])]
     seconds.append(time.perf_counter() - began)
 found = {"rows": [own.indices.tolist() for own in results], "stats": results[0].stats.as_dict()}
-print(json.dumps(found | {"seconds": seconds, "compiled": sum("backend_compile" in event for event in compilations)}))
+compiled = len(list(pathlib.Path(os.environ["JAXPRUNE_CACHE_DIR"]).glob("*.kernel"))) - cached[-1]
+print(json.dumps(found | {"seconds": seconds, "compiled": compiled}))
 """
 
 
