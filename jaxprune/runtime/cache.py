@@ -108,8 +108,10 @@ def _loaded_on(device: Any, compiled_for: int, code: bytes, inputs: Any, outputs
             options = get_compile_options(1, 1, np.array([[device.id]]))
             return device.client.deserialize_executable(stored[1], DeviceList((device,)), options)
 
-    unloaded, arguments, no_keywords = Reassigning(io.BytesIO(code)).load()
-    return Compiled(unloaded.load(), [], inputs.unflatten(arguments), outputs, no_kwargs=no_keywords)
+    parts = Reassigning(io.BytesIO(code)).load()
+    # From jax 0.12, a version comes first and the constants last.
+    unloaded, arguments, no_keywords, constants = (*parts, []) if len(parts) == 3 else parts[1:5]
+    return Compiled(unloaded.load(), constants, inputs.unflatten(arguments), outputs, no_kwargs=no_keywords)
 
 
 def _warn(place: str, fault: str, cause: object) -> None:
