@@ -69,13 +69,10 @@ def job(name: str, file: str, horizon: int, seed: int) -> Outcome:
         lower, upper, stats = import_module("benchmarks.search").eighteen_rounds(devices)
         return "18 rounds of the search on rock_sample(7, 8)", lower <= 27.25 and upper >= 23.10, stats
     if name == "controller":
-        improve = partial(jaxprune.bounded_policy_iteration, jaxprune.models.maze(2, 3), nodes=4)
-        found = improve(devices=devices)
-        return (
-            "Bounded policy iteration",
-            found.value <= jaxprune.solve(jaxprune.models.maze(2, 3), scope="start").upper_bound,
-            found.stats,
-        )
+        model = jaxprune.models.maze(2, 3)
+        found = jaxprune.bounded_policy_iteration(model, nodes=4, devices=devices)
+        highest = jaxprune.solve(model, scope="start", tolerance=0.1).upper_bound
+        return "Bounded policy iteration", found.value <= highest, found.stats
     if name == "wide":
         solve = partial(jaxprune.solve, jaxprune.models.maze(6, 6), horizon=5, epsilon=0.01, algorithm="witness")
         solution, other = solve(devices=devices), solve()
