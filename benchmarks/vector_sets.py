@@ -69,13 +69,16 @@ def table1(options: Namespace) -> None:
 
 
 def against_baseline(options: Namespace) -> None:
-    """Table 1's sizes against the baseline, in a warm process on a fresh seed"""
+    """Table 1's sizes against the baseline, on the jitted kernels, in a warm process on a fresh seed"""
+    import jax
+
+    prune = partial(jaxprune.prune, devices=jax.devices())  # by default, the smaller sets would stay on NumPy
     header("Set", "Kept", "Same rows", "Baseline s", "jaxprune s", "Speed-up", "Settled by")
     reference, sets, speedups = _reference(options), named_sets(SIZES), []
     for name in chosen(options, sets):
-        jaxprune.prune(sets[name](options.seed + 1000))
+        prune(sets[name](options.seed + 1000))
         rows = sets[name](options.seed)
-        (seconds, result), (slow, kept) = timed(jaxprune.prune, rows), timed(reference, rows)
+        (seconds, result), (slow, kept) = timed(prune, rows), timed(reference, rows)
         speedups.append(slow / seconds)
         same = verdict(np.array_equal(kept, result.indices))
         row(name, len(kept), same, slow, seconds, f"{speedups[-1]:.1f}x", shares(result.stats.settled_by))
