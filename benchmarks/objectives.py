@@ -83,15 +83,8 @@ def horizon_memory(options: Namespace) -> None:
     header("Steps", "Until", "Gap", "Seconds", "Peak MB")
     with tempfile.TemporaryDirectory() as folder:
         jaxprune.write_model(maintenance(2).with_discount(1), file := Path(folder, "model.POMDP"))
-        for steps, share in product((50, 500), (1e-9, 0.25)):
-            flags = (
-                "--horizon",
-                steps,
-                "--tolerance",
-                share * steps,
-                "--time-limit",
-                _SECONDS * (3 if share > 0.1 else 1),
-            )
+        for steps, (share, seconds) in product((50, 500), [(1e-9, _SECONDS), (0.25, 3 * _SECONDS)]):
+            flags = "--horizon", steps, "--tolerance", share * steps, "--time-limit", seconds
             ours = run([*JAXPRUNE, "solve", file, "--algorithm", "search", *flags, "--json"])
             gap = ours.json["upper_bound"] - ours.json["lower_bound"]
             row(steps, ours.json["status"], gap, ours.seconds, ours.megabytes)

@@ -24,7 +24,7 @@ from benchmarks.harness import (
     side,
     verdict,
 )
-from benchmarks.vector_sets import named_sets, small_sets, sphere
+from benchmarks.vector_sets import named_sets, small_sets, sphere, uniform
 
 # Each case is an epsilon and a horizon.
 _LARGE = {"hallway2": (0.012, 7), "RockSample_4_4": (1.5, 7), "cit": (0.05, 6), "hallway": (0, 3)}
@@ -39,7 +39,7 @@ _SMALL = {
 _GENERATED_SMALL = {"tiger": {"incremental": 10}, "rock_sample 2 2": {"incremental": 5}, "maze 2 3": {"witness": 3}}
 _SETS = named_sets([(10_000, 1000)]) | {
     "2,000 small sets": lambda seed: small_sets(seed, 2000),
-    "uniform 1,000,000 x 5": lambda seed: np.random.default_rng(seed).random((1_000_000, 5)),
+    "uniform 1,000,000 x 5": partial(uniform, 1_000_000, 5),
     "sphere 20,000 x 3": partial(sphere, 20_000, 3),
 }
 _REPEATS = 5

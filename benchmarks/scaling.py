@@ -9,18 +9,13 @@ from scipy.spatial import ConvexHull
 
 import jaxprune
 from benchmarks.harness import chosen, geometric_mean, header, row, timed, verdict
-from benchmarks.vector_sets import lifted, planted, sphere
+from benchmarks.vector_sets import lifted, planted, sphere, uniform
 
 _AXES = {
     "states (600 vectors)": [(600, states) for states in (100, 200, 500, 1000)],
     "vectors (200 states)": [(count, 200) for count in (200, 500, 1000, 2000)],
 }
 _COLOURS, _STYLES = {"new": "C1", "auto": "C0"}, {planted: "-", lifted: "--"}
-
-
-def uniform(count: int, states: int, seed: int) -> np.ndarray:
-    """[count, states]: few rows are needed."""
-    return np.random.default_rng(seed).random((count, states))
 
 
 _HULLS = [(uniform, 10**6, states) for states in (2, 3, 5)] + [(sphere, 20_000, states) for states in (2, 3)]

@@ -40,6 +40,11 @@ def lifted(count: int, states: int, seed: int) -> np.ndarray:
     return rng.uniform(0, 1.4, (count, 1)) + rng.random((count, states))
 
 
+def uniform(count: int, states: int, seed: int) -> np.ndarray:
+    """[count, states]: few rows are needed."""
+    return np.random.default_rng(seed).random((count, states))
+
+
 def sphere(count: int, states: int, seed: int) -> np.ndarray:
     """[count, states] in the positive orthant: every row is needed, unless rounding hides its lead."""
     rows = abs(np.random.default_rng(seed).normal(size=(count, states)))
